@@ -1,0 +1,117 @@
+"""Build the Cython kernels.
+
+FASTCOMP_OPENMP=0 builds without threads. FASTCOMP_CHECKED=1 builds with bounds checks
+and AddressSanitizer.
+"""
+
+import os
+import sys
+import sysconfig
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+from setuptools.errors import CompileError, LinkError
+
+KERNELS = Path("src/fastcomp/kernels")
+CHECKED = os.environ.get("FASTCOMP_CHECKED") == "1"
+ABI3 = not sysconfig.get_config_var("Py_GIL_DISABLED")
+SHARED_UTILITIES = "fastcomp.kernels._cyutility"
+OPENMP_PROBE = """
+#include <omp.h>
+#ifndef _OPENMP
+#error the flag was ignored
+#endif
+int main(void) { return omp_get_max_threads() < 1; }
+"""
+
+
+def openmp_candidates(msvc: bool) -> list[tuple[list[str], list[str]]]:
+    """Pairs of compile and link flags, most likely first."""
+    if os.environ.get("FASTCOMP_OPENMP") == "0":
+        return []
+    if msvc:
+        return [(["/openmp"], [])]
+    candidates = [(["-fopenmp"], ["-fopenmp"])]
+    if sys.platform == "darwin":
+        apple = ["-Xpreprocessor", "-fopenmp"]
+        candidates.append((apple, ["-lomp"]))
+        for prefix in ("/opt/homebrew/opt/libomp", "/usr/local/opt/libomp"):
+            link = [f"-L{prefix}/lib", f"-Wl,-rpath,{prefix}/lib", "-lomp"]
+            candidates.append(([*apple, f"-I{prefix}/include"], link))
+    return candidates
+
+
+class BuildKernels(build_ext):
+    def finalize_options(self) -> None:
+        super().finalize_options()
+        self.parallel = self.parallel or min(os.cpu_count() or 1, 8)
+
+    def links(self, compile_flags: list[str], link_flags: list[str]) -> bool:
+        with tempfile.TemporaryDirectory() as folder:
+            source = Path(folder, "probe.c")
+            source.write_text(OPENMP_PROBE)
+            try:
+                objects = self.compiler.compile(
+                    [str(source)], output_dir=folder, extra_postargs=compile_flags
+                )
+                self.compiler.link_executable(
+                    objects, "probe", output_dir=folder, extra_postargs=link_flags
+                )
+            except (CompileError, LinkError):
+                return False
+        return True
+
+    def build_extensions(self) -> None:
+        msvc = self.compiler.compiler_type == "msvc"
+        openmp = next((pair for pair in openmp_candidates(msvc) if self.links(*pair)), None)
+        if openmp is None:
+            warnings.warn("Building without OpenMP: fastcomp will use one thread.", stacklevel=1)
+        compile_flags, link_flags = openmp or ([], [])
+        # Without contraction, a tie such as 0.3 * 7 - 0.7 * 3 rounds as it does in NumPy.
+        compile_flags += ["/O2"] if msvc else ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno"]
+        if CHECKED:
+            compile_flags += ["-O1", "-g", "-fsanitize=address", "-fno-omit-frame-pointer"]
+            link_flags += ["-fsanitize=address"]
+        for extension in self.extensions:
+            extension.extra_compile_args += compile_flags
+            extension.extra_link_args += link_flags
+        super().build_extensions()
+
+
+def kernel(name: str, source: Path) -> Extension:
+    numpy_folder = Path(np.get_include()).parent
+    return Extension(
+        name,
+        [source.as_posix()],
+        depends=[header.as_posix() for header in KERNELS.glob("*.h")],
+        include_dirs=[str(KERNELS), np.get_include()],
+        library_dirs=[str(numpy_folder.parent / "random" / "lib"), str(numpy_folder / "lib")],
+        libraries=["npyrandom", "npymath", *([] if os.name == "nt" else ["m"])],
+        define_macros=[("Py_LIMITED_API", "0x030B0000")] if ABI3 else [],
+        py_limited_api=ABI3,
+    )
+
+
+extensions = [kernel(f"fastcomp.kernels.{p.stem}", p) for p in sorted(KERNELS.glob("*.pyx"))]
+setup(
+    ext_modules=cythonize(
+        [*extensions, kernel(SHARED_UTILITIES, KERNELS / "_cyutility.c")],
+        include_path=["src"],
+        force=CHECKED,
+        shared_utility_qualified_name=SHARED_UTILITIES,
+        compiler_directives={
+            "language_level": 3,
+            "boundscheck": CHECKED,
+            "initializedcheck": CHECKED,
+            "wraparound": False,
+            "cdivision": True,
+        },
+    ),
+    cmdclass={"build_ext": BuildKernels},
+    options={"bdist_wheel": {"py_limited_api": "cp311"}} if ABI3 else {},
+)

@@ -1,0 +1,130 @@
+"""How many threads to use, and how to run a kernel on them safely."""
+
+from __future__ import annotations
+
+import functools
+import math
+import numbers
+import os
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Result = TypeVar("Result")
+StopFlag = NDArray[np.intc]
+
+# Work is a rough count of multiply-adds.
+_WORTH_THREADS = 2e6
+_WORTH_WATCHING = 2e8
+_CGROUPS = Path("/sys/fs/cgroup")
+
+
+def _read_words(path: Path) -> list[str]:
+    try:
+        return path.read_text().split()
+    except OSError:
+        return []
+
+
+@functools.cache
+def container_limit(root: Path = _CGROUPS, membership: Path = Path("/proc/self/cgroup")) -> float:
+    """The tightest CPU quota of this process's control group and its parents, in cores."""
+    own = next((line[4:] for line in _read_words(membership) if line.startswith("0::/")), "")
+    quotas = [_read_words(root / group / "cpu.max") for group in (own, *Path(own).parents)]
+    old = root / "cpu"
+    quotas.append(_read_words(old / "cpu.cfs_quota_us") + _read_words(old / "cpu.cfs_period_us"))
+    limits = [int(q[0]) / int(q[1]) for q in quotas if len(q) == 2 and q[0].isdigit()]
+    return min(limits, default=math.inf)
+
+
+def default_threads() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limit = min(cores or 1, container_limit())
+    asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    if asked.isdigit() and int(asked) > 0:
+        limit = min(limit, int(asked))
+    return max(1, math.ceil(limit))
+
+
+def count_threads(n_jobs: int | None, name: str = "n_jobs") -> int:
+    """None and -1 mean the default, -2 one fewer, and so on."""
+    if n_jobs is None:
+        return default_threads()
+    if isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
+        raise ValueError(f"{name} must be None or a non-zero integer, not {n_jobs!r}.")
+    return min(int(n_jobs), 1024) if n_jobs > 0 else max(1, default_threads() + 1 + int(n_jobs))
+
+
+def run_kernel(kernel: Callable[[int, StopFlag], Result], work: float, threads: int) -> Result:
+    """Call `kernel(threads, stop)`.
+
+    Long or parallel work runs on a thread of its own. That leaves this one free to hear Ctrl-C,
+    and GNU OpenMP's pool ends with the thread that made it, so a later fork inherits no dead pool.
+    """
+    stop = np.zeros(1, dtype=np.intc)
+    if work < _WORTH_THREADS or (threads == 1 and work < _WORTH_WATCHING):
+        return kernel(1, stop)
+    results: list[Result] = []
+    errors: list[BaseException] = []
+    finished = threading.Event()
+
+    def call() -> None:
+        try:
+            results.append(kernel(threads, stop))
+        except BaseException as error:
+            errors.append(error)
+        finished.set()
+
+    worker = threading.Thread(target=call, name="fastcomp")
+    try:
+        worker.start()
+        while not finished.wait(0.05):
+            pass
+    finally:
+        stop[0] = 1
+        if worker.is_alive():
+            worker.join()
+    if errors:
+        raise errors[0]
+    return results[0]
+
+
+class _BlasLimit:
+    """The limit is the whole process's, so the first caller sets it and the last lifts it."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.holders = 0
+        self.limiter: Any = None
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=lambda: setattr(self, "lock", threading.Lock()))
+
+    @functools.cached_property
+    def controller(self) -> Any:
+        from threadpoolctl import ThreadpoolController
+
+        return ThreadpoolController().select(user_api="blas")
+
+
+_blas = _BlasLimit()
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Idle BLAS threads spin on the cores that the kernels need, and reorder sums."""
+    with _blas.lock:
+        if _blas.holders == 0:
+            _blas.limiter = _blas.controller.limit(limits=1)
+        _blas.holders += 1
+    try:
+        yield
+    finally:
+        with _blas.lock:
+            _blas.holders -= 1
+            if _blas.holders == 0:
+                _blas.limiter.restore_original_limits()

@@ -1,0 +1,13 @@
+"""Compiled, parallel kernels: arrays in, arrays out. fastcomp.reference has their twins."""
+
+from fastcomp._array_api import ArrayFunctions as _ArrayFunctions
+
+__all__ = ["agreement", "constant_search", "k_tilde", "k_tilde_argmin", "metropolis", "profile_fit"]
+
+_compiled = _ArrayFunctions("compiled")
+agreement = _compiled.agreement
+profile_fit = _compiled.profile_fit
+constant_search = _compiled.constant_search
+metropolis = _compiled.metropolis
+k_tilde = _compiled.k_tilde
+k_tilde_argmin = _compiled.k_tilde_argmin

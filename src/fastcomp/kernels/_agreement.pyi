@@ -1,0 +1,7 @@
+import numpy as np
+
+from fastcomp._records import Floats
+
+def by_threshold(
+    design: Floats, contrasts: Floats, theta: Floats, treat: np.ndarray, n_threads: int
+) -> None: ...

@@ -1,0 +1,338 @@
+"""Who received the arm that a rule recommends, and how that changes as the rule moves.
+
+Only patients whose contrasts conflict can change. They are scanned in single precision, and a
+word with a patient too close to call is decided again in double, so the answer is double's.
+"""
+
+from cython.parallel cimport prange
+from libc.math cimport INFINITY, sqrt
+from libc.stdint cimport uint32_t
+from libc.string cimport memcpy, memset
+
+from fastcomp.kernels._profile cimport Logistic
+from fastcomp.kernels._runtime cimport (
+    TILE, copy, current_ops, doubles, fill, indices, inner, lowest_bit, take,
+)
+from fastcomp.kernels._weights cimport tile_odds
+
+cdef enum:
+    RINGS = 1024  # a float's exponent and two bits more: quarter octaves of distance
+    NEARBY_WORDS = 24  # below this a full scan is as quick as keeping a nearby set
+    REBUILD_SCANS = 16  # rebuilding the nearby set costs about this many full scans
+cdef double FAR = 1e30
+
+
+cdef inline int fixed_decision(const double* contrasts, Py_ssize_t outcomes,
+                               bint zero_weights) noexcept nogil:
+    """1 or 0 for a patient who is always or never treated, and -1 for a conflicted one."""
+    cdef Py_ssize_t k, positive = 0, negative = 0
+    for k in range(outcomes):
+        positive += contrasts[k] > 0
+        negative += contrasts[k] < 0
+    if negative == 0:
+        return 1
+    return 0 if negative == outcomes or (positive == 0 and not zero_weights) else -1
+
+
+cdef inline bint past_threshold(const double* contrasts, double eta) noexcept nogil:
+    return eta >= threshold(contrasts) if contrasts[0] > 0 else eta <= threshold(contrasts)
+
+
+cdef void write_plane(Boundary* boundary, Py_ssize_t place) noexcept nogil:
+    cdef const Problem* problem = boundary.problem
+    cdef Py_ssize_t j, i = boundary.patients[place], width = boundary.width
+    cdef const double* contrasts = problem.contrasts + i * problem.outcomes
+    cdef const double* normal = contrasts
+    cdef float* plane = boundary.planes + (place - place % TILE) * (width + 1) + place % TILE
+    cdef double scale = 1 if problem.treated[i] else -1, offset = 0, length
+    if boundary.geometry == THRESHOLD:
+        normal = problem.utility + i * width
+        offset = -threshold(contrasts)
+        scale *= 1 if contrasts[0] > 0 else -1
+    length = sqrt(inner(normal, normal, width))
+    scale /= max(length, 1e-150)
+    for j in range(width):
+        plane[j * TILE] = <float>(normal[j] * scale)
+    plane[width * TILE] = <float>max(-FAR, min(FAR, offset * scale))
+
+
+cdef void write_tile_row(Boundary* boundary, Py_ssize_t place) noexcept nogil:
+    cdef const Problem* problem = boundary.problem
+    cdef Py_ssize_t j, i = boundary.patients[place], d = problem.d, outcomes = problem.outcomes
+    cdef double* row = boundary.tiles + (place - place % TILE) * (d + outcomes) + place % TILE
+    for j in range(d):
+        row[j * TILE] = problem.utility[i * d + j]
+    for j in range(outcomes):
+        row[(d + j) * TILE] = problem.contrasts[i * outcomes + j]
+
+
+cdef int make_boundary(Arena* arena, Boundary* boundary, const Problem* problem,
+                       bint constant) except -1 nogil:
+    cdef Py_ssize_t i, j, place, outcomes = problem.outcomes, p = problem.accuracy.p
+    cdef int decision
+    boundary.problem, boundary.ops = problem, current_ops()
+    boundary.geometry = CONSTANT if constant else THRESHOLD if outcomes == 2 else SOFTMAX
+    boundary.width = outcomes if constant else (outcomes - 1) * problem.d
+    boundary.patients = indices(arena, problem.n)
+    boundary.statistic = doubles(arena, p)
+    boundary.size = boundary.agreeing = 0
+    for i in range(problem.n):
+        decision = fixed_decision(problem.contrasts + i * outcomes, outcomes, constant)
+        boundary.patients[boundary.size] = i
+        boundary.size += decision < 0
+        if decision < 0 or decision == problem.treated[i]:
+            boundary.agreeing += 1
+            for j in range(p):
+                boundary.statistic[j] += problem.accuracy.design[i * p + j]
+    boundary.words = (boundary.size + TILE - 1) // TILE
+    if boundary.geometry == SOFTMAX:
+        boundary.tiles = doubles(arena, boundary.words * TILE * (problem.d + outcomes))
+        for place in range(boundary.size):
+            write_tile_row(boundary, place)
+        return 0
+    boundary.planes = make_planes(arena, boundary.words, boundary.width)
+    for place in range(boundary.size):
+        write_plane(boundary, place)
+    pad_planes(boundary.planes, boundary.size, boundary.width)
+    return 0
+
+
+cdef float* make_planes(Arena* arena, Py_ssize_t words, Py_ssize_t width) except NULL nogil:
+    return <float*>take(arena, words * TILE * (width + 1) * sizeof(float))
+
+
+cdef void pad_planes(float* planes, Py_ssize_t size, Py_ssize_t width) noexcept nogil:
+    """Make the unused end of the last word agree everywhere."""
+    cdef Py_ssize_t bit
+    if size % TILE:
+        for bit in range(size % TILE, TILE):
+            planes[(size - size % TILE) * (width + 1) + width * TILE + bit] = <float>FAR
+
+
+cdef int make_scanner(Arena* arena, Scanner* scanner, const Boundary* boundary) except -1 nogil:
+    """It starts as if every conflicted patient agreed."""
+    cdef Nearby* nearby = &scanner.nearby
+    cdef Py_ssize_t words = boundary.words // 3
+    memset(scanner, 0, sizeof(Scanner))
+    scanner.boundary = boundary
+    scanner.disagree = <uint64_t*>take(arena, boundary.words * sizeof(uint64_t))
+    scanner.point = doubles(arena, boundary.width)
+    scanner.rounded = <float*>take(arena, boundary.width * sizeof(float))
+    scanner.odds = doubles(arena, boundary.problem.outcomes * TILE)
+    scanner.flipped_bits = indices(arena, boundary.size)
+    scanner.flipped_patients = indices(arena, boundary.size)
+    scanner.flipped_signs = doubles(arena, boundary.size)
+    if boundary.geometry != SOFTMAX and boundary.words >= NEARBY_WORDS:
+        nearby.capacity = words * TILE
+        nearby.centre = doubles(arena, boundary.width)
+        nearby.within = indices(arena, RINGS)
+        nearby.places = indices(arena, nearby.capacity)
+        nearby.rings = <unsigned short*>take(arena, boundary.words * TILE * sizeof(short))
+        nearby.planes = make_planes(arena, words, boundary.width)
+        nearby.disagree = <uint64_t*>take(arena, words * sizeof(uint64_t))
+    return 0
+
+
+cdef inline unsigned short ring_of(float distance) noexcept nogil:
+    cdef uint32_t bits
+    memcpy(&bits, &distance, 4)
+    return (bits >> 21) & (RINGS - 1)
+
+
+cdef inline double distance(const double* a, const double* b, Py_ssize_t width) noexcept nogil:
+    cdef Py_ssize_t j
+    cdef double total = 0
+    for j in range(width):
+        total += (a[j] - b[j]) * (a[j] - b[j])
+    return sqrt(total)
+
+
+cdef inline double rounding_error(const double* point, Py_ssize_t width) noexcept nogil:
+    """A bound on the single-precision error of a margin that is near zero."""
+    cdef double length = sqrt(inner(point, point, width))
+    return 1.2e-7 * (width + 4) * length + 1e-30 if length < 1e20 else INFINITY
+
+
+cdef void rebuild_nearby(Scanner* scanner) noexcept nogil:
+    """A counting sort of the patients by their distance from flipping at the current point."""
+    cdef const Boundary* boundary = scanner.boundary
+    cdef Nearby* nearby = &scanner.nearby
+    cdef Py_ssize_t word, bit, j, ring, place, position, size = 0, width = boundary.width
+    cdef Py_ssize_t last_ring = -1, total = 0, count
+    cdef ptrdiff_t next_position[RINGS]
+    cdef float margins[TILE]
+    cdef float factor
+    cdef const float* source
+    cdef float* target
+    memset(nearby.within, 0, RINGS * sizeof(ptrdiff_t))
+    memset(nearby.disagree, 0, nearby.capacity // 8)
+    for word in range(boundary.words):
+        source = boundary.planes + word * TILE * (width + 1)
+        memcpy(margins, source + width * TILE, sizeof(margins))
+        for j in range(width):
+            factor = <float>scanner.point[j]
+            for bit in range(TILE):
+                margins[bit] += source[j * TILE + bit] * factor
+        for bit in range(TILE):
+            nearby.rings[word * TILE + bit] = ring_of(margins[bit])
+    for place in range(boundary.size):
+        nearby.within[nearby.rings[place]] += 1
+    for ring in range(RINGS):
+        count = nearby.within[ring]
+        next_position[ring] = total
+        total += count
+        nearby.within[ring] = total
+        if total <= nearby.capacity:
+            last_ring, size = ring, total
+    count = 0
+    for place in range(boundary.size):  # a list first, to keep an erratic branch out of the loop
+        scanner.flipped_bits[count] = place
+        count += nearby.rings[place] <= last_ring
+    for count in range(size):
+        place = scanner.flipped_bits[count]
+        position = next_position[nearby.rings[place]]
+        next_position[nearby.rings[place]] += 1
+        nearby.places[position] = place
+        nearby.disagree[position >> 6] |= (
+            (scanner.disagree[place >> 6] >> (place & 63) & 1) << (position & 63))
+        source = boundary.planes + (place & ~63) * (width + 1) + (place & 63)
+        target = nearby.planes + (position & ~63) * (width + 1) + (position & 63)
+        for j in range(width + 1):
+            target[j * TILE] = source[j * TILE]
+    pad_planes(nearby.planes, size, width)
+    for position in range(size, (size + TILE - 1) // TILE * TILE):
+        nearby.places[position] = -1
+    copy(nearby.centre, scanner.point, width)
+    nearby.valid, nearby.debt = True, 0
+
+
+cdef inline Py_ssize_t words_within(const Scanner* scanner, double radius) noexcept nogil:
+    cdef Py_ssize_t count = scanner.nearby.within[ring_of(<float>min(radius, FAR))]
+    return (count + TILE - 1) // TILE if count <= scanner.nearby.capacity else (
+        scanner.boundary.words)
+
+
+cdef Py_ssize_t words_to_scan(Scanner* scanner, const double* point) noexcept nogil:
+    """How much of the nearby set holds everyone who could flip; all words if it cannot."""
+    cdef Nearby* nearby = &scanner.nearby
+    cdef Py_ssize_t width = scanner.boundary.width, words = scanner.boundary.words
+    cdef double radius
+    if nearby.capacity == 0:
+        return words
+    # Rebuild once the work wasted on a stale centre would have paid for it.
+    if nearby.debt > REBUILD_SCANS * words:
+        rebuild_nearby(scanner)
+    if nearby.valid:
+        radius = max(distance(point, nearby.centre, width),
+                     distance(scanner.point, nearby.centre, width))
+        words = words_within(scanner, radius * 1.001 + rounding_error(nearby.centre, width))
+    nearby.debt += max(0, words - words_within(scanner, distance(point, scanner.point, width)))
+    return words
+
+
+cdef uint64_t exact_word(const Scanner* scanner, const double* point,
+                         Py_ssize_t word) noexcept nogil:
+    cdef const Boundary* boundary = scanner.boundary
+    cdef const Problem* problem = boundary.problem
+    cdef Py_ssize_t bit, place, i, width = boundary.width
+    cdef const double* contrasts
+    cdef uint64_t disagree = 0
+    cdef bint treat
+    for bit in range(TILE):
+        place = word * TILE + bit
+        if scanner.scanned_nearby:
+            place = scanner.nearby.places[place]
+        if not 0 <= place < boundary.size:
+            break
+        i = boundary.patients[place]
+        contrasts = problem.contrasts + i * problem.outcomes
+        if boundary.geometry == CONSTANT:
+            treat = inner(contrasts, point, width) >= 0
+        else:
+            treat = past_threshold(contrasts, inner(problem.utility + i * width, point, width))
+        disagree |= <uint64_t>(treat != problem.treated[i]) << bit
+    return disagree
+
+
+cdef uint64_t softmax_word(const Scanner* scanner, const double* theta,
+                           Py_ssize_t word) noexcept nogil:
+    cdef const Boundary* boundary = scanner.boundary
+    cdef const Problem* problem = boundary.problem
+    cdef Py_ssize_t bit, k, d = problem.d
+    cdef const double* tile = boundary.tiles + word * TILE * (d + problem.outcomes)
+    cdef const ptrdiff_t* patients = boundary.patients + word * TILE
+    cdef double decision[TILE]
+    cdef uint64_t disagree = 0
+    tile_odds(boundary.ops, tile, d, theta, problem.outcomes, scanner.odds)
+    fill(decision, 0, TILE)
+    for k in range(problem.outcomes):
+        for bit in range(TILE):
+            decision[bit] += scanner.odds[k * TILE + bit] * tile[(d + k) * TILE + bit]
+    for bit in range(min(<Py_ssize_t>TILE, boundary.size - word * TILE)):
+        disagree |= <uint64_t>((decision[bit] >= 0) != problem.treated[patients[bit]]) << bit
+    return disagree
+
+
+cdef void scan(Scanner* scanner, const double* point, double* statistic) noexcept nogil:
+    """List who would flip at `point`, and apply their flips to `statistic`."""
+    cdef const Boundary* boundary = scanner.boundary
+    cdef const Logistic* accuracy = boundary.problem.accuracy
+    cdef Py_ssize_t j, word, bit, flips = 0, gained = 0, width = boundary.width
+    cdef Py_ssize_t words = words_to_scan(scanner, point), sign
+    cdef bint near = words < boundary.words
+    cdef const float* planes = scanner.nearby.planes if near else boundary.planes
+    cdef const uint64_t* before = scanner.nearby.disagree if near else scanner.disagree
+    cdef float tolerance = <float>rounding_error(point, width)
+    cdef uint64_t after, changed
+    cdef int doubt = 1
+    scanner.scanned_nearby = near
+    for j in range(width):
+        scanner.rounded[j] = <float>max(-1e20, min(1e20, point[j]))
+    for word in range(words):
+        if boundary.geometry == SOFTMAX:
+            after = softmax_word(scanner, point, word)
+        else:
+            after = boundary.ops.signs(planes + word * TILE * (width + 1), width,
+                                       scanner.rounded, tolerance, &doubt)
+            if doubt:
+                after = exact_word(scanner, point, word)
+        changed = after ^ before[word]
+        while changed:
+            scanner.flipped_bits[flips] = word * TILE + lowest_bit(changed)
+            flips += 1
+            changed &= changed - 1
+    for j in range(flips):
+        bit = scanner.flipped_bits[j]
+        sign = 2 * <Py_ssize_t>(before[bit >> 6] >> (bit & 63) & 1) - 1
+        scanner.flipped_patients[j] = boundary.patients[scanner.nearby.places[bit] if near else bit]
+        scanner.flipped_signs[j] = sign
+        gained += sign
+    scanner.flips, scanner.gained = flips, gained
+    boundary.ops.add_rows(accuracy.design, accuracy.p, scanner.flipped_patients,
+                          scanner.flipped_signs, flips, statistic)
+
+
+cdef void commit(Scanner* scanner, const double* point) noexcept nogil:
+    """Move to the point last scanned."""
+    cdef Py_ssize_t j, bit
+    for j in range(scanner.flips):
+        bit = scanner.flipped_bits[j]
+        if scanner.scanned_nearby:
+            scanner.nearby.disagree[bit >> 6] ^= <uint64_t>1 << (bit & 63)
+            bit = scanner.nearby.places[bit]
+        scanner.disagree[bit >> 6] ^= <uint64_t>1 << (bit & 63)
+    scanner.nearby.valid = scanner.scanned_nearby
+    copy(scanner.point, point, scanner.boundary.width)
+
+
+def by_threshold(const double[:, ::1] design, const double[:, ::1] contrasts,
+                 const double[::1] theta, unsigned char[::1] treat, int n_threads):
+    """The recommended arm for two outcomes."""
+    cdef Py_ssize_t i
+    cdef int decision
+    for i in prange(design.shape[0], nogil=True, num_threads=n_threads, schedule="static"):
+        decision = fixed_decision(&contrasts[i, 0], 2, False)
+        if decision < 0:
+            decision = past_threshold(&contrasts[i, 0],
+                                      inner(&design[i, 0], &theta[0], design.shape[1]))
+        treat[i] = decision

@@ -1,0 +1,284 @@
+"""Constant weights: Algorithm 1 on a grid, and the exact sweep over two outcomes' thresholds."""
+
+from cython.parallel cimport prange
+from libc.math cimport INFINITY, exp, fabs, isinf, log
+
+from fastcomp.kernels._agreement cimport (
+    Boundary, Scanner, commit, make_boundary, make_scanner, scan, threshold,
+)
+from fastcomp.kernels._profile cimport (
+    Score, Solver, make_solver, middle, quick_bounds, refine, settle, settled, tie,
+)
+from fastcomp.kernels._runtime cimport (
+    Arena, check_stop, copy, doubles, fill, inner, release, take,
+)
+
+cdef double SAME_THRESHOLD = 1e-11  # equal patients can differ by rounding
+cdef double NEGLIGIBLE = 1e-9  # error allowed in a term of the posterior, relative to the largest
+cdef enum:
+    GRID_BLOCK = 256
+
+# Rules to compare. `scores` starts as what is added to each one's profile log-likelihood.
+cdef struct Candidates:
+    Py_ssize_t size
+    double* statistics
+    double* scores
+    double* weights
+
+cdef struct Event:
+    double threshold
+    Py_ssize_t patient
+
+
+cdef Py_ssize_t likely_best(Solver* solver, const Candidates* candidates,
+                            Py_ssize_t stride) noexcept nogil:
+    cdef Py_ssize_t j = 0, best = 0
+    cdef double guess, top = -INFINITY
+    cdef Score score
+    while j < candidates.size:
+        guess = quick_bounds(solver, candidates.statistics + j * solver.model.p, &score)
+        guess = min(guess, 2 * score.low - guess + 10) + candidates.scores[j]
+        if guess > top:
+            best, top = j, guess
+        j += stride
+    return best
+
+
+cdef int score_all(Arena* arena, const Problem* problem, Candidates* candidates, bint average,
+                   double depth, Constant* out) except -1 nogil:
+    """Complete the scores that matter; those more than `depth` below the best may become -inf."""
+    cdef Solver solver
+    cdef Score score
+    cdef Py_ssize_t j, attempt, p = problem.accuracy.p
+    cdef const double* statistic
+    cdef double best = -INFINITY, deficit
+    make_solver(arena, &solver, problem.accuracy)
+    for attempt in range(2):  # a good score early lets the bounds dismiss the rest
+        j = likely_best(&solver, candidates, 1 if attempt else 1 + candidates.size // 64)
+        quick_bounds(&solver, candidates.statistics + j * p, &score)
+        settle(&solver, candidates.statistics + j * p, &score)
+        best = max(best, score.low + candidates.scores[j])
+    for j in range(candidates.size):
+        check_stop(problem.stop)
+        statistic = candidates.statistics + j * p
+        quick_bounds(&solver, statistic, &score)
+        while True:
+            deficit = best - score.high - candidates.scores[j]
+            if deficit > depth + 2 * tie():
+                candidates.scores[j] = -INFINITY
+                break
+            if settled(&score) or (average and score.high - score.low < NEGLIGIBLE * exp(deficit)):
+                candidates.scores[j] += middle(&score)
+                best = max(best, candidates.scores[j])
+                break
+            refine(&solver, statistic, &score, True)
+    out.unconverged = solver.unconverged
+    return 0
+
+
+cdef Py_ssize_t choose(Arena* arena, const Problem* problem, Candidates* candidates, bint average,
+                       double depth, Constant* out) except -1 nogil:
+    """Set the weights to the first maximum's, or to the mean under exp(scores)."""
+    cdef Py_ssize_t j, k, best = 0, outcomes = problem.outcomes
+    cdef double mass, total = 0
+    score_all(arena, problem, candidates, average, 30 if average else depth, out)
+    for j in range(candidates.size):
+        if candidates.scores[j] > candidates.scores[best] + tie():
+            best = j
+    out.score = candidates.scores[best]
+    copy(out.weights, candidates.weights + best * outcomes, outcomes)
+    if average:
+        fill(out.weights, 0, outcomes)
+        for j in range(candidates.size):
+            mass = exp(candidates.scores[j] - out.score)
+            total += mass
+            for k in range(outcomes):
+                out.weights[k] += mass * candidates.weights[j * outcomes + k]
+        for k in range(outcomes):
+            out.weights[k] /= total
+    return best
+
+
+cdef int scan_block(const Boundary* boundary, Candidates* candidates,
+                    Py_ssize_t first) except -1 nogil:
+    cdef const Problem* problem = boundary.problem
+    cdef Arena arena
+    cdef Scanner scanner
+    cdef Py_ssize_t j, p = problem.accuracy.p, agreeing = boundary.agreeing
+    cdef double* statistic
+    arena.last = NULL
+    try:
+        make_scanner(&arena, &scanner, boundary)
+        for j in range(first, min(first + GRID_BLOCK, candidates.size)):
+            check_stop(problem.stop)
+            statistic = candidates.statistics + j * p
+            copy(statistic, boundary.statistic if j == first else statistic - p, p)
+            scan(&scanner, candidates.weights + j * problem.outcomes, statistic)
+            commit(&scanner, candidates.weights + j * problem.outcomes)
+            agreeing += scanner.gained
+            candidates.scores[j] = problem.tilt[agreeing]
+    finally:
+        release(&arena)
+    return 0
+
+
+cdef int search_grid(const Problem* problem, const double* grid, Py_ssize_t size, bint average,
+                     int n_threads, Constant* out) except -1 nogil:
+    cdef Arena arena
+    cdef Boundary boundary
+    cdef Candidates candidates
+    cdef Py_ssize_t first
+    arena.last = NULL
+    try:
+        make_boundary(&arena, &boundary, problem, True)
+        candidates = Candidates(size, doubles(&arena, size * problem.accuracy.p),
+                                doubles(&arena, size), <double*>grid)
+        for first in prange(0, size, GRID_BLOCK, num_threads=n_threads, schedule="dynamic"):
+            scan_block(&boundary, &candidates, first)
+        choose(&arena, problem, &candidates, average, 0, out)
+    finally:
+        release(&arena)
+    return 0
+
+
+cdef Event* merge_sort(Event* events, Event* spare, Py_ssize_t size) noexcept nogil:
+    """Stable and free of erratic branches. Returns whichever buffer holds the result."""
+    cdef Py_ssize_t run = 1, first, left, right, left_end, right_end, target
+    cdef bint from_right
+    while run < size:
+        first = 0
+        while first < size:
+            left = target = first
+            right = left_end = min(first + run, size)
+            first = right_end = min(first + 2 * run, size)
+            while left < left_end and right < right_end:
+                from_right = events[right].threshold < events[left].threshold
+                spare[target] = events[left + from_right * (right - left)]
+                target += 1
+                right += from_right
+                left += 1 - from_right
+            if left == left_end:
+                left = right
+            for target in range(target, right_end):
+                spare[target] = events[left]
+                left += 1
+        events, spare = spare, events
+        run *= 2
+    return events
+
+# A walk along the first weight, from 0 to 1.
+cdef struct Walk:
+    const Problem* problem
+    Candidates candidates
+    double* ends  # of each candidate's interval
+    double* statistic
+    Py_ssize_t agreeing
+    bint average
+
+
+cdef inline void count_patient(Walk* walk, Py_ssize_t i, int sign) noexcept nogil:
+    cdef Py_ssize_t j, p = walk.problem.accuracy.p
+    walk.agreeing += sign
+    for j in range(p):
+        walk.statistic[j] += sign * walk.problem.accuracy.design[i * p + j]
+
+
+cdef void add_candidate(Walk* walk, double low, double high, double rest) noexcept nogil:
+    """The current rule holds from weight `low` to `high`; `rest` is one minus the midpoint."""
+    cdef Candidates* candidates = &walk.candidates
+    cdef Py_ssize_t j = candidates.size, p = walk.problem.accuracy.p
+    if walk.average and high <= low:
+        return
+    copy(candidates.statistics + j * p, walk.statistic, p)
+    candidates.scores[j] = walk.problem.tilt[walk.agreeing]
+    if walk.average:  # the prior is uniform
+        candidates.scores[j] += log(high - low)
+    candidates.weights[2 * j], candidates.weights[2 * j + 1] = 0.5 * (low + high), rest
+    walk.ends[2 * j], walk.ends[2 * j + 1] = low, high
+    candidates.size += 1
+
+
+cdef inline void balance(const Walk* walk, const Event* event, double* weights) noexcept nogil:
+    """The weights at which this patient's contrasts cancel."""
+    cdef const double* contrasts = walk.problem.contrasts + 2 * event.patient
+    cdef double total = fabs(contrasts[0]) + fabs(contrasts[1])
+    weights[0], weights[1] = fabs(contrasts[1]) / total, fabs(contrasts[0]) / total
+
+
+cdef void cross(Walk* walk, const Event* events, Py_ssize_t size) noexcept nogil:
+    """Pass patients who share a threshold. On it D = 0 treats them all, which can be a rule
+    of its own, unless rounding keeps some D below zero."""
+    cdef const Problem* problem = walk.problem
+    cdef Py_ssize_t j, i, rising = 0
+    cdef bint attained = True
+    cdef double weights[2]
+    balance(walk, events, weights)
+    weights[1] = 1 - weights[0]
+    for j in range(size):
+        i = events[j].patient
+        attained &= inner(problem.contrasts + 2 * i, weights, 2) >= 0
+        if problem.contrasts[2 * i + 1] < 0:
+            rising += 1
+            count_patient(walk, i, 2 * problem.treated[i] - 1)
+    if attained and (0 < rising < size or isinf(events[0].threshold)):
+        add_candidate(walk, weights[0], weights[0], weights[1])
+    for j in range(size):
+        i = events[j].patient
+        if problem.contrasts[2 * i + 1] >= 0:
+            count_patient(walk, i, 1 - 2 * problem.treated[i])
+
+
+cdef int list_intervals(Arena* arena, Walk* walk) except -1 nogil:
+    cdef const Problem* problem = walk.problem
+    cdef Py_ssize_t i, first = 0, last, size = 0, p = problem.accuracy.p
+    cdef Event* events = <Event*>take(arena, problem.n * sizeof(Event))
+    cdef const double* contrasts
+    cdef double left[2]
+    cdef double right[2]
+    walk.statistic, walk.agreeing = doubles(arena, p), 0
+    for i in range(problem.n):
+        contrasts = problem.contrasts + 2 * i
+        count_patient(walk, i, (contrasts[1] >= 0) == problem.treated[i])
+        events[size].patient = i
+        size += (contrasts[0] >= 0) != (contrasts[1] >= 0)
+    for i in range(size):
+        events[i].threshold = threshold(problem.contrasts + 2 * events[i].patient)
+    events = merge_sort(events, <Event*>take(arena, size * sizeof(Event)), size)
+    walk.candidates = Candidates(0, doubles(arena, (size + 1) * p), doubles(arena, size + 1),
+                                 doubles(arena, 2 * (size + 1)))
+    walk.ends = doubles(arena, 2 * (size + 1))
+    left[0], left[1] = 0, 1
+    while first < size:
+        last = first
+        while (last + 1 < size
+               and events[last + 1].threshold <= events[last].threshold + SAME_THRESHOLD):
+            last += 1
+        balance(walk, &events[first], right)
+        if events[first].threshold > -INFINITY:
+            add_candidate(walk, left[0], right[0], 0.5 * (left[1] + right[1]))
+        cross(walk, events + first, last + 1 - first)
+        balance(walk, &events[last], left)
+        first = last + 1
+    if size == 0 or events[size - 1].threshold < INFINITY:
+        add_candidate(walk, left[0], 1, 0.5 * left[1])
+    return 0
+
+
+cdef int sweep(const Problem* problem, bint average, double depth, Constant* out) except -1 nogil:
+    """With a positive `depth`, low and high span every interval that close to the maximum."""
+    cdef Arena arena
+    cdef Walk walk
+    cdef Py_ssize_t j, best
+    arena.last = NULL
+    walk.problem, walk.average = problem, average
+    try:
+        list_intervals(&arena, &walk)
+        best = choose(&arena, problem, &walk.candidates, average, depth, out)
+        out.low, out.high = walk.ends[2 * best], walk.ends[2 * best + 1]
+        for j in range(walk.candidates.size if depth > 0 else 0):
+            if walk.candidates.scores[j] >= out.score - depth - tie():
+                out.low = min(out.low, walk.ends[2 * j])
+                out.high = max(out.high, walk.ends[2 * j + 1])
+    finally:
+        release(&arena)
+    return 0

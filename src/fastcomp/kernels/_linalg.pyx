@@ -1,0 +1,110 @@
+"""Dense linear algebra for tall, narrow matrices, without BLAS and so without its threads."""
+
+from libc.math cimport sqrt
+
+from fastcomp.kernels._runtime cimport TILE, current_ops, doubles, inner
+
+
+cdef int pack(Arena* arena, Tiles* tiles, const double* matrix, Py_ssize_t rows,
+              Py_ssize_t columns) except -1 nogil:
+    cdef Py_ssize_t i, j
+    cdef double* target
+    tiles.ops = current_ops()
+    tiles.rows, tiles.padded, tiles.columns = rows, (rows + 15) // 16 * 16, columns
+    tiles.data = doubles(arena, (rows + TILE - 1) // TILE * TILE * columns)
+    for i in range(rows):
+        target = tiles.data + (i - i % TILE) * columns + i % TILE
+        for j in range(columns):
+            target[j * TILE] = matrix[i * columns + j]
+    return 0
+
+
+cdef int make_sums(Arena* arena, Sums* sums, Py_ssize_t columns) except -1 nogil:
+    sums.vector = doubles(arena, 4 * columns)
+    sums.matrix = doubles(arena, 4 * (columns + 2) * (columns + 2))
+    sums.scratch = doubles(arena, TILE * columns)
+    return 0
+
+
+cdef inline double drain_cell(double* lanes) noexcept nogil:
+    cdef double total = (lanes[0] + lanes[1]) + (lanes[2] + lanes[3])
+    lanes[0] = lanes[1] = lanes[2] = lanes[3] = 0
+    return total
+
+
+cdef void drain(Sums* sums, Py_ssize_t columns, double* vector, double* matrix) noexcept nogil:
+    """Write the sums out, and zero them. `matrix` may be NULL."""
+    cdef Py_ssize_t j, k, stride = (columns + 2) // 3 * 3
+    for j in range(columns):
+        vector[j] = drain_cell(sums.vector + 4 * j)
+        if matrix != NULL:
+            for k in range(j + 1):
+                matrix[j * columns + k] = drain_cell(sums.matrix + 4 * (j * stride + k))
+                matrix[k * columns + j] = matrix[j * columns + k]
+
+
+cdef void cross_products(const Tiles* tiles, Sums* sums, const double* u, const double* w,
+                         double* vector, double* matrix) noexcept nogil:
+    """X.T @ u and, unless w is NULL, X.T @ diag(w) @ X. Both have `padded` entries."""
+    cdef Py_ssize_t i
+    for i from 0 <= i < tiles.padded by TILE:
+        tiles.ops.gram(tiles.data + i * tiles.columns, min(<Py_ssize_t>TILE, tiles.padded - i),
+                       tiles.columns, u + i, w + i if w != NULL else NULL, sums.scratch,
+                       sums.vector, sums.matrix)
+    drain(sums, tiles.columns, vector, matrix)
+
+
+cdef void cholesky(double* matrix, Py_ssize_t size, double tolerance, bint drop) noexcept nogil:
+    """Overwrite the lower triangle with its factor.
+
+    A pivot below `tolerance` times its diagonal entry marks a column that earlier ones span.
+    With `drop` that column becomes zero; otherwise the pivot is raised to the tolerance.
+    """
+    cdef Py_ssize_t i, j
+    cdef double pivot, floor, scale
+    cdef double* row
+    for j in range(size):
+        row = matrix + j * size
+        floor = tolerance * row[j]
+        pivot = row[j] - inner(row, row, j)
+        if pivot <= floor:
+            pivot = 0 if drop else floor
+        row[j] = sqrt(pivot)
+        scale = 1 / row[j] if pivot > 0 else 0
+        for i in range(j + 1, size):
+            matrix[i * size + j] = (matrix[i * size + j] - inner(matrix + i * size, row, j)) * scale
+
+
+cdef void invert_lower(double* lower, Py_ssize_t size) noexcept nogil:
+    """Invert a Cholesky factor in place. Dropped columns stay zero."""
+    cdef Py_ssize_t i, j, k
+    cdef double total, scale
+    for i in range(size):
+        scale = 1 / lower[i * size + i] if lower[i * size + i] > 0 else 0
+        for j in range(i):
+            total = 0
+            for k in range(j, i):
+                total += lower[i * size + k] * lower[k * size + j]
+            lower[i * size + j] = -total * scale
+        lower[i * size + i] = scale
+
+
+cdef void solve_with_root(const double* root, Py_ssize_t size, double* vector) noexcept nogil:
+    """vector = root.T @ root @ vector, where `root` comes from invert_lower."""
+    cdef Py_ssize_t i, j
+    cdef double total
+    for i in range(size - 1, -1, -1):
+        vector[i] = inner(root + i * size, vector, i + 1)
+    for j in range(size):
+        total = 0
+        for i in range(j, size):
+            total += root[i * size + j] * vector[i]
+        vector[j] = total
+
+
+cdef double quadratic(const double* matrix, const double* vector, Py_ssize_t size) noexcept nogil:
+    cdef Py_ssize_t j
+    cdef double total = 0
+    for j in range(size):
+        total += vector[j] * inner(matrix + j * size, vector, size)
+    return total

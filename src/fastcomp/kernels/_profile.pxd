@@ -1,0 +1,68 @@
+from fastcomp.kernels._linalg cimport Sums, Tiles
+from fastcomp.kernels._runtime cimport Arena
+
+# The accuracy model. Threads share it and only read it.
+cdef struct Logistic:
+    const double* design  # (n, p), row-major
+    Py_ssize_t n, p
+    Tiles tiles
+    double copies  # patients that each tiled row stands for
+    double* gram  # X.T @ X / n
+    double* penalty  # the objective subtracts beta @ penalty @ beta / 2
+    const int* stop
+
+# What one pass over the patients tells about a value of beta. None of it depends on S.
+cdef struct Anchor:
+    double* beta
+    double* mean  # S - mean is the gradient
+    double* root  # the inverse Hessian is root.T @ root
+    double* variance
+    double* skew
+    double partition  # beta @ S - partition is the objective
+    double kappa  # largest leverage, or negative until it is needed
+
+# One thread's Newton-Raphson state.
+cdef struct Solver:
+    const Logistic* model
+    Anchor anchors[2]
+    int home  # the anchor that quick bounds start from
+    int checks  # passes for bounds since home last moved
+    Py_ssize_t newton_passes, bound_passes, unconverged
+    double* step
+    double* origin
+    double* work
+    Sums sums
+
+# low <= profile(S) <= high
+cdef struct Score:
+    double low, high
+    int refinements
+
+cdef struct Fit:
+    double loglik
+    bint separated, converged
+
+cdef int make_logistic(Arena* arena, Logistic* model, const double* design, Py_ssize_t n,
+                       Py_ssize_t p, const double* ridge, const int* stop) except -1 nogil
+cdef int make_solver(Arena* arena, Solver* solver, const Logistic* model) except -1 nogil
+cdef double quick_bounds(Solver* solver, const double* statistic, Score* score) noexcept nogil
+cdef int refine(Solver* solver, const double* statistic, Score* score,
+                bint move_home) except -1 nogil
+cdef int settle(Solver* solver, const double* statistic, Score* score) except -1 nogil
+cdef void adopt(Solver* solver, const double* statistic) noexcept nogil
+cdef int maximise(Solver* solver, const double* statistic, double* beta, Fit* fit) except -1 nogil
+cdef int fit_agreement(const Logistic* model, const unsigned char* agree, double* beta,
+                       Fit* fit) except -1 nogil
+
+
+cdef inline bint settled(const Score* score) noexcept nogil:
+    return score.high - score.low <= 1e-11
+
+
+cdef inline double middle(const Score* score) noexcept nogil:
+    return 0.5 * (score.low + score.high)
+
+
+cdef inline double tie() noexcept nogil:
+    """Log-likelihoods closer than this are equal, and the first one wins."""
+    return 1e-9

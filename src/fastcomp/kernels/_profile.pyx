@@ -1,0 +1,310 @@
+"""The profile log-likelihood of S = X.T @ agreement: Newton-Raphson, and bounds that avoid it.
+
+docs/algorithms.md derives the bounds.
+"""
+
+from cython.parallel cimport prange
+from libc.math cimport M_LN2, exp, fabs, log, sqrt
+from libc.stddef cimport ptrdiff_t
+
+from fastcomp.kernels._linalg cimport (
+    cholesky, cross_products, drain, invert_lower, make_sums, pack, quadratic, solve_with_root,
+)
+from fastcomp.kernels._runtime cimport TILE, check_stop, copy, doubles, fill, inner, release, take
+
+# Subtracting FLOOR * sum(eta**2) / 2 keeps beta finite under separation, whatever the units,
+# and otherwise moves it in about the ninth digit.
+cdef double FLOOR = 1e-9
+cdef double CONVERGED = 1e-12  # squared Newton decrement
+cdef enum:
+    MAX_ITERATIONS = 200
+    CHECKS_PER_MOVE = 12  # moving home costs about this many passes for bounds
+
+
+cdef bint is_constant_column(const double* design, Py_ssize_t n, Py_ssize_t p) noexcept nogil:
+    cdef Py_ssize_t i
+    if p > 1:
+        return False
+    for i in range(n):
+        if design[i] != design[0]:
+            return False
+    return True
+
+
+cdef int make_logistic(Arena* arena, Logistic* model, const double* design, Py_ssize_t n,
+                       Py_ssize_t p, const double* ridge, const int* stop) except -1 nogil:
+    """`ridge` has one entry for each column, or is NULL."""
+    cdef Py_ssize_t j, rows = 1 if is_constant_column(design, n, p) else n
+    cdef Sums sums
+    model.design, model.n, model.p, model.stop = design, n, p, stop
+    model.copies = n // rows
+    pack(arena, &model.tiles, design, rows, p)
+    make_sums(arena, &sums, p)
+    cdef double* shares = doubles(arena, model.tiles.padded)
+    cdef double* factor = doubles(arena, p * p)
+    model.gram = doubles(arena, p * p)
+    model.penalty = doubles(arena, p * p)
+    fill(shares, 1.0 / rows, rows)
+    cross_products(&model.tiles, &sums, shares, shares, factor, model.gram)
+    for j in range(p * p):
+        model.penalty[j] = FLOOR * n * model.gram[j]
+    copy(factor, model.gram, p * p)
+    cholesky(factor, p, 1e-13, True)
+    for j in range(p):
+        if ridge != NULL and ridge[j] > 0:
+            model.penalty[j * p + j] += ridge[j]
+        elif factor[j * p + j] == 0:  # earlier columns span this one: pin it at zero
+            model.penalty[j * p + j] += 1 + 1e20 * n * model.gram[j * p + j]
+    return 0
+
+
+cdef int make_solver(Arena* arena, Solver* solver, const Logistic* model) except -1 nogil:
+    cdef Py_ssize_t slot, p = model.p
+    cdef Anchor* anchor
+    solver.model = model
+    solver.home = solver.checks = 0
+    solver.newton_passes = solver.bound_passes = solver.unconverged = 0
+    solver.step = doubles(arena, p)
+    solver.origin = doubles(arena, p)
+    solver.work = doubles(arena, max(2 * TILE, p))
+    make_sums(arena, &solver.sums, p)
+    for slot in range(2):
+        anchor = &solver.anchors[slot]
+        anchor.beta = doubles(arena, p)
+        anchor.mean = doubles(arena, p)
+        anchor.root = doubles(arena, p * p)
+        anchor.variance = doubles(arena, model.tiles.padded)
+        anchor.skew = doubles(arena, model.tiles.padded)
+        anchor.partition = 1e300  # never the better anchor before its first pass
+    return newton_pass(solver, &solver.anchors[0])
+
+
+cdef int newton_pass(Solver* solver, Anchor* anchor) except -1 nogil:
+    """Fill in the anchor at its beta."""
+    cdef const Logistic* model = solver.model
+    cdef const Tiles* tiles = &model.tiles
+    cdef Py_ssize_t i, j, rows, p = model.p
+    cdef double* eta = solver.work
+    cdef double* mean = solver.work + TILE
+    cdef double partition = (tiles.rows - tiles.padded) * M_LN2, product = 1, pull
+    check_stop(model.stop)
+    solver.newton_passes += 1
+    for i from 0 <= i < tiles.padded by TILE:
+        rows = min(<Py_ssize_t>TILE, tiles.padded - i)
+        tiles.ops.dot(tiles.data + i * p, rows, p, anchor.beta, eta)
+        partition += tiles.ops.expit(eta, rows, mean, anchor.variance + i, anchor.skew + i,
+                                     &product)
+        tiles.ops.gram(tiles.data + i * p, rows, p, mean, anchor.variance + i,
+                       solver.sums.scratch, solver.sums.vector, solver.sums.matrix)
+        if product > 1e280:  # one log for a thousand patients
+            partition += log(product)
+            product = 1
+    drain(&solver.sums, p, anchor.mean, anchor.root)
+    anchor.partition = model.copies * (partition + log(product))
+    for j in range(p):
+        pull = inner(model.penalty + j * p, anchor.beta, p)
+        anchor.partition += 0.5 * pull * anchor.beta[j]
+        anchor.mean[j] = model.copies * anchor.mean[j] + pull
+    for j in range(p * p):
+        anchor.root[j] = model.copies * anchor.root[j] + model.penalty[j]
+    cholesky(anchor.root, p, 1e-15, False)
+    invert_lower(anchor.root, p)
+    anchor.kappa = -1
+    return 0
+
+
+cdef inline double objective(const Anchor* anchor, const double* statistic,
+                             Py_ssize_t p) noexcept nogil:
+    return inner(anchor.beta, statistic, p) - anchor.partition
+
+
+cdef inline int better_slot(const Solver* solver, const double* statistic) noexcept nogil:
+    cdef int home = solver.home
+    cdef Py_ssize_t p = solver.model.p
+    return home ^ (objective(&solver.anchors[1 - home], statistic, p)
+                   > objective(&solver.anchors[home], statistic, p))
+
+
+cdef double newton_direction(Solver* solver, const Anchor* anchor,
+                             const double* statistic) noexcept nogil:
+    """Leave the Newton step in solver.step, and return the squared decrement."""
+    cdef Py_ssize_t j, p = solver.model.p
+    for j in range(p):
+        solver.step[j] = solver.work[j] = statistic[j] - anchor.mean[j]
+    solve_with_root(anchor.root, p, solver.step)
+    return inner(solver.step, solver.work, p)
+
+
+cdef int newton_step(Solver* solver, const double* statistic, int slot) except -1 nogil:
+    """Take one damped step from the better anchor, and keep the result in `slot`."""
+    cdef const Logistic* model = solver.model
+    cdef Anchor* source = &solver.anchors[better_slot(solver, statistic)]
+    cdef Anchor* target = &solver.anchors[slot]
+    cdef Py_ssize_t j, _halving, p = model.p
+    cdef double before = objective(source, statistic, p), length
+    if before < -model.n * M_LN2 * (1 + 1e-9):  # a separated anchor can be worse than none
+        fill(target.beta, 0, p)
+        return newton_pass(solver, target)
+    before -= 1e-12 * (1 + fabs(source.partition))
+    newton_direction(solver, source, statistic)
+    copy(solver.origin, source.beta, p)
+    # A flat Hessian asks for a huge step; capping it saves dozens of halvings.
+    length = min(1.0, (2 + sqrt(fabs(quadratic(model.gram, source.beta, p))))
+                 / sqrt(fabs(quadratic(model.gram, solver.step, p)) + 1e-300))
+    for _halving in range(40):
+        for j in range(p):
+            target.beta[j] = solver.origin[j] + length * solver.step[j]
+        newton_pass(solver, target)
+        if objective(target, statistic, p) >= before:
+            break
+        length *= 0.5
+    return 0
+
+
+cdef double quick_bounds(Solver* solver, const double* statistic, Score* score) noexcept nogil:
+    """Bound the profile in O(p^2), and return its quadratic approximation."""
+    cdef Anchor* anchor = &solver.anchors[solver.home]
+    cdef const Tiles* tiles = &solver.model.tiles
+    cdef Py_ssize_t j, p = tiles.columns
+    cdef double base = objective(anchor, statistic, p), decrement = 0, whitened, reach
+    if anchor.kappa < 0:
+        anchor.kappa = sqrt(tiles.ops.longest(tiles.data, tiles.padded, p, anchor.root))
+    for j in range(p):
+        solver.work[j] = statistic[j] - anchor.mean[j]
+        whitened = inner(anchor.root + j * p, solver.work, j + 1)
+        decrement += whitened * whitened
+    reach = anchor.kappa * sqrt(decrement)
+    score.refinements = 0
+    score.low = base + decrement / (2 + reach * (2.0 / 3))
+    score.high = 0
+    if reach < 1:
+        score.high = min(0.0, base + decrement * (0.5 + reach * (1.0 / 6 + reach * (1.0 / 3))))
+    return base + 0.5 * decrement
+
+
+cdef void sharp_bounds(Solver* solver, const Anchor* anchor, const double* statistic,
+                       Score* score) noexcept nogil:
+    """Tighten the bounds to fourth order in O(np), with no exp and no Hessian."""
+    cdef const Tiles* tiles = &solver.model.tiles
+    cdef double base = objective(anchor, statistic, tiles.columns)
+    cdef double decrement = newton_direction(solver, anchor, statistic)
+    cdef double moments[3]
+    cdef double reach, cubic, fourth
+    if decrement < CONVERGED:
+        score.low = score.high = base + 0.5 * decrement
+        return
+    solver.bound_passes += 1
+    tiles.ops.moments(tiles.data, tiles.padded, tiles.columns, solver.step, anchor.skew,
+                      anchor.variance, moments)
+    reach, fourth = moments[0], solver.model.copies * moments[2]
+    cubic = base + 0.5 * decrement - solver.model.copies * moments[1] / 6
+    score.low = max(score.low, base + decrement / (2 + reach * (2.0 / 3)))
+    if reach < 4:
+        score.low = max(score.low, cubic - fourth * exp(reach) / 24)
+    if reach < 1:
+        score.high = min(score.high, cubic + fourth / (12 * (1 - reach)),
+                         base + decrement * (0.5 + reach * (1.0 / 6 + reach * (1.0 / 3))))
+
+
+cdef int refine(Solver* solver, const double* statistic, Score* score,
+                bint move_home) except -1 nogil:
+    """Narrow the score by the cheapest means not yet tried. Repeated calls settle it."""
+    cdef int slot = solver.home if move_home else 1 - solver.home
+    score.refinements += 1
+    if score.refinements == 1 and not (move_home and solver.checks >= CHECKS_PER_MOVE):
+        solver.checks += 1
+        slot = better_slot(solver, statistic)
+    elif score.refinements > MAX_ITERATIONS:
+        solver.unconverged += 1
+        score.high = score.low
+        return 0
+    else:
+        newton_step(solver, statistic, slot)
+        if move_home:
+            solver.checks = 0
+    sharp_bounds(solver, &solver.anchors[slot], statistic, score)
+    return 0
+
+
+cdef int settle(Solver* solver, const double* statistic, Score* score) except -1 nogil:
+    while not settled(score):
+        refine(solver, statistic, score, True)
+    return 0
+
+
+cdef void adopt(Solver* solver, const double* statistic) noexcept nogil:
+    """Make the anchor that suits this statistic home."""
+    cdef int slot = better_slot(solver, statistic)
+    if slot != solver.home:
+        solver.home, solver.checks = slot, 0
+
+
+cdef int maximise(Solver* solver, const double* statistic, double* beta, Fit* fit) except -1 nogil:
+    cdef const Logistic* model = solver.model
+    cdef Py_ssize_t j, _iteration, p = model.p
+    cdef Anchor* anchor = &solver.anchors[solver.home]
+    cdef double decrement = 0
+    for _iteration in range(MAX_ITERATIONS):
+        decrement = newton_direction(solver, anchor, statistic)
+        if decrement < CONVERGED:
+            break
+        newton_step(solver, statistic, solver.home)
+    fit.converged = decrement < CONVERGED
+    for j in range(p):
+        beta[j] = anchor.beta[j] + (solver.step[j] if fit.converged else 0)
+    fit.loglik = min(0.0, objective(anchor, statistic, p) + 0.5 * quadratic(model.penalty, beta, p))
+    # Under separation only the floor holds beta back, so lifting it would move the fit.
+    for j in range(p):
+        solver.step[j] = FLOOR * model.n * inner(model.gram + j * p, beta, p)
+    solve_with_root(anchor.root, p, solver.step)
+    fit.separated = model.n * quadratic(model.gram, solver.step, p) > 0.01
+    return 0
+
+
+cdef int fit_agreement(const Logistic* model, const unsigned char* agree, double* beta,
+                       Fit* fit) except -1 nogil:
+    cdef Arena arena
+    cdef Solver solver
+    cdef Py_ssize_t i, block, count
+    cdef double* statistic
+    cdef ptrdiff_t rows[TILE]
+    cdef double ones[TILE]
+    arena.last = NULL
+    try:
+        make_solver(&arena, &solver, model)
+        statistic = doubles(&arena, model.p)
+        fill(ones, 1, TILE)
+        for block from 0 <= block < model.n by TILE:
+            count = 0
+            for i in range(block, min(block + TILE, model.n)):
+                rows[count] = i
+                count += agree[i] != 0
+            model.tiles.ops.add_rows(model.design, model.p, rows, ones, count, statistic)
+        maximise(&solver, statistic, beta, fit)
+    finally:
+        release(&arena)
+    return 0
+
+
+def fit_each(const double[:, ::1] design, const unsigned char[:, ::1] agree,
+             const double[::1] ridge, double[:, ::1] beta, double[::1] loglik,
+             unsigned char[::1] separated, unsigned char[::1] converged, int n_threads,
+             const int[::1] stop):
+    """One cold fit for each row of `agree`."""
+    cdef Arena arena
+    cdef Logistic model
+    cdef Fit* fits
+    cdef Py_ssize_t row
+    arena.last = NULL
+    try:
+        with nogil:
+            make_logistic(&arena, &model, &design[0, 0], design.shape[0], design.shape[1],
+                          &ridge[0], &stop[0])
+            fits = <Fit*>take(&arena, agree.shape[0] * sizeof(Fit))
+            for row in prange(agree.shape[0], num_threads=n_threads, schedule="dynamic"):
+                fit_agreement(&model, &agree[row, 0], &beta[row, 0], &fits[row])
+                loglik[row] = fits[row].loglik
+                separated[row] = fits[row].separated
+                converged[row] = fits[row].converged
+    finally:
+        release(&arena)

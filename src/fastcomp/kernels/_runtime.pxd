@@ -1,0 +1,90 @@
+from libc.stddef cimport ptrdiff_t
+from libc.stdint cimport uint64_t
+
+cdef extern from "_simd.h" nogil:
+    enum:
+        TILE "FC_TILE"
+
+    # `tiles` may span many tiles; `tile` is one. Row counts are multiples of 16.
+    ctypedef struct Ops "fc_ops":
+        const char* name
+        # out = X @ coef
+        void (*dot)(const double* tiles, ptrdiff_t rows, ptrdiff_t columns, const double* coef,
+                    double* out) noexcept nogil
+        # x = exp(x), for x <= 0
+        void (*exp)(double* x, ptrdiff_t rows) noexcept nogil
+        # The first three cumulants of Bernoulli(expit(eta)). sum(log(1 + exp(eta))) is the
+        # result plus the log of what `product` is multiplied by.
+        double (*expit)(const double* eta, ptrdiff_t rows, double* mean, double* variance,
+                        double* skew, double* product) noexcept nogil
+        # vector += X.T @ u and, unless w is NULL, matrix += X.T @ diag(w) @ X; four lanes a cell
+        void (*gram)(const double* tile, ptrdiff_t rows, ptrdiff_t columns, const double* u,
+                     const double* w, double* scratch, double* vector,
+                     double* matrix) noexcept nogil
+        # max(((X @ lower.T) ** 2).sum(axis=1))
+        double (*longest)(const double* tiles, ptrdiff_t rows, ptrdiff_t columns,
+                          const double* lower) noexcept nogil
+        # With s = X @ coef: out = max(abs(s)), skew @ s**3, variance @ s**4
+        void (*moments)(const double* tiles, ptrdiff_t rows, ptrdiff_t columns,
+                        const double* coef, const double* skew, const double* variance,
+                        double* out) noexcept nogil
+        # out += factors @ matrix[rows], for a row-major matrix
+        void (*add_rows)(const double* matrix, ptrdiff_t columns, const ptrdiff_t* rows,
+                         const double* factors, ptrdiff_t count, double* out) noexcept nogil
+        # One bit for each negative entry of X @ [*point, 1]; doubt if any is within tolerance of 0
+        uint64_t (*signs)(const float* tile, ptrdiff_t width, const float* point,
+                          float tolerance, int* doubt) noexcept nogil
+        # `count` multiply-adds and nothing else: the processor's limit, for the benchmarks
+        double (*chain_of_fmas)(ptrdiff_t count) noexcept nogil
+
+    int lowest_bit "fc_lowest_bit"(uint64_t word)
+    bint is_set "fc_is_set"(const int* flag)
+
+# Blocks that are freed together. Start one with `arena.last = NULL`.
+cdef struct Arena:
+    void* last
+
+cdef const Ops* current_ops() noexcept nogil
+cdef void* take(Arena* arena, size_t size) except NULL nogil
+cdef void release(Arena* arena) noexcept nogil
+cdef int abandon() except -1 nogil
+
+
+cdef inline double* doubles(Arena* arena, Py_ssize_t count) except NULL nogil:
+    return <double*>take(arena, count * sizeof(double))
+
+
+cdef inline ptrdiff_t* indices(Arena* arena, Py_ssize_t count) except NULL nogil:
+    return <ptrdiff_t*>take(arena, count * sizeof(ptrdiff_t))
+
+
+cdef inline int check_stop(const int* stop) except -1 nogil:
+    return abandon() if is_set(stop) else 0
+
+
+cdef inline void copy(double* target, const double* source, Py_ssize_t count) noexcept nogil:
+    cdef Py_ssize_t j
+    for j in range(count):
+        target[j] = source[j]
+
+
+cdef inline void fill(double* target, double value, Py_ssize_t count) noexcept nogil:
+    cdef Py_ssize_t j
+    for j in range(count):
+        target[j] = value
+
+
+cdef inline double inner(const double* a, const double* b, Py_ssize_t count) noexcept nogil:
+    cdef Py_ssize_t j
+    cdef double total = 0
+    for j in range(count):
+        total += a[j] * b[j]
+    return total
+
+
+cdef inline uint64_t scramble(uint64_t key) noexcept nogil:
+    """The SplitMix64 finaliser: a fixed, well-spread hash."""
+    key = (key + 1) * 0x9E3779B97F4A7C15ULL
+    key = (key ^ (key >> 30)) * 0xBF58476D1CE4E5B9ULL
+    key = (key ^ (key >> 27)) * 0x94D049BB133111EBULL
+    return key ^ (key >> 31)

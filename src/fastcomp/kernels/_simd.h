@@ -1,0 +1,55 @@
+/* The table of vector primitives, and what else differs between compilers.
+ *
+ * A tile is 64 rows of a matrix, stored column by column. Row counts are multiples of 16.
+ */
+#ifndef FASTCOMP_SIMD_H
+#define FASTCOMP_SIMD_H
+#include <stddef.h>
+#include <stdint.h>
+#include <stdlib.h>
+
+#define FC_TILE 64
+
+typedef struct {
+    const char *name;
+    void (*dot)(const double *, ptrdiff_t, ptrdiff_t, const double *, double *);
+    void (*exp)(double *, ptrdiff_t);
+    double (*expit)(const double *, ptrdiff_t, double *, double *, double *, double *);
+    void (*gram)(const double *, ptrdiff_t, ptrdiff_t, const double *, const double *, double *,
+                 double *, double *);
+    double (*longest)(const double *, ptrdiff_t, ptrdiff_t, const double *);
+    void (*moments)(const double *, ptrdiff_t, ptrdiff_t, const double *, const double *,
+                    const double *, double *);
+    void (*add_rows)(const double *, ptrdiff_t, const ptrdiff_t *, const double *, ptrdiff_t,
+                     double *);
+    uint64_t (*signs)(const float *, ptrdiff_t, const float *, float, int *);
+    double (*chain_of_fmas)(ptrdiff_t);
+} fc_ops;
+
+#ifdef _OPENMP
+#define FC_OPENMP 1
+#else
+#define FC_OPENMP 0
+#endif
+
+#ifdef _MSC_VER
+#include <intrin.h>
+static inline int fc_lowest_bit(uint64_t x) { unsigned long i; _BitScanForward64(&i, x); return i; }
+#else
+#define fc_lowest_bit __builtin_ctzll
+#endif
+
+#ifdef _WIN32
+#include <malloc.h>
+#define fc_allocate(bytes) _aligned_malloc(bytes, 64)
+#define fc_free _aligned_free
+#else
+static inline void *fc_allocate(size_t bytes) {
+    void *block;
+    return posix_memalign(&block, 64, bytes) ? NULL : block;
+}
+#define fc_free free
+#endif
+
+#define fc_is_set(flag) (*(volatile const int *)(flag))
+#endif

@@ -1,0 +1,13 @@
+"""The functions of fastcomp.kernels in plain NumPy. `n_threads` is accepted and unused."""
+
+from fastcomp._array_api import ArrayFunctions as _ArrayFunctions
+
+__all__ = ["agreement", "constant_search", "k_tilde", "k_tilde_argmin", "metropolis", "profile_fit"]
+
+_reference = _ArrayFunctions("reference")
+agreement = _reference.agreement
+profile_fit = _reference.profile_fit
+constant_search = _reference.constant_search
+metropolis = _reference.metropolis
+k_tilde = _reference.k_tilde
+k_tilde_argmin = _reference.k_tilde_argmin

@@ -1,0 +1,56 @@
+"""Constant weights: Algorithm 1 on a grid, or on one point of every interval between thresholds."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fastcomp._backends import decision_values
+from fastcomp._records import Floats, Plan
+from fastcomp.reference._profile import TIE, Scorer, first_best
+
+SAME_THRESHOLD = 1e-11  # in log-odds; equal patients can differ by rounding
+
+
+def intervals(contrasts: Floats) -> tuple[Floats, Floats]:
+    """The ends of each stretch of the first weight with one rule, and weights inside it."""
+    conflicted = contrasts[(contrasts[:, 0] >= 0) != (contrasts[:, 1] >= 0)]
+    sizes = np.abs(conflicted)
+    with np.errstate(divide="ignore", over="ignore"):
+        thresholds = np.log(sizes[:, 1] / sizes[:, 0])
+    balances = sizes[:, ::-1] / sizes.sum(axis=1, keepdims=True)
+    order = np.argsort(thresholds, kind="stable")
+    breaks = np.flatnonzero(thresholds[order[1:]] > thresholds[order[:-1]] + SAME_THRESHOLD) + 1
+    stretches, left = [], np.array([0.0, 1.0])
+    for tied in np.split(order, breaks) if len(order) else []:
+        if thresholds[tied[0]] > -np.inf:
+            stretches.append((left, balances[tied[0]]))
+        # On a threshold D = 0 treats all who share it, which can be a rule of its own.
+        point = np.array([balances[tied[0], 0], 1 - balances[tied[0], 0]])
+        rising = conflicted[tied, 1] < 0
+        distinct = rising.any() != rising.all() or np.isinf(thresholds[tied[0]])
+        if distinct and (decision_values(point, conflicted[tied]) >= 0).all():
+            stretches.append((point, point))
+        left = balances[tied[-1]]
+    if not (thresholds == np.inf).any():
+        stretches.append((left, np.array([1.0, 0.0])))
+    ends = np.array(stretches)
+    return ends[:, :, 0], ends.mean(axis=1)
+
+
+def search_constant(scorer: Scorer, plan: Plan) -> tuple[Floats, float, tuple[float, float]]:
+    """The weights, the best score, and the interval of the first weight that attains it."""
+    contrasts = scorer.problem.contrasts
+    if plan.grid is None:
+        ends, candidates = intervals(contrasts)
+    else:
+        ends, candidates = np.full((len(plan.grid), 2), np.nan), plan.grid
+    scores = np.array([scorer.score(decision_values(w, contrasts) >= 0) for w in candidates])
+    if plan.average and plan.grid is None:  # the prior is uniform
+        with np.errstate(divide="ignore"):
+            scores += np.log(ends[:, 1] - ends[:, 0])
+    best = first_best(scores)
+    near = ends[scores >= scores[best] - plan.depth - TIE] if plan.depth else ends[best]
+    weights = candidates[best].copy()
+    if plan.average:
+        weights = np.average(candidates, axis=0, weights=np.exp(scores - scores[best]))
+    return weights, scores[best], (float(near.min()), float(near.max()))
