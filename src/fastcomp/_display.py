@@ -1,0 +1,103 @@
+"""Labelled tables, as text, as HTML and as data frames."""
+
+from __future__ import annotations
+
+import html
+import math
+import textwrap
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return "" if math.isnan(value) else f"{value:.1f}" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}"
+    return str(value)
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    headers: Sequence[str]  # empty for a list of facts
+    rows: Sequence[Sequence[Any]]
+
+    def text(self) -> str:
+        lines = [list(self.headers)] * bool(self.headers) + [list(map(_cell, r)) for r in self.rows]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        left = [not self.headers or isinstance(value, str) for value in self.rows[0]]
+        body = [
+            "  ".join(
+                cell.ljust(width) if flush else cell.rjust(width)
+                for cell, width, flush in zip(line, widths, left, strict=True)
+            )
+            for line in lines
+        ]
+        return "\n".join([self.title] * bool(self.title) + [f"  {line}".rstrip() for line in body])
+
+    def html(self) -> str:
+        def row(cells: Iterable[Any], tag: str) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(_cell(c))}</{tag}>" for c in cells) + "</tr>"
+
+        body = row(self.headers, "th") * bool(self.headers) + "".join(row(r, "td") for r in self.rows)
+        return f"<table><caption>{html.escape(self.title)}</caption>{body}</table>"
+
+    def frame(self, backend: str) -> Any:
+        import narwhals as nw
+
+        columns = {name: [row[j] for row in self.rows] for j, name in enumerate(self.headers)}
+        try:
+            return nw.from_dict(columns, backend=backend).to_native()  # type: ignore[arg-type]
+        except ImportError as error:
+            raise ImportError(
+                f"to_frame needs {backend}. Install it, or choose pandas, polars or pyarrow."
+            ) from error
+
+
+class Summary(str):
+    """Text that a notebook shows as tables."""
+
+    _html: str
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+def compose(title: str, parts: Iterable[Table | str]) -> Summary:
+    """Tables and paragraphs under a title."""
+    text, markup = [f"{title}\n{'=' * len(title)}"], [f"<h4>{html.escape(title)}</h4>"]
+    for part in parts:
+        if isinstance(part, Table):
+            text.append(part.text())
+            markup.append(part.html())
+        else:
+            text.append(textwrap.fill(part, 96, subsequent_indent="  ", break_on_hyphens=False))
+            markup.append(f"<p>{html.escape(part)}</p>")
+    summary = Summary("\n\n".join(text))
+    summary._html = f"<div>{''.join(markup)}</div>"
+    return summary
+
+
+class Result(ABC):
+    """Prints as its summary, and converts to a data frame."""
+
+    @abstractmethod
+    def summary(self) -> Summary:
+        """The result as labelled tables."""
+
+    @abstractmethod
+    def _table(self) -> Table: ...
+
+    def to_frame(self, backend: str = "pandas") -> Any:
+        """The main table, in pandas, polars or pyarrow."""
+        return self._table().frame(backend)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()

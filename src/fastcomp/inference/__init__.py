@@ -1,0 +1,1 @@
+bootstrap=diagnose=evaluate=heterogeneity_test=None

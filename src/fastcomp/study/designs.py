@@ -1,0 +1,134 @@
+"""The paper's generative models. Each function returns a simulated cohort, with the truth."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastcomp._model import expit
+from fastcomp._options import number_between, whole_number
+from fastcomp._records import Floats, Ints
+
+__all__ = [
+    "Simulation",
+    "fixed_utility",
+    "heterogeneity",
+    "misspecified",
+    "patient_specific",
+    "three_outcomes",
+    "variable_accuracy",
+]
+
+_SD = 0.5  # of each covariate, and of each outcome's noise
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """Simulated patients. The arms are -1 and 1, and higher outcomes are better."""
+
+    X: Floats
+    treatment: Ints
+    outcomes: Floats
+    weights: Floats  # (n, K)
+    contrasts: Floats  # (n, K)
+    accuracy: Floats  # (n,)
+
+    @property
+    def data(self) -> tuple[Floats, Ints, Floats]:
+        """The arguments of `CompositeRule.fit`."""
+        return self.X, self.treatment, self.outcomes
+
+    @property
+    def optimal(self) -> Ints:
+        return np.where((self.weights * self.contrasts).sum(axis=1) >= 0, 1, -1)
+
+    def error_rate(self, arms: Ints) -> float:
+        return float(np.mean(arms != self.optimal))
+
+    def value(self, arms: Ints) -> float:
+        """Mean utility, under the true weights, had these patients received `arms`."""
+        outcomes = self.outcomes + self.contrasts * ((arms - self.treatment) / 2)[:, None]
+        return float((self.weights * outcomes).sum(axis=1).mean())
+
+
+def _covariates(n: int, size: int, random_state: Any) -> tuple[Floats, np.random.Generator]:
+    stream = np.random.default_rng(random_state)
+    return stream.normal(0, _SD, (whole_number("n", n, 1), size)), stream
+
+
+def _simulate(
+    X: Floats,
+    stream: np.random.Generator,
+    leading_weights: Sequence[Floats | float],
+    accuracy: Floats | float,
+    noise: Callable[[Floats, Ints], Floats] | None = None,
+) -> Simulation:
+    n, size, (x1, x2) = len(X), len(leading_weights) + 1, X.T[:2]
+    effects = np.column_stack([4 * x1 - 2 * x2 + 2, 2 * x1 - 4 * x2 - 2, x1 + x2 + 1])[:, :size]
+    weights = np.column_stack([np.broadcast_to(weight, n) for weight in leading_weights])
+    weights = np.column_stack([weights, 1 - weights.sum(axis=1)])
+    optimal = np.where((weights * effects).sum(axis=1) >= 0, 1, -1)
+    arms = np.where(stream.random(n) < accuracy, optimal, -optimal)
+    errors = stream.normal(0, _SD, (n, size)) * (noise(X, arms)[:, None] if noise else 1)
+    outcomes = np.array([0, 0, 1])[:size] + arms[:, None] * effects + errors
+    return Simulation(X, arms, outcomes, weights, 2 * effects, np.full(n, accuracy))
+
+
+def _linear(X: Floats, coefficients: Sequence[float]) -> Floats:
+    """Coefficients left off the end are zero."""
+    return coefficients[0] + X[:, : len(coefficients) - 1] @ np.array(coefficients[1:])
+
+
+def fixed_utility(n: int, omega: float = 0.25, rho: float = 0.8, random_state: Any = 0) -> Simulation:
+    """Y = A (4 X1 - 2 X2 + 2) + noise has weight omega against Z = A (2 X1 - 4 X2 - 2) + noise.
+
+    There are five covariates, and clinicians choose the best arm with probability rho.
+    """
+    X, stream = _covariates(n, 5, random_state)
+    return _simulate(X, stream, [number_between("omega", omega, -1e-12, 1 + 1e-12)], rho)
+
+
+def variable_accuracy(n: int, omega: float = 0.25, random_state: Any = 0) -> Simulation:
+    """A constant weight, with accuracy expit(0.5 + X1)."""
+    X, stream = _covariates(n, 5, random_state)
+    return _simulate(X, stream, [omega], expit(0.5 + X[:, 0]))
+
+
+def patient_specific(
+    n: int,
+    theta: Sequence[float] = (1, -0.5),
+    beta: Sequence[float] = (0.5, 1),
+    random_state: Any = 0,
+    *,
+    n_covariates: int = 5,
+    heteroskedastic: bool = False,
+) -> Simulation:
+    """Weight expit([1, X] @ theta) and accuracy expit([1, X] @ beta), both padded with zeros.
+
+    Heteroskedastic noise, which the paper does not have, is scaled by exp(X1 + A / 4).
+    """
+    X, stream = _covariates(n, whole_number("n_covariates", n_covariates, 2), random_state)
+    noise = (lambda X, arms: np.exp(X[:, 0] + arms / 4)) if heteroskedastic else None
+    return _simulate(X, stream, [expit(_linear(X, theta))], expit(_linear(X, beta)), noise)
+
+
+def heterogeneity(n: int, theta: Sequence[float] = (1, 0, 0), random_state: Any = 0) -> Simulation:
+    """The design of the power table: two covariates, and accuracy expit(2.5 + X1)."""
+    return patient_specific(n, theta, (2.5, 1), random_state, n_covariates=2)
+
+
+def three_outcomes(n: int, rho: float = 0.8, random_state: Any = 0) -> Simulation:
+    """Appendix B: Y3 = 1 + A (X1 + X2 + 1) + noise joins, with weights 0.2, 0.4 and 0.4."""
+    X, stream = _covariates(n, 5, random_state)
+    return _simulate(X, stream, [0.2, 0.4], rho)
+
+
+def misspecified(n: int, strong: bool = False, random_state: Any = 0) -> Simulation:
+    """Appendix C: the weight depends on X1 squared and on X5, weakly or strongly."""
+    X, stream = _covariates(n, 5, random_state)
+    square, last = (4, 4) if strong else (1, 0.5)
+    weight = expit(square * X[:, 0] ** 2 + _linear(X, (1, -0.5, 0, 0, 1, last)))
+    return _simulate(X, stream, [weight], expit(0.5 + X[:, 0]))
