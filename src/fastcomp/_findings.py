@@ -17,8 +17,8 @@ from fastcomp._options import Options
 from fastcomp._outcome_models import LinearOutcomes, interaction_gram
 
 EXTREME_PROPENSITY = 0.05
-WORST_RHAT = 1.1
-LEAST_ESS = 40
+WORST_RHAT = 1.2
+LEAST_ESS = 20
 _ID_NAME = re.compile(r"(?i:(^|[\W_]|pt|pat|patient|subj|subject)id$|^unnamed: 0$)|[a-z]I[Dd]$")
 
 
@@ -34,18 +34,9 @@ class Finding:
     message: str
 
 
-# These concern the data or the computation, so fitting warns of them at once.
-WARNED = {
-    "dropped_rows",
-    "dropped_columns",
-    "id_column",
-    "one_arm_level",
-    "separation",
-    "low_accuracy",
-    "unconverged",
-    "poor_mixing",
-    "search_edge",
-}
+SEARCH_CODES = {"separation", "unconverged", "poor_mixing", "search_edge"}
+# Fitting warns of these at once; the rest wait for summary() and diagnose().
+WARNED = SEARCH_CODES | {"dropped_rows", "dropped_columns", "id_column", "one_arm_level", "low_accuracy"}
 
 
 def dropped_rows_note(cohort: Cohort) -> list[str]:

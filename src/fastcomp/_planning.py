@@ -14,11 +14,13 @@ from fastcomp._records import Bools, Floats, Plan, Problem
 # Designs are orthonormal, so each figure is on the scale of log-odds per standard deviation.
 CHAINS = 4
 KEPT = 128
-SLOPE_SPREADS = (0.05, 2.6)
-BETA_SPREADS = (2.5, 1.0)  # of accuracy's intercept, and of its slopes
+SLOPE_SPREADS = (0.04, 6.0)
+CONCENTRATION = 1.5
+POWER = 0.8  # the likelihood takes the contrasts as known, which makes it too sharp
+BETA_SPREADS = (2.5, 0.5)  # of accuracy's intercept, and of its slopes
 MAXIMUM_RADIUS = 10.0
 POSTERIOR_RADIUS = 100.0  # only keeps exp finite
-TEST_SPREADS = (0.5, 2.6)
+TEST_SPREADS = (0.5, 4.0)
 TEST_STEPS_PER_COEFFICIENT = 500
 
 
@@ -61,6 +63,8 @@ def make_plan(options: Options, designs: Designs, basis: Basis, scales: Floats, 
         step_size=options.step_size or 0.0,
         prior=average,
         spreads=SLOPE_SPREADS,
+        concentration=CONCENTRATION,
+        power=POWER,
         radius=POSTERIOR_RADIUS if average else MAXIMUM_RADIUS,
     )
     check_fits(

@@ -69,6 +69,8 @@ class Plan:
     step_size: float = 0.0  # positive: Algorithm 2 as printed, with none of what follows
     prior: bool = False
     spreads: tuple[float, float] = (1.0, 1.0)  # the range of the slopes' prior standard deviation
+    concentration: float = 1.0  # of the mean patient's Dirichlet prior, when there are slopes
+    power: float = 1.0  # of the likelihood, when there are slopes
     radius: float = 10.0  # theta stays in this ball
 
 

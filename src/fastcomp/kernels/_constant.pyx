@@ -7,7 +7,7 @@ from fastcomp.kernels._agreement cimport (
     Boundary, Scanner, commit, make_boundary, make_scanner, scan, threshold,
 )
 from fastcomp.kernels._profile cimport (
-    Score, Solver, make_solver, middle, quick_bounds, refine, settle, settled, tie,
+    Score, Solver, make_solver, middle, quick_bounds, refine, settled, tie,
 )
 from fastcomp.kernels._runtime cimport (
     Arena, check_stop, copy, doubles, fill, inner, release, take,
@@ -54,9 +54,10 @@ cdef int score_all(Arena* arena, const Problem* problem, Candidates* candidates,
     cdef double best = -INFINITY, deficit
     make_solver(arena, &solver, problem.accuracy)
     for attempt in range(2):  # a good score early lets the bounds dismiss the rest
-        j = likely_best(&solver, candidates, 1 if attempt else 1 + candidates.size // 64)
+        j = likely_best(&solver, candidates, 1 + candidates.size // (1024 if attempt else 64))
         quick_bounds(&solver, candidates.statistics + j * p, &score)
-        settle(&solver, candidates.statistics + j * p, &score)
+        while score.high - score.low > 1e-3 or score.refinements < 2:
+            refine(&solver, candidates.statistics + j * p, &score, True)
         best = max(best, score.low + candidates.scores[j])
     for j in range(candidates.size):
         check_stop(problem.stop)

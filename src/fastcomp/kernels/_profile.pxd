@@ -7,6 +7,7 @@ cdef struct Logistic:
     Py_ssize_t n, p
     Tiles tiles
     double copies  # patients that each tiled row stands for
+    double* centre  # X.mean(axis=0)
     double* gram  # X.T @ X / n
     double* penalty  # the objective subtracts beta @ penalty @ beta / 2
     const int* stop

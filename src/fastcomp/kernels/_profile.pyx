@@ -42,10 +42,11 @@ cdef int make_logistic(Arena* arena, Logistic* model, const double* design, Py_s
     make_sums(arena, &sums, p)
     cdef double* shares = doubles(arena, model.tiles.padded)
     cdef double* factor = doubles(arena, p * p)
+    model.centre = doubles(arena, p)
     model.gram = doubles(arena, p * p)
     model.penalty = doubles(arena, p * p)
     fill(shares, 1.0 / rows, rows)
-    cross_products(&model.tiles, &sums, shares, shares, factor, model.gram)
+    cross_products(&model.tiles, &sums, shares, shares, model.centre, model.gram)
     for j in range(p * p):
         model.penalty[j] = FLOOR * n * model.gram[j]
     copy(factor, model.gram, p * p)
@@ -76,7 +77,30 @@ cdef int make_solver(Arena* arena, Solver* solver, const Logistic* model) except
         anchor.variance = doubles(arena, model.tiles.padded)
         anchor.skew = doubles(arena, model.tiles.padded)
         anchor.partition = 1e300  # never the better anchor before its first pass
-    return newton_pass(solver, &solver.anchors[0])
+    start_afresh(model, &solver.anchors[0])
+    return 0
+
+
+cdef void factorise(const Logistic* model, Anchor* anchor, double scale) noexcept nogil:
+    """anchor.root holds the unpenalised Hessian divided by `scale`."""
+    cdef Py_ssize_t j
+    for j in range(model.p * model.p):
+        anchor.root[j] = scale * anchor.root[j] + model.penalty[j]
+    cholesky(anchor.root, model.p, 1e-15, False)
+    invert_lower(anchor.root, model.p)
+    anchor.kappa = -1
+
+
+cdef void start_afresh(const Logistic* model, Anchor* anchor) noexcept nogil:
+    """The anchor at beta = 0, which needs no pass."""
+    cdef Py_ssize_t j
+    for j in range(model.p):
+        anchor.beta[j], anchor.mean[j] = 0, 0.5 * model.n * model.centre[j]
+    fill(anchor.variance, 0.25, model.tiles.padded)
+    fill(anchor.skew, 0, model.tiles.padded)
+    anchor.partition = model.n * M_LN2
+    copy(anchor.root, model.gram, model.p * model.p)
+    factorise(model, anchor, 0.25 * model.n)
 
 
 cdef int newton_pass(Solver* solver, Anchor* anchor) except -1 nogil:
@@ -105,11 +129,7 @@ cdef int newton_pass(Solver* solver, Anchor* anchor) except -1 nogil:
         pull = inner(model.penalty + j * p, anchor.beta, p)
         anchor.partition += 0.5 * pull * anchor.beta[j]
         anchor.mean[j] = model.copies * anchor.mean[j] + pull
-    for j in range(p * p):
-        anchor.root[j] = model.copies * anchor.root[j] + model.penalty[j]
-    cholesky(anchor.root, p, 1e-15, False)
-    invert_lower(anchor.root, p)
-    anchor.kappa = -1
+    factorise(model, anchor, model.copies)
     return 0
 
 
@@ -143,8 +163,8 @@ cdef int newton_step(Solver* solver, const double* statistic, int slot) except -
     cdef Py_ssize_t j, _halving, p = model.p
     cdef double before = objective(source, statistic, p), length
     if before < -model.n * M_LN2 * (1 + 1e-9):  # a separated anchor can be worse than none
-        fill(target.beta, 0, p)
-        return newton_pass(solver, target)
+        start_afresh(model, target)
+        return 0
     before -= 1e-12 * (1 + fabs(source.partition))
     newton_direction(solver, source, statistic)
     copy(solver.origin, source.beta, p)

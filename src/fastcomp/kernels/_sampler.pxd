@@ -8,14 +8,13 @@ cdef extern from "numpy/random/distributions.h" nogil:
         uint64_t (*next_raw)(void* state) nogil
     double random_standard_uniform(bitgen_t* stream)
     double random_standard_normal(bitgen_t* stream)
-    double random_standard_gamma(bitgen_t* stream, double shape)
 
 # The chain fields of fastcomp._records.Plan.
 cdef struct Sampling:
     Py_ssize_t length, kept
     double step_size  # positive: Algorithm 2 as printed
     bint average, prior
-    double smallest_spread, largest_spread, radius
+    double smallest_spread, largest_spread, concentration, power, radius
 
 cdef struct Run:
     double* samples  # (kept, size): thinned after warm-up, or the best state alone

@@ -2,12 +2,13 @@
 
 from libc.math cimport exp, log, sqrt
 
+from fastcomp.kernels._agreement cimport threshold
 from fastcomp.kernels._chain cimport Chain, advance, best_score, make_chain
-from fastcomp.kernels._linalg cimport cholesky
+from fastcomp.kernels._linalg cimport cholesky, invert_lower, solve_with_root
 from fastcomp.kernels._runtime cimport Arena, copy, doubles, fill, inner, release
 
 cdef enum Move:
-    SHAPED, ROUND, STRETCH
+    SHAPED, RIDGE, SLOPES
 
 cdef struct Tuning:
     Py_ssize_t size, count, accepted
@@ -36,11 +37,11 @@ cdef int make_tuning(Arena* arena, Tuning* tuning, const double* start,
 
 cdef void observe(Tuning* tuning, const double* theta, Move move, bint accepted) noexcept nogil:
     cdef Py_ssize_t j, k, size = tuning.size
-    cdef double offset
+    cdef double offset, target = 0.17 if move == SHAPED else 0.25
     tuning.log_scale[<int>move] = min(
-        2.0, tuning.log_scale[<int>move] + (accepted - 0.25) * 2 / sqrt(20 + tuning.count))
+        2.0, tuning.log_scale[<int>move] + (accepted - target) * 2 / sqrt(20 + tuning.count))
     tuning.count += 1
-    tuning.accepted += accepted
+    tuning.accepted += accepted and move == SHAPED
     for j in range(size):
         offset = theta[j] - tuning.origin[j]
         tuning.sums[j] += offset
@@ -55,7 +56,7 @@ cdef void close_window(Tuning* tuning, const double* theta) noexcept nogil:
         for k in range(j + 1):
             tuning.products[j * size + k] -= tuning.sums[j] * tuning.sums[k] / tuning.count
         trace += tuning.products[j * size + j]
-    if tuning.accepted > 1 and trace > 0:
+    if tuning.accepted > 1:
         for j in range(size * size):
             tuning.shape[j] += trust * (tuning.products[j] / trace - tuning.shape[j])
         copy(tuning.root, tuning.shape, size * size)
@@ -66,23 +67,23 @@ cdef void close_window(Tuning* tuning, const double* theta) noexcept nogil:
     tuning.count = tuning.accepted = 0
 
 
-cdef inline double slope_squares(const double* theta, Py_ssize_t rows,
-                                 Py_ssize_t d) noexcept nogil:
+cdef double log_prior(const Sampling* sampling, const double* theta, Py_ssize_t rows,
+                      Py_ssize_t d) noexcept nogil:
     cdef Py_ssize_t k
-    cdef double total = 0
+    cdef double uniform = 0, odds = 1, squares = 0, slopes = rows * (d - 1)
+    if not sampling.prior:
+        return 0
     for k in range(rows):
-        total += inner(theta + k * d + 1, theta + k * d + 1, d - 1)
-    return total
-
-
-cdef inline double intercept_prior(const double* theta, Py_ssize_t rows,
-                                   Py_ssize_t d) noexcept nogil:
-    cdef Py_ssize_t k
-    cdef double total = 0, odds = 1
-    for k in range(rows):
-        total += theta[k * d]
+        uniform += theta[k * d]
         odds += exp(theta[k * d])
-    return total - (rows + 1) * log(odds)
+        squares += inner(theta + k * d + 1, theta + k * d + 1, d - 1)
+    uniform -= (rows + 1) * log(odds)
+    if d == 1:
+        return uniform
+    return (sampling.concentration * uniform
+            - 0.5 * squares / (sampling.largest_spread * sampling.largest_spread)
+            - 0.5 * slopes * log(squares + slopes * sampling.smallest_spread
+                                 * sampling.smallest_spread))
 
 
 cdef void keep(const Chain* chain, const Sampling* sampling, Py_ssize_t done, Py_ssize_t total,
@@ -92,59 +93,84 @@ cdef void keep(const Chain* chain, const Sampling* sampling, Py_ssize_t done, Py
         kept[0] += 1
 
 
+cdef int find_pivot(Arena* arena, const Boundary* boundary, double centre,
+                    double* pivot) except -1 nogil:
+    cdef Py_ssize_t place, j, k, d = boundary.problem.d
+    cdef double* gram = doubles(arena, d * d)
+    cdef const double* x
+    cdef double target, weight
+    for place in range(boundary.size):
+        x = boundary.problem.utility + boundary.patients[place] * d
+        target = threshold(boundary.problem.contrasts + 2 * boundary.patients[place])
+        target = max(-20.0, min(20.0, target))
+        weight = 1 / (1 + (target - centre) * (target - centre))
+        weight *= weight
+        for j in range(d):
+            pivot[j] += weight * target * x[j]
+            for k in range(j + 1):
+                gram[j * d + k] += weight * x[j] * x[k]
+    for j in range(d):
+        gram[j * d + j] += 1e-3
+    cholesky(gram, d, 1e-15, False)
+    invert_lower(gram, d)
+    solve_with_root(gram, d, pivot)
+    return 0
+
+
+cdef double propose(Chain* chain, const Tuning* tuning, Move move, const double* pivot,
+                    double* noise, bitgen_t* stream) noexcept nogil:
+    """Fill in the proposal, and return the log of the move's Jacobian."""
+    cdef Py_ssize_t j, size = chain.size, rows = chain.boundary.problem.outcomes - 1
+    cdef const double* theta = chain.current.theta
+    cdef double* proposal = chain.proposal.theta
+    cdef double scale, log_stretch, stretch
+    for j in range(size if move == SHAPED else 1):
+        noise[j] = random_standard_normal(stream)
+    scale = exp(tuning.log_scale[<int>move] + 1.5 * (random_standard_uniform(stream) - 0.5))
+    if move == SHAPED:
+        for j in range(size):
+            proposal[j] = theta[j] + scale * inner(tuning.root + j * size, noise, j + 1)
+        return 0
+    log_stretch = scale * noise[0]
+    stretch = exp(log_stretch)
+    if move == RIDGE:
+        for j in range(size):
+            proposal[j] = pivot[j] + (theta[j] - pivot[j]) * stretch
+        return size * log_stretch
+    for j in range(size):
+        proposal[j] = theta[j] * stretch
+    for j in range(rows):
+        proposal[j * (size // rows)] = theta[j * (size // rows)]
+    return (size - rows) * log_stretch
+
+
 cdef int run_adaptive(Arena* arena, Chain* chain, const Sampling* sampling, bitgen_t* stream,
                       Run* run) except -1 nogil:
     cdef Py_ssize_t size = chain.size, rows = chain.boundary.problem.outcomes - 1
-    cdef Py_ssize_t t, j, k, d = size // rows, kept = 0, warm_up = sampling.length * 3 // 10
-    cdef bint hierarchical = sampling.prior and d > 1, accepted, allowed
-    cdef double spread = sqrt(sampling.smallest_spread * sampling.largest_spread), new_spread
-    cdef double scale, log_threshold, stretch, new_prior = 0
-    cdef double prior = intercept_prior(chain.current.theta, rows, d)
+    cdef Py_ssize_t t, d = size // rows, kept = 0, warm_up = sampling.length * 3 // 10
+    cdef bint accepted
+    cdef double log_threshold, power, new_prior
+    cdef double prior = log_prior(sampling, chain.current.theta, rows, d)
     cdef double* noise = doubles(arena, size)
-    cdef double* theta
-    cdef double* proposal
+    cdef double* pivot = doubles(arena, size)
     cdef Tuning tuning
     cdef Move move
     make_tuning(arena, &tuning, chain.current.theta, size)
+    if rows == 1 and d > 1:
+        find_pivot(arena, chain.boundary, chain.current.theta[0], pivot)
     for t in range(sampling.length):
-        theta, proposal = chain.current.theta, chain.proposal.theta
-        move = SHAPED
-        if hierarchical and t % 2:
-            move = ROUND if t % 4 == 1 else STRETCH
-        for j in range(1 if move == STRETCH else size):
-            noise[j] = random_standard_normal(stream)
-        scale = exp(tuning.log_scale[<int>move] + 3 * (random_standard_uniform(stream) - 0.5))
-        log_threshold = log(random_standard_uniform(stream))
-        new_spread = spread
-        if move == SHAPED:
-            for j in range(size):
-                proposal[j] = theta[j] + scale * inner(tuning.root + j * size, noise, j + 1)
-        elif move == ROUND:
-            for j in range(size):
-                proposal[j] = theta[j] + scale * spread * noise[j]
-        else:
-            stretch = exp(max(-50.0, min(50.0, scale * noise[0])))
-            new_spread = spread * stretch
-            for j in range(size):
-                proposal[j] = theta[j] * stretch
-            for k in range(rows):
-                proposal[k * d] = theta[k * d]
-        allowed = (inner(proposal, proposal, size) <= sampling.radius * sampling.radius
-                   and sampling.smallest_spread <= new_spread <= sampling.largest_spread)
-        if allowed and sampling.prior:
-            new_prior = intercept_prior(proposal, rows, d)
-            log_threshold += prior - new_prior
-            if move != STRETCH:
-                log_threshold += (slope_squares(proposal, rows, d)
-                                  - slope_squares(theta, rows, d)) / (2 * spread * spread)
-        accepted = allowed and advance(chain, log_threshold)
+        move = SHAPED if d == 1 else RIDGE if t % 4 == 1 else SLOPES if t % 8 == 3 else SHAPED
+        log_threshold = -propose(chain, &tuning, move, pivot, noise, stream)
+        log_threshold += log(random_standard_uniform(stream))
+        accepted = (inner(chain.proposal.theta, chain.proposal.theta, size)
+                    <= sampling.radius * sampling.radius)
         if accepted:
-            spread, prior = new_spread, new_prior
-        if move == ROUND:
-            new_spread = sqrt(slope_squares(chain.current.theta, rows, d)
-                              / (2 * random_standard_gamma(stream, 0.5 * (size - rows))))
-            if sampling.smallest_spread <= new_spread <= sampling.largest_spread:
-                spread = new_spread
+            new_prior = log_prior(sampling, chain.proposal.theta, rows, d)
+            power = sampling.power if d > 1 else 1
+            power *= min(1.0, 0.3 + 1.4 * t / (warm_up + 1))
+            accepted = advance(chain, (log_threshold + prior - new_prior) / power)
+            if accepted:
+                prior = new_prior
         if t < warm_up:
             observe(&tuning, chain.current.theta, move, accepted)
             if t + 1 == warm_up // 8 or t + 1 == warm_up // 3 or t + 1 == warm_up * 3 // 4:

@@ -22,7 +22,8 @@ cdef class BoundPlan:
         self.source = source
         self.plan.sampling = Sampling(
             source.chain_length, source.kept, source.step_size, source.average, source.prior,
-            source.spreads[0], source.spreads[1], source.radius,
+            source.spreads[0], source.spreads[1], source.concentration, source.power,
+            source.radius,
         )
         self.plan.chains, self.plan.depth = source.chains, source.depth
         if grid is not None:

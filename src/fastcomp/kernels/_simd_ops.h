@@ -2,31 +2,31 @@
  * Loops carry four independent vectors, to hide the latency of a multiply-add.
  */
 
-TARGET inline void OP(dot4)(const double *x, ptrdiff_t columns, const double *coef, VEC *sum) {
-    EACH(4) sum[k] = ALL(0.0);
-    for (ptrdiff_t j = 0; j < columns; j++)
+INLINE void OP(dot4)(const double *x, ptrdiff_t columns, const double *coef, VEC *sum) {
+    EACH(4) sum[k] = MUL(LOAD(x + k * LANES), ALL(coef[0]));
+    for (ptrdiff_t j = 1; j < columns; j++)
         EACH(4) sum[k] = FMA(LOAD(x + j * FC_TILE + k * LANES), ALL(coef[j]), sum[k]);
 }
 
-TARGET inline double OP(total)(VEC v) {
+INLINE double OP(total)(VEC v) {
     double lanes[LANES], total = 0;
     STORE(lanes, v);
     EACH(LANES) total += lanes[k];
     return total;
 }
 
-TARGET inline double OP(largest)(VEC v) {
+INLINE double OP(largest)(VEC v) {
     double lanes[LANES], largest = 0;
     STORE(lanes, v);
     EACH(LANES) largest = lanes[k] > largest ? lanes[k] : largest;
     return largest;
 }
 
-TARGET void OP(dot)(const double *tile, ptrdiff_t rows, ptrdiff_t columns, const double *coef,
+INLINE void OP(dot_any)(const double *tile, ptrdiff_t rows, ptrdiff_t columns, const double *coef,
                     double *out) {
     for (ptrdiff_t i = 0; i < rows; i += 4 * LANES) {
         VEC sum[4];
-        OP(dot4)(tile + (i - i % FC_TILE) * columns + i % FC_TILE, columns, coef, sum);
+        OP(dot4)(ROW(tile, i, columns), columns, coef, sum);
         EACH(4) STORE(out + i + k * LANES, sum[k]);
     }
 }
@@ -61,7 +61,7 @@ TARGET double OP(expit)(const double *eta, ptrdiff_t rows, double *mean, double 
     return OP(total)(positive);
 }
 
-TARGET void OP(gram)(const double *tile, ptrdiff_t rows, ptrdiff_t columns, const double *u,
+INLINE void OP(gram_any)(const double *tile, ptrdiff_t rows, ptrdiff_t columns, const double *u,
                      const double *w, double *scratch, double *vector, double *matrix) {
     const ptrdiff_t stride = (columns + 2) / 3 * 3;
     for (ptrdiff_t j = 0; j < columns; j++) {
@@ -95,11 +95,11 @@ TARGET void OP(gram)(const double *tile, ptrdiff_t rows, ptrdiff_t columns, cons
         }
 }
 
-TARGET double OP(longest)(const double *tile, ptrdiff_t rows, ptrdiff_t columns,
+INLINE double OP(longest_any)(const double *tile, ptrdiff_t rows, ptrdiff_t columns,
                           const double *lower) {
     VEC longest = ALL(0.0);
     for (ptrdiff_t i = 0; i < rows; i += 4 * LANES) {
-        const double *x = tile + (i - i % FC_TILE) * columns + i % FC_TILE;
+        const double *x = ROW(tile, i, columns);
         VEC square[4], sum[4];
         EACH(4) square[k] = ALL(0.0);
         for (ptrdiff_t j = 0; j < columns; j++) {
@@ -111,22 +111,22 @@ TARGET double OP(longest)(const double *tile, ptrdiff_t rows, ptrdiff_t columns,
     return OP(largest)(longest);
 }
 
-TARGET void OP(moments)(const double *tile, ptrdiff_t rows, ptrdiff_t columns, const double *coef,
+INLINE void OP(moments_any)(const double *tile, ptrdiff_t rows, ptrdiff_t columns, const double *coef,
                         const double *skew, const double *variance, double *out) {
-    VEC largest = ALL(0.0), third[4], fourth[4], sum[4];
-    EACH(4) third[k] = fourth[k] = ALL(0.0);
+    VEC largest = ALL(0.0), third[2], fourth[2], sum[4];
+    EACH(2) third[k] = fourth[k] = ALL(0.0);
     for (ptrdiff_t i = 0; i < rows; i += 4 * LANES) {
-        OP(dot4)(tile + (i - i % FC_TILE) * columns + i % FC_TILE, columns, coef, sum);
+        OP(dot4)(ROW(tile, i, columns), columns, coef, sum);
         EACH(4) {
             VEC square = MUL(sum[k], sum[k]);
             largest = MAX(largest, square);
-            third[k] = FMA(MUL(square, sum[k]), LOAD(skew + i + k * LANES), third[k]);
-            fourth[k] = FMA(MUL(square, square), LOAD(variance + i + k * LANES), fourth[k]);
+            third[k % 2] = FMA(MUL(square, sum[k]), LOAD(skew + i + k * LANES), third[k % 2]);
+            fourth[k % 2] = FMA(MUL(square, square), LOAD(variance + i + k * LANES), fourth[k % 2]);
         }
     }
     out[0] = sqrt(OP(largest)(largest));
-    out[1] = OP(total)(ADD(ADD(third[0], third[1]), ADD(third[2], third[3])));
-    out[2] = OP(total)(ADD(ADD(fourth[0], fourth[1]), ADD(fourth[2], fourth[3])));
+    out[1] = OP(total)(ADD(third[0], third[1]));
+    out[2] = OP(total)(ADD(fourth[0], fourth[1]));
 }
 
 TARGET void OP(add_rows)(const double *matrix, ptrdiff_t columns, const ptrdiff_t *rows,
@@ -153,12 +153,36 @@ TARGET double OP(chain_of_fmas)(ptrdiff_t count) {
     return OP(total)(sum[11]);
 }
 
+TARGET void OP(dot)(const double *tile, ptrdiff_t rows, ptrdiff_t columns, const double *coef,
+                    double *out) {
+    UNROLLED(columns, OP(dot_any)(tile, rows, known, coef, out));
+}
+
+TARGET void OP(gram)(const double *tile, ptrdiff_t rows, ptrdiff_t columns, const double *u,
+                     const double *w, double *scratch, double *vector, double *matrix) {
+    if (w && rows == FC_TILE)
+        OP(gram_any)(tile, FC_TILE, columns, u, w, scratch, vector, matrix);
+    else
+        OP(gram_any)(tile, rows, columns, u, w, scratch, vector, matrix);
+}
+
+TARGET double OP(longest)(const double *tile, ptrdiff_t rows, ptrdiff_t columns,
+                          const double *lower) {
+    UNROLLED(columns, return OP(longest_any)(tile, rows, known, lower));
+}
+
+TARGET void OP(moments)(const double *tile, ptrdiff_t rows, ptrdiff_t columns, const double *coef,
+                        const double *skew, const double *variance, double *out) {
+    UNROLLED(columns, OP(moments_any)(tile, rows, known, coef, skew, variance, out));
+}
+
 static const fc_ops OP(ops) = {SET,         OP(dot),     OP(exp),      OP(expit), OP(gram),
                                OP(longest), OP(moments), OP(add_rows), OP(signs), OP(chain_of_fmas)};
 
 #undef SET
 #undef OP
 #undef TARGET
+#undef INLINE
 #undef LANES
 #undef VEC
 #undef LOAD

@@ -5,10 +5,19 @@
 #include "_simd.h"
 
 #define EACH(count) for (int k = 0; k < (count); k++)
+#define ROW(tiles, i, columns) ((tiles) + ((i) & -FC_TILE) * (columns) + ((i) & (FC_TILE - 1)))
+
+/* Run `call` with the width as the constant `known`, so that loops over few columns unroll. */
+#define WIDTH(width, call) { const ptrdiff_t known = width; call; break; }
+#define UNROLLED(width, call) \
+    switch (width) { \
+    case 2: WIDTH(2, call) case 3: WIDTH(3, call) case 4: WIDTH(4, call) case 5: WIDTH(5, call) \
+    case 6: WIDTH(6, call) case 7: WIDTH(7, call) case 8: WIDTH(8, call) default: WIDTH(width, call) }
 
 #define SET "portable"
 #define OP(name) portable_##name
 #define TARGET static
+#define INLINE static inline
 #define LANES 1
 #define VEC double
 #define LOAD(p) (*(p))
@@ -48,8 +57,10 @@ static uint64_t portable_signs(const float *tile, ptrdiff_t width, const float *
 #define OP(name) avx2_##name
 #if defined(__GNUC__) || defined(__clang__)
 #define TARGET static __attribute__((target("avx2,fma")))
+#define INLINE TARGET inline __attribute__((always_inline))
 #else
 #define TARGET static
+#define INLINE static __forceinline
 #endif
 #define LANES 4
 #define VEC __m256d
@@ -69,7 +80,7 @@ static uint64_t portable_signs(const float *tile, ptrdiff_t width, const float *
 #define BY_SIGN(x, plus, minus) _mm256_blendv_pd(plus, minus, x)
 
 /* exp(x) for x <= 0, as 2^m exp(r) with |r| <= log(2) / 2, where 13 Taylor terms reach one ulp. */
-TARGET inline void avx2_exp4(VEC *x) {
+INLINE void avx2_exp4(VEC *x) {
     static const double taylor[] = {1. / 39916800, 1. / 3628800, 1. / 362880, 1. / 40320,
                                     1. / 5040,     1. / 720,     1. / 120,    1. / 24,
                                     1. / 6,        1. / 2,       1.,          1.};
@@ -87,8 +98,8 @@ TARGET inline void avx2_exp4(VEC *x) {
         sum[k], _mm256_castsi256_pd(_mm256_slli_epi64(_mm256_castpd_si256(power[k]), 52)));
 }
 
-TARGET uint64_t avx2_signs(const float *tile, ptrdiff_t width, const float *point, float tolerance,
-                           int *doubt) {
+INLINE uint64_t avx2_signs_any(const float *tile, ptrdiff_t width, const float *point,
+                               float tolerance, int *doubt) {
     __m256 sum[8], nearest = _mm256_set1_ps(INFINITY);
     uint64_t negative = 0;
     EACH(8) sum[k] = _mm256_loadu_ps(tile + width * FC_TILE + 8 * k);
@@ -102,6 +113,11 @@ TARGET uint64_t avx2_signs(const float *tile, ptrdiff_t width, const float *poin
     }
     *doubt = _mm256_movemask_ps(_mm256_cmp_ps(nearest, _mm256_set1_ps(tolerance), _CMP_LE_OQ));
     return negative;
+}
+
+TARGET uint64_t avx2_signs(const float *tile, ptrdiff_t width, const float *point, float tolerance,
+                           int *doubt) {
+    UNROLLED(width, return avx2_signs_any(tile, known, point, tolerance, doubt));
 }
 
 #include "_simd_ops.h"

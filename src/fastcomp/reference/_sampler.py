@@ -1,23 +1,22 @@
-"""Chains that tune themselves.
+"""Chains that tune themselves. Three moves take turns:
 
-The prior makes the weights uniform on the simplex at the mean patient, and the slopes normal with
-a standard deviation, `spread`, that is itself log-uniform. Three moves take turns:
+- shaped: a normal step, with the covariance seen during warm-up;
+- ridge: stretch theta about a pivot, which barely moves the decision boundary;
+- slopes: stretch the slopes alone, which crosses between near-constant and varying weights.
 
-- shaped: a normal step with the covariance seen during warm-up;
-- round: a step in proportion to the spread, after which the spread is drawn afresh;
-- stretch: slopes and spread grow or shrink together, which crosses the prior's funnel.
-
-Each move's scale adapts in warm-up towards accepting a quarter, and is jittered at every step.
+Warm-up starts from a flattened likelihood, and adapts each move's scale to its acceptance rate.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from fastcomp._records import Floats, Plan
+from fastcomp._records import Floats, Plan, Problem
 from fastcomp.reference._chain import Chain
 
-SHAPED, ROUND, STRETCH = range(3)
+SHAPED, RIDGE, SLOPES = range(3)
+MOVES = SHAPED, RIDGE, SHAPED, SLOPES, SHAPED, RIDGE, SHAPED, SHAPED
+TARGET_ACCEPTANCE = 0.17, 0.25, 0.25  # a rough likelihood rewards bolder steps
 
 
 class Tuning:
@@ -29,10 +28,10 @@ class Tuning:
         self.accepted = 0
 
     def observe(self, theta: Floats, move: int, accepted: bool) -> None:
-        change = (accepted - 0.25) * 2 / np.sqrt(20 + len(self.window))
+        change = (accepted - TARGET_ACCEPTANCE[move]) * 2 / np.sqrt(20 + len(self.window))
         self.log_scale[move] = min(2.0, self.log_scale[move] + change)
         self.window.append(theta)
-        self.accepted += accepted
+        self.accepted += accepted and move == SHAPED
 
     def close_window(self) -> None:
         if self.accepted > 1:
@@ -44,41 +43,56 @@ class Tuning:
         self.window, self.accepted = [], 0
 
 
-def intercept_prior(intercepts: Floats) -> float:
-    return intercepts.sum() - (len(intercepts) + 1) * np.log(1 + np.exp(intercepts).sum())
+def log_prior(theta: Floats, plan: Plan) -> float:
+    """Dirichlet weights for the mean patient, and normal slopes with an unknown spread.
+
+    The spread, integrated out here, is close to log-uniform over `plan.spreads`.
+    """
+    if not plan.prior:
+        return 0.0
+    intercepts, slopes, (smallest, largest) = theta[:, 0], theta[:, 1:], plan.spreads
+    uniform = intercepts.sum() - (len(theta) + 1) * np.log(1 + np.exp(intercepts).sum())
+    if not slopes.size:
+        return uniform
+    squares = (slopes**2).sum()
+    mixture = squares / largest**2 + slopes.size * np.log(squares + slopes.size * smallest**2)
+    return plan.concentration * uniform - mixture / 2
+
+
+def find_pivot(problem: Problem, centre: float) -> Floats:
+    """The linear fit of the patients' thresholds t(x), mostly of those near `centre`.
+
+    The boundary is x @ theta = t(x), so theta - pivot fixes it only up to a factor.
+    """
+    conflicted = np.sign(problem.contrasts).prod(axis=1) < 0
+    design, sizes = problem.utility_design[conflicted], np.abs(problem.contrasts[conflicted])
+    thresholds = np.clip(np.log(sizes[:, 1] / sizes[:, 0]), -20, 20)
+    weighted = design.T / (1 + (thresholds - centre) ** 2) ** 2
+    return np.linalg.solve(weighted @ design + 1e-3 * np.eye(len(weighted)), weighted @ thresholds)
 
 
 def run_adaptive(chain: Chain, plan: Plan, stream: np.random.Generator) -> tuple[Floats, float]:
     """The thinned states after warm-up, and the share of those steps that were accepted."""
-    size, (smallest, largest) = len(chain.theta), plan.spreads
-    slopes = np.arange(size) % chain.problem.utility_design.shape[1] > 0
-    warm_up, spread = plan.chain_length * 3 // 10, np.sqrt(smallest * largest)
+    size, d = len(chain.theta), chain.problem.utility_design.shape[1]
+    slopes, warm_up = np.arange(size) % d > 0, plan.chain_length * 3 // 10
+    pivot = find_pivot(chain.problem, chain.theta[0]) if size == d else np.zeros(size)
     tuning, states, acceptances = Tuning(size), [], []
     for t in range(plan.chain_length):
-        theta, new_spread = chain.theta, spread
-        move = (SHAPED, ROUND, SHAPED, STRETCH)[t % 4] if plan.prior and slopes.any() else SHAPED
-        noise = stream.standard_normal(1 if move == STRETCH else size)
-        scale = np.exp(tuning.log_scale[move] + 3 * (stream.random() - 0.5))
-        log_threshold = np.log(stream.random())
+        theta, move = chain.theta, MOVES[t % len(MOVES)] if d > 1 else SHAPED
+        noise = stream.standard_normal(size if move == SHAPED else 1)
+        noise *= np.exp(tuning.log_scale[move] + 1.5 * (stream.random() - 0.5))
         if move == SHAPED:
-            proposal = theta + scale * (tuning.root @ noise)
-        elif move == ROUND:
-            proposal = theta + scale * spread * noise
+            proposal, log_jacobian = theta + tuning.root @ noise, 0.0
+        elif move == RIDGE:
+            proposal, log_jacobian = pivot + (theta - pivot) * np.exp(noise), size * noise[0]
         else:
-            stretch = np.exp(np.clip(scale * noise[0], -50, 50))
-            proposal, new_spread = np.where(slopes, theta * stretch, theta), spread * stretch
-        allowed = proposal @ proposal <= plan.radius**2 and smallest <= new_spread <= largest
-        if allowed and plan.prior:
-            log_threshold += intercept_prior(theta[~slopes]) - intercept_prior(proposal[~slopes])
-            if move != STRETCH:  # there the Jacobian cancels the change in prior
-                log_threshold += (proposal**2 - theta**2)[slopes].sum() / (2 * spread**2)
-        accepted = bool(allowed) and chain.advance(proposal, log_threshold)
+            proposal, log_jacobian = theta * np.exp(noise * slopes), slopes.sum() * noise[0]
+        needed = np.log(stream.random()) - log_jacobian
+        accepted = bool(proposal @ proposal <= plan.radius**2)
         if accepted:
-            spread = new_spread
-        if move == ROUND:
-            squares = (chain.theta[slopes] ** 2).sum()
-            new_spread = np.sqrt(squares / (2 * stream.standard_gamma(slopes.sum() / 2)))
-            spread = new_spread if smallest <= new_spread <= largest else spread
+            needed += log_prior(theta.reshape(-1, d), plan) - log_prior(proposal.reshape(-1, d), plan)
+            power = (plan.power if d > 1 else 1) * min(1, 0.3 + 1.4 * t / (warm_up + 1))
+            accepted = chain.advance(proposal, needed / power)
         if t < warm_up:
             tuning.observe(chain.theta, move, accepted)
             if t + 1 in (warm_up // 8, warm_up // 3, warm_up * 3 // 4):

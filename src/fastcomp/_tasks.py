@@ -1,0 +1,51 @@
+"""Long runs: a progress bar, and tasks on the user's executor."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, TypeVar
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
+Outcome = TypeVar("Outcome")
+
+
+@contextmanager
+def progress_bar(total: int, label: str, show: bool | None) -> Iterator[Callable[[int], Any]]:
+    """By default it shows on a terminal or in a notebook, once a run has taken a second."""
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not (watched if show is None else show):
+        yield lambda count: None
+        return
+    if "ipywidgets" in sys.modules:
+        from tqdm.auto import tqdm
+    else:
+        from tqdm import tqdm  # type: ignore[assignment]
+
+    with tqdm(total=total, desc=label, delay=0 if show else 1, leave=False) as bar:
+        yield bar.update
+
+
+def run_tasks(
+    executor: Executor | None, task: Callable[..., Outcome], arguments: Iterable[tuple[Any, ...]]
+) -> Iterator[Outcome]:
+    """Results in order. What has not started is cancelled if the caller stops early."""
+    if executor is None:
+        yield from (task(*each) for each in arguments)
+        return
+    if not hasattr(executor, "submit"):
+        raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
+    futures = []
+    try:
+        for each in arguments:
+            futures.append(executor.submit(task, *each))
+        futures.reverse()
+        while futures:
+            yield futures[-1].result()
+            futures.pop()
+    finally:
+        for future in futures:
+            future.cancel()
