@@ -220,7 +220,9 @@ class ArrayFunctions:
         noise = _floats("z", z, None, left.shape[1])
         points = np.hstack([noise, _floats("u", u, len(noise), right.shape[1])])
         threads = count_threads(n_threads, "n_threads")
-        return self._engine.absolute_sums(rows, np.hstack([left, right]), points, threads) / len(rows)
+        return self._engine.absolute_sums(rows, np.hstack([left, right]), points, threads) / len(
+            rows
+        )
 
     def k_tilde_argmin(
         self,

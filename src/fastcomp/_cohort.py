@@ -63,7 +63,9 @@ class Cohort:
         return len(self.complete) - len(self.X)
 
     def take(self, rows: Bools) -> Cohort:
-        return Cohort(self.schema, self.X[rows], self.treated[rows], self.outcomes[rows], rows[rows])
+        return Cohort(
+            self.schema, self.X[rows], self.treated[rows], self.outcomes[rows], rows[rows]
+        )
 
     def moments(self) -> Floats:
         """Means that identify the cohort, whatever the order of its rows."""

@@ -188,7 +188,9 @@ def _read_array(data: Any, role: str) -> Columns:
         array = np.asarray(array)
     array = array[:, None] if array.ndim == 1 else array
     whole = array.dtype == np.float64 and not np.ma.isMaskedArray(array)
-    return Columns([_from_array("", column) for column in array.T], False, [], array if whole else None)
+    return Columns(
+        [_from_array("", column) for column in array.T], False, [], array if whole else None
+    )
 
 
 def _join(parts: dict[str, Columns], named: bool, role: str) -> Columns:

@@ -13,7 +13,13 @@ from typing import Any
 
 def _cell(value: Any) -> str:
     if isinstance(value, float):
-        return "" if math.isnan(value) else f"{value:.1f}" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}"
+        return (
+            ""
+            if math.isnan(value)
+            else f"{value:.1f}"
+            if 1e3 <= abs(value) < 1e9
+            else f"{value:.4g}"
+        )
     return str(value)
 
 
@@ -38,9 +44,13 @@ class Table:
 
     def html(self) -> str:
         def row(cells: Iterable[Any], tag: str) -> str:
-            return "<tr>" + "".join(f"<{tag}>{html.escape(_cell(c))}</{tag}>" for c in cells) + "</tr>"
+            return (
+                "<tr>" + "".join(f"<{tag}>{html.escape(_cell(c))}</{tag}>" for c in cells) + "</tr>"
+            )
 
-        body = row(self.headers, "th") * bool(self.headers) + "".join(row(r, "td") for r in self.rows)
+        body = row(self.headers, "th") * bool(self.headers) + "".join(
+            row(r, "td") for r in self.rows
+        )
         return f"<table><caption>{html.escape(self.title)}</caption>{body}</table>"
 
     def frame(self, backend: str) -> Any:

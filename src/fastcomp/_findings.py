@@ -36,7 +36,13 @@ class Finding:
 
 SEARCH_CODES = {"separation", "unconverged", "poor_mixing", "search_edge"}
 # Fitting warns of these at once; the rest wait for summary() and diagnose().
-WARNED = SEARCH_CODES | {"dropped_rows", "dropped_columns", "id_column", "one_arm_level", "low_accuracy"}
+WARNED = SEARCH_CODES | {
+    "dropped_rows",
+    "dropped_columns",
+    "id_column",
+    "one_arm_level",
+    "low_accuracy",
+}
 
 
 def dropped_rows_note(cohort: Cohort) -> list[str]:
@@ -51,7 +57,9 @@ def _one_arm_terms(cohort: Cohort, applied: Applied) -> list[str]:
         own = [j for j, origin in enumerate(encoder.sources) if origin == source]
         if levels is None:
             column = cohort.X[:, own[0]]
-            if np.ptp(column) and not (np.ptp(column[cohort.treated]) and np.ptp(column[~cohort.treated])):
+            if np.ptp(column) and not (
+                np.ptp(column[cohort.treated]) and np.ptp(column[~cohort.treated])
+            ):
                 terms.append(name)
         elif own:
             rank = cohort.X[:, own] @ np.arange(1, len(levels))

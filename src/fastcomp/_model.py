@@ -56,7 +56,9 @@ def fit_accuracy(engine: Engine, problem: Problem, agree: Bools) -> ProfileFit:
     """Unpenalised, unless that is separated and the search had a ridge."""
     fit = fit_one(engine, problem.accuracy_design, agree)
     if fit.separated and problem.ridge.any():
-        return fit_one(engine, problem.accuracy_design, agree, problem.ridge)._replace(separated=True)
+        return fit_one(engine, problem.accuracy_design, agree, problem.ridge)._replace(
+            separated=True
+        )
     return fit
 
 
@@ -100,7 +102,9 @@ class Applied:
     @classmethod
     def to(cls, X: Floats, model: Model, options: Options) -> Applied:
         designs = Designs(X)
-        return cls(model, designs, model.outcomes.contrasts(designs), model.weights(designs, options))
+        return cls(
+            model, designs, model.outcomes.contrasts(designs), model.weights(designs, options)
+        )
 
     @property
     def treat(self) -> Bools:
@@ -186,6 +190,8 @@ def fit_model(cohort: Cohort, options: Options) -> Fit:
     estimate = engine.search(problem, plan, chain_streams, options.threads)
     samples, constant = answer_samples(estimate, plan), estimate.constant_weights
     weights = patient_weights(engine, designs[utility], samples, constant, options.threads)
-    fit = fit_accuracy(engine, problem, (decision_values(weights, contrasts) >= 0) == cohort.treated)
+    fit = fit_accuracy(
+        engine, problem, (decision_values(weights, contrasts) >= 0) == cohort.treated
+    )
     model = Model(outcomes, scales, utility, accuracy, samples, constant, fit.beta)
     return Fit(Applied(model, designs, contrasts, weights), problem, plan, estimate, fit)

@@ -72,6 +72,11 @@ def write(fitted: Fitted, path: str | os.PathLike[str]) -> None:
         )
     content = _encode(fitted)
     document = {"format": FORMAT, "version": VERSION, "sha256": _checksum(content), "rule": content}
+    write_json(document, path)
+
+
+def write_json(document: Any, path: str | os.PathLike[str]) -> None:
+    """Atomically: a failure leaves what was there."""
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"The folder {target.parent} does not exist. Create it first.")

@@ -33,7 +33,9 @@ def _formula(fitted: Fitted) -> str:
             f"otherwise {arms[0]!r}. It is not linear in the covariates: use predict."
         )
     basis = model.outcomes.basis
-    coefficients = basis.to_user(2 * model.outcomes.coefficients[1] @ (fitted.weights * model.scales))
+    coefficients = basis.to_user(
+        2 * model.outcomes.coefficients[1] @ (fitted.weights * model.scales)
+    )
     formula = f"{coefficients[0]:.6g}" + "".join(
         f" {'-' if value < 0 else '+'} {abs(value):.6g}*{term}"
         for value, term in zip(coefficients[1:], fitted.terms(basis.columns)[1:], strict=True)
@@ -60,7 +62,8 @@ def summarise(fitted: Fitted) -> Summary:
     parts: list[Table | str] = [
         Table("", (), facts),
         Table(
-            "Weights, in the outcomes' own units" + ("" if model.constant else " (mean over patients)"),
+            "Weights, in the outcomes' own units"
+            + ("" if model.constant else " (mean over patients)"),
             ("outcome", "better", "weight"),
             list(zip(schema.outcomes, better, fitted.weights, strict=True)),
         ),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -31,7 +31,7 @@ def progress_bar(total: int, label: str, show: bool | None) -> Iterator[Callable
 
 def run_tasks(
     executor: Executor | None, task: Callable[..., Outcome], arguments: Iterable[tuple[Any, ...]]
-) -> Iterator[Outcome]:
+) -> Generator[Outcome, None, None]:
     """Results in order. What has not started is cancelled if the caller stops early."""
     if executor is None:
         yield from (task(*each) for each in arguments)

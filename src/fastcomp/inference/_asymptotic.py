@@ -40,13 +40,19 @@ def _covariance_root(cohort: Cohort, applied: Applied, linear: LinearOutcomes) -
     inverse = np.zeros_like(gram)
     inverse[np.ix_(keep, keep)] = np.linalg.inv(gram[np.ix_(keep, keep)] / n)
     baseline, half = basis @ linear.coefficients
-    residuals = cohort.outcomes * cohort.schema.signs / applied.model.scales - baseline - arms * half
+    residuals = (
+        cohort.outcomes * cohort.schema.signs / applied.model.scales - baseline - arms * half
+    )
     surprise = ((applied.treat == cohort.treated) - applied.accuracy)[:, None]
     covariance = np.zeros((2 * q + accuracy.shape[1],) * 2)
     for rows in row_blocks(n):
         lever = 2 * np.hstack([basis[rows], arms[rows] * basis[rows]]) @ inverse[:, q:]
         influence = np.hstack(
-            [lever * residuals[rows, :1], lever * residuals[rows, 1:], accuracy[rows] * surprise[rows]]
+            [
+                lever * residuals[rows, :1],
+                lever * residuals[rows, 1:],
+                accuracy[rows] * surprise[rows],
+            ]
         )
         covariance += influence.T @ influence / n
     values, vectors = np.linalg.eigh(covariance)

@@ -11,10 +11,18 @@ import numpy as np
 from fastcomp._backends import decision_values, load_engine
 from fastcomp._cohort import Cohort
 from fastcomp._findings import dropped_rows_note
-from fastcomp._model import Applied, Model, expit, log_odds, patient_weights, user_theta, user_weights
+from fastcomp._model import (
+    Applied,
+    Model,
+    expit,
+    log_odds,
+    patient_weights,
+    user_theta,
+    user_weights,
+)
 from fastcomp._options import Options, one_of, resolve_seed, streams, whole_number
 from fastcomp._planning import make_plan, make_problem, refit_plan
-from fastcomp._records import Floats
+from fastcomp._records import Floats, Plan, Problem
 from fastcomp._threads import serial_blas
 from fastcomp.inference._asymptotic import UNRELIABLE, LimitDraws, check_method, limit_draws
 from fastcomp.inference._draws import Bootstrap
@@ -36,13 +44,23 @@ def _refitted_weights(backend: str, samples: Floats, design: Floats) -> Iterator
     return (load_engine(backend).mean_weights(design, draw, 1) for draw in samples)
 
 
-def _shifted_weights(backend: str, model: Model, shifts: Floats, design: Floats) -> Iterator[Floats]:
+def _shifted_weights(
+    backend: str, model: Model, shifts: Floats, design: Floats
+) -> Iterator[Floats]:
     """Each patient's estimated weight, moved on the log-odds scale by each draw."""
-    weights = patient_weights(load_engine(backend), design, model.samples, model.constant_weights, 1)
+    weights = patient_weights(
+        load_engine(backend), design, model.samples, model.constant_weights, 1
+    )
     centre = log_odds(weights).ravel()
     for shift in shifts:
         first = expit(centre + design @ shift)
         yield np.column_stack([first, 1 - first])
+
+
+def _span(backend: str, problem: Problem, scales: Floats, depth: float) -> Floats:
+    """The lowest and highest constant weights (2, 2) that score within `depth` of the best."""
+    first = np.array(load_engine(backend).search(problem, Plan(depth=depth + 1e-8), [], 1).interval)
+    return user_weights(np.column_stack([first, 1 - first]), scales)
 
 
 def _by_refitting(
@@ -65,20 +83,23 @@ def _by_refitting(
     theta = log_odds(refits.constant_weights) if model.constant else samples.mean(axis=1)
     utilities = np.where(applied.treat, job.world.composite[:, 1], job.world.composite[:, 0])
     # Refits keep X, so the error of averaging over these patients is added.
-    sampling = streams(seed, "folds", 1)[0].standard_normal(n_draws) * utilities.std() / np.sqrt(n)
+    spreads = np.array([[applied.accuracy.std()], [utilities.std()]]) / np.sqrt(n)
+    sampling = spreads * streams(seed, "folds", 1)[0].standard_normal((2, n_draws))
+    inverted = job.world.constant_weights is not None
     share = refits.treat_counts / n_draws
     return {
         "theta": user_theta(utility, theta, model.scales),
         "beta": accuracy.to_user(refits.beta),
         "weights": refits.mean_weights,
-        "accuracy": refits.figure("accuracy").copy(),
-        "value": utilities.mean() + refits.figure("value_error") + sampling,
+        "accuracy": (refits.figure("accuracy") + sampling[0]).clip(0, 1),
+        "value": utilities.mean() + refits.figure("value_error") + sampling[1],
         "agreement": np.where(applied.treat, share, 1 - share),
         "bandwidth": None,
         "notes": convergence_note(refits) + [_WEAKLY_IDENTIFIED] * (not model.constant),
         "_value": float(utilities.mean()),
         "_weight_draws": partial(_refitted_weights, options.backend, samples),
-        "_extra": (refits, problem),
+        "_shortfalls": refits.figure("shortfall") if inverted else None,
+        "_span": partial(_span, options.backend, problem, model.scales) if inverted else None,
     }
 
 
@@ -125,7 +146,9 @@ def bootstrap(
     "asymptotic" is the paper's parametric bootstrap, with `bandwidth` in the units of
     `decision_function`. The result does not depend on `executor` or `n_jobs`.
     """
-    asymptotic = check_method(one_of("method", method, ("refit", "asymptotic")), bandwidth, executor)
+    asymptotic = check_method(
+        one_of("method", method, ("refit", "asymptotic")), bandwidth, executor
+    )
     n_draws, seed = whole_number("n_draws", n_draws, 1), resolve_seed(random_state)
     with serial_blas():
         fitted, options, cohort = reunite(rule, X, treatment, outcomes, n_jobs)

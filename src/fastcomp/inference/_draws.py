@@ -12,16 +12,31 @@ from fastcomp._basis import Designs
 from fastcomp._display import Result, Summary, Table, compose
 from fastcomp._fitted import Fitted
 from fastcomp._linalg import row_blocks
-from fastcomp._model import user_weights
+from fastcomp._model import expit, log_odds, user_weights
 from fastcomp._options import number_between, one_of
 from fastcomp._records import Floats, Ints
 from fastcomp._threads import serial_blas
 
 
-def percentiles(draws: Floats, level: float) -> tuple[Any, Any]:
-    tail = (1 - number_between("level", level, 0, 1)) / 2
-    low, high = np.quantile(draws, [tail, 1 - tail], axis=0, method="weibull")
-    return low, high
+def _upper_quantile(draws: Floats, level: float) -> Any:
+    return np.quantile(draws, number_between("level", level, 0, 1), axis=0, method="weibull")
+
+
+def _symmetric(estimate: Any, draws: Floats, level: float) -> Floats:
+    """The estimate, give or take how far draws fall from it. Percentiles would double a bias."""
+    half = _upper_quantile(np.abs(draws - estimate), level)
+    return np.array([estimate - half, estimate + half])
+
+
+def _logit(weights: Floats) -> Floats:
+    """Of each weight against the others' sum, which stays exact for a weight next to one."""
+    others = weights @ (1 - np.eye(weights.shape[-1]))
+    return np.log(np.maximum(weights, 1e-300)) - np.log(np.maximum(others, 1e-300))
+
+
+def _symmetric_weights(estimate: Floats, draws: Floats, level: float) -> Floats:
+    """On the log-odds scale, where a change of two outcomes' units is only a shift."""
+    return expit(_symmetric(_logit(estimate), _logit(draws), level))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -46,7 +61,8 @@ class Bootstrap(Result):
     _fitted: Fitted
     _value: float
     _weight_draws: Callable[[Floats], Iterator[Floats]]  # from a utility design; standardised
-    _extra: Any = None
+    _shortfalls: Floats | None = None  # of the weights that each draw was generated with
+    _span: Callable[[float], Floats] | None = None  # the weights within a depth of the best score
 
     @property
     def n_draws(self) -> int:
@@ -61,21 +77,33 @@ class Bootstrap(Result):
 
     def interval(self, name: str, level: float = 0.95) -> tuple[Any, Any]:
         """Low and high ends for "weights", "accuracy", "value", "theta" or "beta"."""
-        one_of("name", name, self._estimates())
-        return percentiles(getattr(self, name), level)
+        estimate = self._estimates()[one_of("name", name, self._estimates())]
+        if name in ("weights", "theta") and self._span and self._shortfalls is not None:
+            # Invert the likelihood-ratio test: a threshold's draws alone cover too seldom.
+            span = np.vstack(
+                [self._span(_upper_quantile(self._shortfalls, level)), self._fitted.weights]
+            )
+            span = span if name == "weights" else log_odds(span)
+            return span.min(axis=0), span.max(axis=0)
+        construct = _symmetric_weights if name == "weights" else _symmetric
+        ends = construct(estimate, getattr(self, name), level)
+        low, high = ends.clip(0, 1) if name == "accuracy" else ends
+        return low, high
 
     @serial_blas()
     def weight_interval(self, X: Any, level: float = 0.95) -> tuple[Floats, Floats]:
         """Pointwise low and high ends, each (n, K), for the weights of the patients in X."""
         model = self._fitted.model
-        design = Designs(self._fitted.schema.covariates(X))[model.utility_basis]
+        designs = Designs(self._fitted.schema.covariates(X))
+        design = designs[model.utility_basis]
         ends = np.empty((2, len(design), len(model.scales)))
         if model.constant:
             ends[:] = np.array(self.interval("weights", level))[:, None]
             return ends[0], ends[1]
+        estimate = user_weights(model.weights(designs, self._fitted.options), model.scales)
         for rows in row_blocks(len(design), 512):
-            draws = list(self._weight_draws(design[rows]))
-            ends[:, rows] = percentiles(user_weights(np.array(draws), model.scales), level)
+            draws = user_weights(np.array(list(self._weight_draws(design[rows]))), model.scales)
+            ends[:, rows] = _symmetric_weights(estimate[rows], draws, level)
         return ends[0], ends[1]
 
     def _table(self, level: float = 0.95) -> Table:

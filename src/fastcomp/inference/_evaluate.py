@@ -105,7 +105,12 @@ def _default_propensity(train: Applied, held: Applied, cohort: Cohort, options: 
 
 
 def _cross_fit(
-    cohort: Cohort, options: Options, cv: int, seed: int, propensity_model: Any, progress: bool | None
+    cohort: Cohort,
+    options: Options,
+    cv: int,
+    seed: int,
+    propensity_model: Any,
+    progress: bool | None,
 ) -> tuple[Floats, Floats, np.ndarray]:
     """Held-out means (n, 2, K), propensities, and decisions of the rule and of each outcome."""
     stream, (n, size) = streams(seed, "folds", 1)[0], cohort.outcomes.shape

@@ -45,7 +45,9 @@ class HeterogeneityTest(Result):
 
     def summary(self) -> Summary:
         cautions = (f"Caution: {note}" for note in self.notes)
-        return compose("Test that all patients share one set of weights", [self._table(), *cautions])
+        return compose(
+            "Test that all patients share one set of weights", [self._table(), *cautions]
+        )
 
 
 def _likelihood_ratio(cohort: Cohort, options: Options, seed: int) -> tuple[float, Refitting]:
@@ -85,7 +87,9 @@ def heterogeneity_test(
     by refitting under the constant model. With "asymptotic" it is the standard deviation of
     x @ theta over patients, against the paper's parametric bootstrap.
     """
-    asymptotic = check_method(one_of("method", method, ("refit", "asymptotic")), bandwidth, executor)
+    asymptotic = check_method(
+        one_of("method", method, ("refit", "asymptotic")), bandwidth, executor
+    )
     n_draws, seed = whole_number("n_draws", n_draws, 1), resolve_seed(random_state)
     with serial_blas():
         fitted, options, cohort = reunite(rule, X, treatment, outcomes, n_jobs)
@@ -99,7 +103,10 @@ def heterogeneity_test(
             applied = Applied.to(cohort.X, fitted.model, options)
             limit = limit_draws(cohort, applied, options, n_draws, seed, bandwidth, progress)
             design = applied.designs[fitted.model.utility_basis]
-            covariance, points = np.cov(design.T, ddof=0), np.vstack([fitted.model.theta, limit.theta])
+            covariance, points = (
+                np.cov(design.T, ddof=0),
+                np.vstack([fitted.model.theta, limit.theta]),
+            )
             spreads = np.sqrt(np.abs(np.sum(points @ covariance * points, axis=1)))
             statistic, draws, notes = spreads[0], spreads[1:], [UNRELIABLE]
         else:

@@ -3,5 +3,15 @@ import numpy as np
 from fastcomp._records import Floats
 from fastcomp._threads import StopFlag
 
-def argmin_each(features: Floats, basis: Floats, z: Floats, u: Floats, solved: np.ndarray, n_threads: int, stop: StopFlag) -> None: ...
-def evaluate_each(loadings: Floats, terms: Floats, points: Floats, out: Floats, n_threads: int, stop: StopFlag) -> None: ...
+def argmin_each(
+    features: Floats,
+    basis: Floats,
+    z: Floats,
+    u: Floats,
+    solved: np.ndarray,
+    n_threads: int,
+    stop: StopFlag,
+) -> None: ...
+def evaluate_each(
+    loadings: Floats, terms: Floats, points: Floats, out: Floats, n_threads: int, stop: StopFlag
+) -> None: ...

@@ -3,4 +3,16 @@ import numpy as np
 from fastcomp._records import Floats
 from fastcomp.kernels._problem import BoundProblem
 
-def walk_each(bound: BoundProblem, start: Floats, steps: Floats, uniforms: Floats, accepted: np.ndarray, theta: Floats, beta: Floats, loglik: Floats, converged: np.ndarray, passes: np.ndarray, n_threads: int) -> None: ...
+def walk_each(
+    bound: BoundProblem,
+    start: Floats,
+    steps: Floats,
+    uniforms: Floats,
+    accepted: np.ndarray,
+    theta: Floats,
+    beta: Floats,
+    loglik: Floats,
+    converged: np.ndarray,
+    passes: np.ndarray,
+    n_threads: int,
+) -> None: ...

@@ -9,3 +9,4 @@ cdef struct Constant:
 cdef int sweep(const Problem* problem, bint average, double depth, Constant* out) except -1 nogil
 cdef int search_grid(const Problem* problem, const double* grid, Py_ssize_t size, bint average,
                      int n_threads, Constant* out) except -1 nogil
+cdef int shortfall(const Problem* problem, double weight, double* out) except -1 nogil

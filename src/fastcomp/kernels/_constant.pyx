@@ -283,3 +283,32 @@ cdef int sweep(const Problem* problem, bint average, double depth, Constant* out
     finally:
         release(&arena)
     return 0
+
+
+cdef int shortfall(const Problem* problem, double weight, double* out) except -1 nogil:
+    """The least `depth` at which the sweep's interval holds this first weight."""
+    cdef Arena arena
+    cdef Walk walk
+    cdef Candidates side
+    cdef Constant below, above
+    cdef Py_ssize_t split = 0
+    cdef double shared
+    arena.last = NULL
+    walk.problem, walk.average = problem, False
+    try:
+        list_intervals(&arena, &walk)
+        while split + 1 < walk.candidates.size and walk.ends[2 * split + 1] < weight:
+            split += 1
+        below.weights = above.weights = doubles(&arena, 2)
+        side, shared = walk.candidates, walk.candidates.scores[split]
+        side.size = split + 1
+        choose(&arena, problem, &side, False, 0, &below)
+        side = Candidates(walk.candidates.size - split,
+                          side.statistics + split * problem.accuracy.p, side.scores + split,
+                          side.weights + 2 * split)
+        side.scores[0] = shared
+        choose(&arena, problem, &side, False, 0, &above)
+        out[0] = fabs(above.score - below.score)
+    finally:
+        release(&arena)
+    return 0

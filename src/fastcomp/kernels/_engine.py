@@ -52,7 +52,9 @@ def recommend(design: Floats, contrasts: Floats, theta: Floats, threads: int) ->
         return decision_values(mean_weights(design, theta[None], threads), contrasts) >= 0
     treat = np.empty(len(design), dtype=bool)
     run_kernel(
-        lambda team, _: _agreement.by_threshold(design, contrasts, theta[0], treat.view("u1"), team),
+        lambda team, _: _agreement.by_threshold(
+            design, contrasts, theta[0], treat.view("u1"), team
+        ),
         design.size + 50 * len(design),
         threads,
     )
@@ -124,6 +126,14 @@ def search(
 
     summary = run_kernel(kernel, passes * _pass_work(problem.accuracy_design), min(threads, tasks))
     return Estimate(weights, samples, acceptance, *summary)
+
+
+def shortfall(problem: Problem, weight: float) -> float:
+    return run_kernel(
+        lambda _, stop: _search.shortfall_of(BoundProblem(problem, stop), weight),
+        300 * _pass_work(problem.accuracy_design),
+        1,
+    )
 
 
 def refit_each(

@@ -3,7 +3,7 @@
 from cython.parallel cimport prange, threadid
 from libc.math cimport NAN, fabs
 
-from fastcomp.kernels._constant cimport Constant, search_grid, sweep
+from fastcomp.kernels._constant cimport shortfall
 from fastcomp.kernels._linalg cimport (
     Sums, Tiles, cholesky, cross_products, invert_lower, make_sums, pack, solve_with_root,
 )
@@ -102,19 +102,6 @@ cdef int least_squares(Arena* arena, const World* world, const unsigned char* tr
     return 0
 
 
-cdef int shortfall(Arena* arena, const World* world, const Problem* problem, double best,
-                   double* out) except -1 nogil:
-    """How far the generating weights fall below the best constant ones."""
-    cdef Constant found
-    found.weights = doubles(arena, 2)
-    if world.plan.sampling.average or world.plan.grid != NULL or world.plan.start != NULL:
-        sweep(problem, False, 0, &found)
-        best = found.score
-    search_grid(problem, world.constant_weights, 1, False, 1, &found)
-    out[0] = best - found.score
-    return 0
-
-
 cdef int describe(Arena* arena, const World* world, const Problem* problem,
                   const Estimate* estimate, const double* baseline, double* mean_weights,
                   double* beta, double* figures, long long* treat_counts) except -1 nogil:
@@ -156,7 +143,7 @@ cdef int describe(Arena* arena, const World* world, const Problem* problem,
         fit_agreement(problem.accuracy, agree, beta, &fit)
     figures[CONVERGED] *= fit.converged
     if world.constant_weights != NULL:
-        shortfall(arena, world, problem, estimate.score, &figures[<int>SHORTFALL])
+        shortfall(problem, world.constant_weights[0], &figures[<int>SHORTFALL])
     return 0
 
 

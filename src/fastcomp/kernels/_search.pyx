@@ -5,7 +5,7 @@ from cython.parallel cimport prange
 from libc.math cimport NAN, log, sqrt
 
 from fastcomp.kernels._agreement cimport Boundary, make_boundary
-from fastcomp.kernels._constant cimport search_grid, sweep
+from fastcomp.kernels._constant cimport search_grid, shortfall, sweep
 from fastcomp.kernels._problem cimport BoundProblem
 from fastcomp.kernels._profile cimport tie
 from fastcomp.kernels._runtime cimport Arena, copy, doubles, fill, inner, release, take
@@ -140,3 +140,10 @@ def run(BoundProblem problem, BoundPlan plan, generators, double[::1] weights,
         release(&arena)
     interval = out.constant.low, out.constant.high
     return out.score, out.constant.score, interval, out.unconverged == 0
+
+
+def shortfall_of(BoundProblem problem, double weight):
+    cdef double depth = 0
+    with nogil:
+        shortfall(&problem.problem, weight, &depth)
+    return depth

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fastcomp._backends import decision_values
-from fastcomp._records import Floats, Plan
+from fastcomp._records import Floats, Plan, Problem
 from fastcomp.reference._profile import TIE, Scorer, first_best
 
 SAME_THRESHOLD = 1e-11  # in log-odds; equal patients can differ by rounding
@@ -54,3 +54,11 @@ def search_constant(scorer: Scorer, plan: Plan) -> tuple[Floats, float, tuple[fl
     if plan.average:
         weights = np.average(candidates, axis=0, weights=np.exp(scores - scores[best]))
     return weights, scores[best], (float(near.min()), float(near.max()))
+
+
+def shortfall(problem: Problem, weight: float) -> float:
+    """The least `depth` at which the exact search's interval holds this first weight."""
+    scorer, (ends, candidates) = Scorer(problem), intervals(problem.contrasts)
+    scores = [scorer.score(decision_values(w, problem.contrasts) >= 0) for w in candidates]
+    split = np.count_nonzero(ends[:-1, 1] < weight)
+    return abs(max(scores[: split + 1]) - max(scores[split:]))

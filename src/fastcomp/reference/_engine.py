@@ -2,6 +2,7 @@
 
 from fastcomp.reference._argmin import absolute_sums, least_deviations
 from fastcomp.reference._chain import walk_each
+from fastcomp.reference._constant import shortfall
 from fastcomp.reference._profile import fit_each
 from fastcomp.reference._rule import mean_weights, recommend
 from fastcomp.reference._search import search
@@ -13,5 +14,6 @@ __all__ = [
     "mean_weights",
     "recommend",
     "search",
+    "shortfall",
     "walk_each",
 ]

@@ -65,7 +65,9 @@ def refit_each(
         treat = decision_values(weights, drawn.contrasts) >= 0
         fit = fit_accuracy(engine, drawn, treat == treated)
         unscaled = user_weights(weights, world.scales)
-        value = (unscaled * world.scales * (baseline + np.where(treat[:, None], half, -half))).sum(1)
+        value = (unscaled * world.scales * (baseline + np.where(treat[:, None], half, -half))).sum(
+            1
+        )
         truth = np.where(treat, world.composite[:, 1], world.composite[:, 0])
         out.mean_weights[draw], out.beta[draw] = unscaled.mean(axis=0), fit.beta
         out.treat_counts[:] += treat
@@ -73,6 +75,5 @@ def refit_each(
         out.figure("value_error")[draw] = np.mean(value - truth)
         out.figure("converged")[draw] *= fit.converged
         if world.constant_weights is not None:
-            generating = engine.search(drawn, Plan(grid=world.constant_weights[None]), [], 1)
-            out.figure("shortfall")[draw] = engine.search(drawn, Plan(), [], 1).score - generating.score
+            out.figure("shortfall")[draw] = engine.shortfall(drawn, world.constant_weights[0])
     return out

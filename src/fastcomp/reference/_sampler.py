@@ -90,7 +90,9 @@ def run_adaptive(chain: Chain, plan: Plan, stream: np.random.Generator) -> tuple
         needed = np.log(stream.random()) - log_jacobian
         accepted = bool(proposal @ proposal <= plan.radius**2)
         if accepted:
-            needed += log_prior(theta.reshape(-1, d), plan) - log_prior(proposal.reshape(-1, d), plan)
+            needed += log_prior(theta.reshape(-1, d), plan) - log_prior(
+                proposal.reshape(-1, d), plan
+            )
             power = (plan.power if d > 1 else 1) * min(1, 0.3 + 1.4 * t / (warm_up + 1))
             accepted = chain.advance(proposal, needed / power)
         if t < warm_up:

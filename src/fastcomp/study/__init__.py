@@ -1,0 +1,27 @@
+"""The paper's generative models, and the simulation studies that rerun its tables."""
+
+from fastcomp.study._report import StudyResults
+from fastcomp.study._run import run
+from fastcomp.study.designs import (
+    Simulation,
+    bipolar,
+    fixed_utility,
+    heterogeneity,
+    misspecified,
+    patient_specific,
+    three_outcomes,
+    variable_accuracy,
+)
+
+__all__ = [
+    "Simulation",
+    "StudyResults",
+    "bipolar",
+    "fixed_utility",
+    "heterogeneity",
+    "misspecified",
+    "patient_specific",
+    "run",
+    "three_outcomes",
+    "variable_accuracy",
+]

@@ -14,6 +14,7 @@ from fastcomp._records import Floats, Ints
 
 __all__ = [
     "Simulation",
+    "bipolar",
     "fixed_utility",
     "heterogeneity",
     "misspecified",
@@ -82,7 +83,9 @@ def _linear(X: Floats, coefficients: Sequence[float]) -> Floats:
     return coefficients[0] + X[:, : len(coefficients) - 1] @ np.array(coefficients[1:])
 
 
-def fixed_utility(n: int, omega: float = 0.25, rho: float = 0.8, random_state: Any = 0) -> Simulation:
+def fixed_utility(
+    n: int, omega: float = 0.25, rho: float = 0.8, random_state: Any = 0
+) -> Simulation:
     """Y = A (4 X1 - 2 X2 + 2) + noise has weight omega against Z = A (2 X1 - 4 X2 - 2) + noise.
 
     There are five covariates, and clinicians choose the best arm with probability rho.
@@ -132,3 +135,28 @@ def misspecified(n: int, strong: bool = False, random_state: Any = 0) -> Simulat
     square, last = (4, 4) if strong else (1, 0.5)
     weight = expit(square * X[:, 0] ** 2 + _linear(X, (1, -0.5, 0, 0, 1, last)))
     return _simulate(X, stream, [weight], expit(0.5 + X[:, 0]))
+
+
+def bipolar(n: int = 1500, random_state: Any = 0) -> tuple[dict[str, Any], Any, dict[str, Floats]]:
+    """A simulated cohort shaped like STEP-BD's standard care pathway: X, treatment, outcomes.
+
+    No value comes from that study. Lower scores are better. An antidepressant eases depression,
+    less with age and substance abuse, and provokes mania, more in the young and with abuse.
+    Depression has weight expit(-0.8 + 1.5 abuse), and accuracy is expit(1.2 - 0.6 abuse).
+    """
+    stream = np.random.default_rng(random_state)
+    age = (18 + 57 * stream.beta(2, 3, whole_number("n", n, 1))).round()
+    abuse, decades = stream.random(n) < 0.45, (age - 40) / 10
+    untreated = np.column_stack([2.6 + 0.3 * abuse, 0.75 - 0.03 * decades + 0.15 * abuse])
+    effects = np.column_stack(
+        [-0.9 + 0.08 * decades + 0.75 * abuse, 0.33 - 0.13 * decades + 0.25 * abuse]
+    )
+    weight = expit(-0.8 + 1.5 * abuse)
+    best = weight * effects[:, 0] + (1 - weight) * effects[:, 1] <= 0
+    treated = best == (stream.random(n) < expit(1.2 - 0.6 * abuse))
+    scores = (untreated + treated[:, None] * effects) * stream.gamma(6, 1 / 6, (n, 2))
+    return (
+        {"age": age, "substance_abuse": np.where(abuse, "yes", "no")},
+        np.where(treated, "antidepressant", "none"),
+        {"depression": scores[:, 0], "mania": scores[:, 1]},
+    )
