@@ -49,6 +49,7 @@ def openmp_candidates(msvc: bool) -> list[tuple[list[str], list[str]]]:
 class BuildKernels(build_ext):
     def finalize_options(self) -> None:
         super().finalize_options()
+        self.force = True  # FASTCOMP_OPENMP and FASTCOMP_CHECKED change flags, not sources
         self.parallel = self.parallel or min(os.cpu_count() or 1, 8)
 
     def links(self, compile_flags: list[str], link_flags: list[str]) -> bool:
@@ -102,7 +103,7 @@ setup(
     ext_modules=cythonize(
         [*extensions, kernel(SHARED_UTILITIES, KERNELS / "_cyutility.c")],
         include_path=["src"],
-        force=CHECKED,
+        build_dir="build/checked" if CHECKED else None,
         shared_utility_qualified_name=SHARED_UTILITIES,
         compiler_directives={
             "language_level": 3,

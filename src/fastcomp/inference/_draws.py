@@ -90,11 +90,13 @@ class Bootstrap(Result):
         low, high = ends.clip(0, 1) if name == "accuracy" else ends
         return low, high
 
-    @serial_blas()
     def weight_interval(self, X: Any, level: float = 0.95) -> tuple[Floats, Floats]:
         """Pointwise low and high ends, each (n, K), for the weights of the patients in X."""
-        model = self._fitted.model
-        designs = Designs(self._fitted.schema.covariates(X))
+        return self._encoded_weight_interval(self._fitted.schema.covariates(X), level)
+
+    @serial_blas()
+    def _encoded_weight_interval(self, X: Floats, level: float) -> tuple[Floats, Floats]:
+        model, designs = self._fitted.model, Designs(X)
         design = designs[model.utility_basis]
         ends = np.empty((2, len(design), len(model.scales)))
         if model.constant:

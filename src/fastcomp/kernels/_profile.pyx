@@ -328,3 +328,21 @@ def fit_each(const double[:, ::1] design, const unsigned char[:, ::1] agree,
                 converged[row] = fits[row].converged
     finally:
         release(&arena)
+
+
+def repeat_pass(const double[:, ::1] design, const double[::1] beta, Py_ssize_t count):
+    """`count` Newton passes and nothing else, for the benchmarks. Returns the log partition."""
+    cdef Arena arena
+    cdef Logistic model
+    cdef Solver solver
+    cdef int stop = 0
+    arena.last = NULL
+    try:
+        make_logistic(&arena, &model, &design[0, 0], design.shape[0], design.shape[1], NULL, &stop)
+        make_solver(&arena, &solver, &model)
+        copy(solver.anchors[0].beta, &beta[0], model.p)
+        for _ in range(count):
+            newton_pass(&solver, &solver.anchors[0])
+        return solver.anchors[0].partition
+    finally:
+        release(&arena)

@@ -140,8 +140,8 @@ def misspecified(n: int, strong: bool = False, random_state: Any = 0) -> Simulat
 def bipolar(n: int = 1500, random_state: Any = 0) -> tuple[dict[str, Any], Any, dict[str, Floats]]:
     """A simulated cohort shaped like STEP-BD's standard care pathway: X, treatment, outcomes.
 
-    No value comes from that study. Lower scores are better. An antidepressant eases depression,
-    less with age and substance abuse, and provokes mania, more in the young and with abuse.
+    No value comes from that study. Lower scores are better. An antidepressant eases depression and
+    provokes mania, and does worse on both counts in the young and with substance abuse.
     Depression has weight expit(-0.8 + 1.5 abuse), and accuracy is expit(1.2 - 0.6 abuse).
     """
     stream = np.random.default_rng(random_state)
@@ -149,7 +149,7 @@ def bipolar(n: int = 1500, random_state: Any = 0) -> tuple[dict[str, Any], Any, 
     abuse, decades = stream.random(n) < 0.45, (age - 40) / 10
     untreated = np.column_stack([2.6 + 0.3 * abuse, 0.75 - 0.03 * decades + 0.15 * abuse])
     effects = np.column_stack(
-        [-0.9 + 0.08 * decades + 0.75 * abuse, 0.33 - 0.13 * decades + 0.25 * abuse]
+        [-0.9 - 0.05 * decades + 0.55 * abuse, 0.33 - 0.13 * decades + 0.5 * abuse]
     )
     weight = expit(-0.8 + 1.5 * abuse)
     best = weight * effects[:, 0] + (1 - weight) * effects[:, 1] <= 0
@@ -157,6 +157,6 @@ def bipolar(n: int = 1500, random_state: Any = 0) -> tuple[dict[str, Any], Any, 
     scores = (untreated + treated[:, None] * effects) * stream.gamma(6, 1 / 6, (n, 2))
     return (
         {"age": age, "substance_abuse": np.where(abuse, "yes", "no")},
-        np.where(treated, "antidepressant", "none"),
+        np.where(treated, "SSRI", "none"),
         {"depression": scores[:, 0], "mania": scores[:, 1]},
     )

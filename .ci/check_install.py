@@ -1,0 +1,16 @@
+"""Fit a rule with an installed fastcomp and its required dependencies alone."""
+
+import sys
+from pathlib import Path
+
+import fastcomp as fc
+
+assert Path(sys.prefix).resolve() in Path(fc.__file__).resolve().parents, fc.__file__
+assert Path(fc.__file__).with_name("py.typed").exists()
+config = fc.show_config()
+assert config["openmp"] == ("--serial" not in sys.argv) or sys.platform == "darwin"
+cohort = fc.study.patient_specific(1000)
+rule = fc.CompositeRule().fit(*cohort.data)
+assert cohort.error_rate(rule.predict(cohort.X)) < 0.1
+assert fc.bootstrap(rule, *cohort.data, n_draws=4).weights.std(axis=0).all()
+assert "0.33 / " in str(fc.study.run("variable-accuracy", replications=2))

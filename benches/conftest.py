@@ -1,0 +1,29 @@
+import time
+
+import pytest
+from threadpoolctl import threadpool_limits
+
+SECONDS_EACH = 1.0
+
+
+@pytest.fixture(autouse=True, scope="session")
+def one_blas_thread():
+    with threadpool_limits(1, user_api="blas"):
+        yield
+
+
+@pytest.fixture
+def measure(benchmark):
+    """Times `run` and returns its answer. `scale` turns a shortened job's time into a whole one's."""
+
+    def timed(work, size, who, run, scale=1, **facts):
+        benchmark.group = f"{work}, n={size[0]}, p={size[1]}"
+        benchmark.extra_info.update(work=work, n=size[0], p=size[1], who=who, scale=scale, **facts)
+        began = time.perf_counter()
+        run()
+        once = time.perf_counter() - began
+        return benchmark.pedantic(
+            run, rounds=max(3 if once < 4 else 1, min(500, int(SECONDS_EACH / once)))
+        )
+
+    return timed

@@ -1,0 +1,213 @@
+"""Run the benchmarks, then rewrite the results and the plot in docs/benchmarks.md.
+
+Arguments go to pytest; with any, the docs are left alone.
+"""
+
+import json
+import subprocess
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from fastcomp.kernels import _runtime
+
+ROOT = Path(__file__).resolve().parents[1]
+RESULTS = ROOT / ".benchmarks" / "latest.json"
+MARK = "<!-- benches/run.py writes everything below -->"
+LOGISTIC_RIVALS = "statsmodels", "scikit-learn", "scikit-learn L-BFGS"
+
+
+class Results:
+    def __init__(self, report):
+        self.machine = report["machine_info"]
+        self.facts = {}
+        for entry in report["benchmarks"]:
+            facts = entry["extra_info"]
+            facts.setdefault("seconds", entry["stats"]["median"] * facts.get("scale", 1))
+            self.facts[facts["work"], facts["n"], facts["p"], facts["who"]] = facts
+
+    def seconds(self, work, n, who="fastcomp", p=6):
+        return self.facts.get((work, n, p, who), {}).get("seconds", float("nan"))
+
+    def ratio(self, work, n, who):
+        return self.seconds(work, n, who) / self.seconds(work, n)
+
+
+def duration(seconds):
+    unit, factor = next(
+        ((u, f) for u, f in (("s", 1), ("ms", 1e3)) if seconds * f >= 1), ("µs", 1e6)
+    )
+    return f"{float(f'{seconds * factor:.3g}'):,g} {unit}"
+
+
+def times(ratio):
+    return "not run" if ratio != ratio else f"{float(f'{ratio:.3g}'):,g}×"
+
+
+def table(headers, rows):
+    lines = [headers, ["---"] * len(headers), *rows]
+    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+
+
+def targets(results):
+    """Work, rival, measured ratio and target."""
+    seconds, ratio, chain = (
+        results.seconds,
+        results.ratio,
+        results.seconds("chain", 500, "reference"),
+    )
+    logistic = min(ratio("logistic fit", 5000, who) for who in LOGISTIC_RIVALS)
+    exact = seconds("101-point grid", 5000, "reference") / seconds("exact search", 5000)
+    scaling = [
+        (work, "one thread, on two", 1 / ratio(work, 500, "two threads"), 1.8)
+        for work in (
+            "40 chains",
+            "5,000 argmin draws",
+            "999 refits, constant weights",
+            "40 refits, patient-specific weights",
+        )
+    ]
+    return [
+        ("chain, n = 500", "the reference", ratio("chain", 500, "reference"), 200),
+        ("chain, n = 500", "Numba", ratio("chain", 500, "Numba"), 20),
+        ("chain, n = 500", "R", ratio("chain", 500, "R"), 1000),
+        ("chain, n = 100,000", "the reference", ratio("chain", 100_000, "reference"), 500),
+        ("chain, n = 100, separation", "the reference", ratio("chain", 100, "reference"), 50),
+        ("logistic fit, n = 5,000", "statsmodels or scikit-learn", logistic, 5),
+        ("exact search, n = 5,000", "the reference's grid", exact, 30),
+        ("argmin, n = 500", "HiGHS", ratio("1,000 argmin draws", 500, "HiGHS"), 100),
+        ("argmin, n = 500", "R", ratio("1,000 argmin draws", 500, "R"), 8),
+        *scaling,
+        (
+            "default fit, n = 500",
+            "500 reference steps",
+            chain / 20 / seconds("whole default fit", 500),
+            1,
+        ),
+        (
+            "test, n = 500, two threads",
+            "3 reference chains",
+            3 * chain / seconds("test, 999 draws", 500, "two threads"),
+            1,
+        ),
+    ]
+
+
+def all_times(results):
+    jobs = {}
+    for (work, n, p, who), facts in results.facts.items():
+        if who not in ("machine", "against the limit", "scale", "after NumPy"):
+            jobs.setdefault((work, n, p), {})[who] = facts
+    for (work, n, p), by_who in jobs.items():
+        ours = by_who.pop("fastcomp", None)
+        others = [
+            f"{who} {duration(facts['seconds'])}"
+            + (f" ({times(facts['seconds'] / ours['seconds'])})" if ours else "")
+            for who, facts in by_who.items()
+        ]
+        if ours and "acceptance" in ours:
+            work += f" (acceptance {ours['acceptance']:.2f})"
+        yield work, f"{n:,}", p, duration(ours["seconds"]) if ours else "", ", ".join(others)
+
+
+def hardware_limits(results):
+    def rate(facts, unit):
+        return facts[unit] / facts["seconds"] / 1e9
+
+    peak = rate(results.facts["multiply-add limit", 0, 0, "machine"], "operations")
+    memory = rate(results.facts["memory limit", 0, 0, "machine"], "bytes")
+    rows = [
+        (
+            work,
+            f"{n:,}",
+            p,
+            duration(facts["seconds"]),
+            f"{rate(facts, 'operations') / peak:.0%}",
+            f"{rate(facts, 'bytes') / memory:.0%}" if n > 5000 else "in cache",
+        )
+        for (work, n, p, who), facts in results.facts.items()
+        if who == "against the limit"
+    ]
+    headers = "work", "n", "p", "time", "of the multiply-add limit", "of the memory limit"
+    limits = f"One core does {peak:.1f} billion multiply-adds a second, and reads {memory:.1f} GB."
+    return f"{limits}\n\n{table(headers, rows)}"
+
+
+def scale(results):
+    for utility in ("constant", "covariates"):
+        small, large = (results.facts.get((utility, n, 20, "scale")) for n in (10**5, 10**6))
+        if small and large:
+            spans = duration(small["seconds"]), duration(large["seconds"])
+            yield (
+                utility,
+                *spans,
+                times(large["seconds"] / small["seconds"]),
+                f"{large['memory']:.1f} × X",
+            )
+
+
+def page(results):
+    cpu, added = results.machine["cpu"], results.seconds("import", 0, "after NumPy", 0)
+    packages = ", ".join(
+        f"{x} {version(x)}" for x in ("numpy", "scipy", "numba", "statsmodels", "scikit-learn")
+    )
+    goals = [
+        (work, rival, times(ratio), times(target))
+        for work, rival, ratio, target in targets(results)
+    ]
+    return "\n\n".join(
+        [
+            f"Hardware: {cpu['brand_raw']} at {cpu.get('hz_actual_friendly', 'an unknown clock')}, "
+            f"{cpu['count']} cores, {_runtime.instruction_set()}, {results.machine['system']}. "
+            f"Python {results.machine['python_version']}, {packages}.",
+            "## Against the targets",
+            "![Speed relative to each rival](speed.png)",
+            table(("work, p = 6", "as fast as", "measured", "target"), goals),
+            "## Against the hardware",
+            hardware_limits(results),
+            "## Scale",
+            f"Default fits with p = 20. `import fastcomp` adds {duration(added)} to importing NumPy.",
+            table(
+                ("utility", "n = 100,000", "n = 1,000,000", "growth", "peak memory, data included"),
+                scale(results),
+            ),
+            "## All times",
+            table(("work", "n", "p", "fastcomp", "others"), all_times(results)),
+        ]
+    )
+
+
+def draw(results, path):
+    rows = [row for row in targets(results) if row[3] >= 5 and row[2] == row[2]][::-1]
+    ax = Figure((8, 3.6), layout="constrained").subplots()
+    labels = [f"{work}, against {rival}" for work, rival, *_ in rows]
+    bars = ax.barh(labels, [row[2] for row in rows], color="#0072B2", log=True)
+    ax.bar_label(bars, [times(row[2]) for row in rows], padding=3)
+    ax.set(xlim=(1, 4 * max(row[2] for row in rows)), xlabel="times as fast, on one thread")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.figure.savefig(path, dpi=110)
+
+
+def main():
+    RESULTS.parent.mkdir(exist_ok=True)
+    options = ["-q", f"--benchmark-json={RESULTS}", "--benchmark-columns=median,iqr,rounds"]
+    failed = subprocess.run(
+        [sys.executable, "-m", "pytest", ROOT / "benches", *options, *sys.argv[1:]]
+    ).returncode
+    if failed or sys.argv[1:]:
+        sys.exit(failed)
+    publish(Results(json.loads(RESULTS.read_text())))
+
+
+def publish(results):
+    path = ROOT / "docs" / "benchmarks.md"
+    introduction = path.read_text(encoding="utf-8").partition(MARK)[0]
+    path.write_text(f"{introduction}{MARK}\n\n{page(results)}\n", encoding="utf-8")
+    draw(results, path.with_name("speed.png"))
+    print(f"Wrote {path}")
+
+
+if __name__ == "__main__":
+    main()

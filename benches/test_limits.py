@@ -1,0 +1,95 @@
+"""Distance from the hardware's limits, growth to a million patients, and import time."""
+
+import json
+import subprocess
+import sys
+from functools import partial
+
+import inputs
+import numpy as np
+import pytest
+
+from fastcomp._array_api import _problem
+from fastcomp.kernels import _engine, _profile, _runtime
+
+MILLION = """
+import json, resource, time, warnings
+import fastcomp as fc
+def resident():
+    return int(open("/proc/self/statm").read().split()[1]) * resource.getpagesize()
+warnings.simplefilter("ignore")
+fc.CompositeRule().fit(*fc.study.patient_specific(200).data)
+before = resident()
+X, treatment, outcomes = fc.study.patient_specific({n}, n_covariates=19).data
+open("/proc/self/clear_refs", "w").write("5")  # forget the simulation's peak
+began = time.perf_counter()
+fc.CompositeRule({utility!r}, n_jobs=1).fit(X, treatment, outcomes)
+seconds = time.perf_counter() - began
+peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM")).split()[1]
+print(json.dumps([seconds, (1024 * int(peak) - before) / X.nbytes]))
+"""
+
+
+def python(code):
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout
+
+
+def pass_operations(n, p):
+    """Multiply-adds: eta, the gradient, the weighting, half the Hessian, and about 25 for expit."""
+    return n * (3 * p + p * (p + 1) // 2 + 25)
+
+
+def test_multiply_add_limit(measure):
+    run = partial(_runtime.multiply_add, 10**8)
+    assert measure("multiply-add limit", (0, 0), "machine", run, operations=10**8) > 0
+
+
+def test_memory_limit(measure):
+    ones = np.ones(20_000_000)
+    assert measure(
+        "memory limit", (0, 0), "machine", partial(np.dot, ones, ones), bytes=ones.nbytes
+    ) == len(ones)
+
+
+@pytest.mark.parametrize("size", inputs.SIZES, ids=str)
+def test_newton_pass(measure, size):
+    (n, p), design = size, inputs.problem(*size)[0]
+    count, beta = max(40, 10**7 // (n * p)), inputs.true_theta(p)
+    facts = {"operations": pass_operations(n, p), "bytes": 8 * n * (p + 2)}
+    run = partial(_profile.repeat_pass, design, beta, count)
+    found = measure("Newton pass", size, "against the limit", run, 1 / count, **facts)
+    assert found == pytest.approx(np.logaddexp(0, design @ beta).sum())
+
+
+@pytest.mark.parametrize("size", [(500, 6), (500, 30)], ids=str)
+def test_chain_operations(measure, size):
+    (n, p), (*data, start, steps, uniforms) = size, inputs.chain(*size, chains=(1,))
+    run = partial(_engine.walk_counting, _problem(*data, 0), start, steps, uniforms, 1)
+    newton, bounds = run()[1][0].tolist()
+    scan = np.sum(data[2].prod(axis=1) < 0) * p / 2  # single precision goes twice as fast
+    each_step = scan + p * (p + 5) / 2
+    operations = inputs.STEPS * each_step + newton * pass_operations(n, p) + bounds * n * (p + 6)
+    measure("chain", size, "against the limit", run, operations=operations, newton_passes=newton)
+    assert newton < inputs.STEPS
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads peak memory from /proc")
+@pytest.mark.parametrize("n", [100_000, 1_000_000])
+@pytest.mark.parametrize("utility", ["constant", "covariates"])
+def test_scale(benchmark, utility, n):
+    code = MILLION.format(n=n, utility=utility)
+    seconds, memory = json.loads(benchmark.pedantic(python, (code,)))
+    benchmark.extra_info.update(
+        work=utility, n=n, p=20, who="scale", seconds=seconds, memory=memory
+    )
+    assert memory <= 5 or n < 1_000_000
+
+
+def test_import(benchmark):
+    code = "import numpy, time; t = time.perf_counter(); import fastcomp; print(time.perf_counter() - t)"
+    times = []
+    benchmark.pedantic(lambda: times.append(float(python(code))), rounds=9)
+    benchmark.extra_info.update(
+        work="import", n=0, p=0, who="after NumPy", seconds=np.median(times)
+    )
+    assert len(times) == 9

@@ -1,0 +1,67 @@
+"""Each finding appears where it should, and not on sound data."""
+
+import numpy as np
+import pytest
+
+import fastcomp as fc
+from fastcomp import study
+
+
+def simulate(first, second, choose, n=600):
+    """Effects and the chance of treatment, as functions of two covariates."""
+    rng = np.random.default_rng(0)
+    x, z = rng.normal(size=(2, n))
+    treated = rng.random(n) < choose(x, z)
+    effects = np.column_stack([first(x, z), second(x, z)])
+    return np.column_stack([x, z]), treated, treated[:, None] * effects + rng.normal(0, 0.3, (n, 2))
+
+
+CASES = {
+    "poor_overlap": (lambda x, z: x, lambda x, z: z, lambda x, z: 1 / (1 + np.exp(-4 * x))),
+    "few_conflicts": (lambda x, z: x, lambda x, z: x, lambda x, z: 0.2 + 0.6 * (x > 0)),
+    "boundary_weight": (lambda x, z: x, lambda x, z: z, lambda x, z: 0.1 + 0.8 * (x - 0.3 * z > 0)),
+    "flat_likelihood": (lambda x, z: x, lambda x, z: x + z / 50, lambda x, z: 0.5),
+    "one_arm_rule": (lambda x, z: 5 + 0 * x, lambda x, z: 5 + 0 * x, lambda x, z: 0.7),
+    "low_accuracy": (lambda x, z: x, lambda x, z: z, lambda x, z: 0.8 - 0.6 * (x + z > 0)),
+    "plain_model_better": (lambda x, z: x, lambda x, z: 1 + x, lambda x, z: 1 / (1 + np.exp(z))),
+}
+
+
+@pytest.mark.parametrize("method", ["posterior", "maximum"])
+@pytest.mark.parametrize("code", CASES)
+def test_finding_reaches_diagnosis_and_summary(code, method):
+    data = simulate(*CASES[code])
+    rule = fc.CompositeRule("constant", "constant", method=method).fit(*data)
+    findings = {finding.code: finding.message for finding in fc.diagnose(rule, *data).findings}
+    assert findings[code] in " ".join(rule.summary().split())
+
+
+@pytest.mark.filterwarnings("error")
+def test_sound_data_have_no_findings():
+    data = study.variable_accuracy(1000).data
+    assert fc.diagnose(fc.CompositeRule().fit(*data), *data).codes == []
+
+
+@pytest.mark.parametrize("method", ["posterior", "maximum"])
+@pytest.mark.parametrize(("rho", "message"), [(1, "Separation"), (0.2, "one half")])
+def test_one_clear_warning(method, rho, message):
+    with pytest.warns(fc.FastcompWarning) as caught:
+        rule = fc.CompositeRule("constant", method=method).fit(
+            *study.fixed_utility(60, rho=rho).data
+        )
+    assert [message in str(warning.message) for warning in caught].count(True) == 1
+    assert np.isfinite(rule.beta_).all()
+
+
+def test_short_chains_warn():
+    with pytest.warns(fc.FastcompWarning, match="mixed poorly"):
+        fc.CompositeRule(chain_length=30).fit(*study.patient_specific(300).data)
+
+
+def test_notebooks_get_escaped_names(frames, quick):
+    X, treatment, outcomes = frames
+    data = X.rename(columns={"age": "<i>"}), "<i>" + treatment, outcomes.add_prefix("<i>")
+    rule = quick(*data, utility="constant")
+    for shown in (rule.summary(), fc.bootstrap(rule, *data, n_draws=5), fc.evaluate(rule, *data)):
+        markup = shown._repr_html_()
+        assert "<table>" in markup and "&lt;i&gt;" in markup and "<i>" not in markup

@@ -1,0 +1,59 @@
+"""The manual's code and the examples run, and its links lead somewhere."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+def example(name, *arguments):
+    line = [sys.executable, ROOT / "examples" / name, *arguments]
+    return subprocess.run(line, capture_output=True, text=True)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
+)
+def test_code_runs(page, tmp_path, monkeypatch):
+    matplotlib.use("Agg")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(compile("\n".join(blocks(page)), page.name, "exec"), names)
+    assert "fc" in names
+
+
+def test_links_lead_somewhere():
+    links = [
+        page.parent / target
+        for page in PAGES
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+    ]
+    assert links and [link for link in links if not link.exists()] == []
+
+
+def test_demo():
+    assert "patient-specific utility" in example("demo.py").stdout
+
+
+def test_case_study_improves_on_standard_care():
+    gains = re.findall(
+        r"^(?:fixed|variable)-.* (\S+)%", example("case_study.py").stdout, re.MULTILINE
+    )
+    assert len(gains) == 3 and min(map(float, gains)) > 0
+
+
+def test_rhc(real_data):
+    shown = example("rhc.py", real_data / "rhc.csv", "--draws", "9").stdout
+    assert shown.count("Composite rule:") == 3 and "5,734" in shown
+    assert "95% intervals" in shown and "pvalue" in shown and "standard care" in shown
+    assert "lacks age" in example("rhc.py", real_data / "lindner.csv").stderr

@@ -1,0 +1,70 @@
+"""Work on an executor gives what local work gives, even if a worker dies."""
+
+import multiprocessing
+import os
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+
+import pytest
+from distributed import Client, LocalCluster
+from numpy.testing import assert_array_equal
+from sklearn.linear_model import Ridge
+
+import fastcomp as fc
+
+
+def die_once(marker, task, *arguments):
+    try:
+        marker.touch(exist_ok=False)
+    except FileExistsError:
+        return task(*arguments)
+    os._exit(1)
+
+
+class Sabotaged(Executor):
+    """Kills the worker that takes its third task."""
+
+    def __init__(self, executor, marker):
+        self.executor, self.marker, self.submitted = executor, marker, 0
+
+    def submit(self, task, *arguments):
+        self.submitted += 1
+        if self.submitted == 3:
+            return self.executor.submit(die_once, self.marker, task, *arguments)
+        return self.executor.submit(task, *arguments)
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as local,
+        Client(local, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.mark.parametrize("job", ["bootstrap", "test", "study"])
+def test_dask_survives_a_killed_worker(cluster, frames, quick, tmp_path, job):
+    rule = quick(*frames)
+    run = {
+        "bootstrap": lambda **how: fc.bootstrap(rule, *frames, n_draws=20, **how).theta,
+        "test": lambda **how: fc.heterogeneity_test(rule, *frames, n_draws=20, **how).draws,
+        "study": lambda **how: str(fc.study.run("variable-accuracy", replications=6, **how)),
+    }[job]
+    found = run(executor=Sabotaged(cluster.get_executor(), tmp_path / "killed"))
+    assert (tmp_path / "killed").exists()
+    assert_array_equal(found, run())
+
+
+@pytest.mark.parametrize("outcome_model", [None, Ridge()])
+def test_standard_executors(frames, quick, outcome_model):
+    rule = quick(*frames, utility="constant", outcome_model=outcome_model)
+    expected = fc.bootstrap(rule, *frames, n_draws=70)
+    for pool in (
+        ThreadPoolExecutor(3),
+        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")),
+    ):
+        with pool:
+            found = fc.bootstrap(rule, *frames, n_draws=70, executor=pool)
+        assert_array_equal(found.beta, expected.beta)
+        assert_array_equal(found.agreement, expected.agreement)

@@ -1,0 +1,51 @@
+"""Against R's lm.fit and glm.fit, on real patients."""
+
+import numpy as np
+import pytest
+
+import fastcomp as fc
+
+each_cohort = pytest.mark.parametrize("name", ["rhc", "lindner"])
+
+
+@each_cohort
+@pytest.mark.parametrize("backend", ["compiled", "reference"])
+@pytest.mark.parametrize(
+    ("accuracy", "key"), [("constant", "constant"), ("covariates", "all_covariates")]
+)
+def test_grid_gives_the_values_of_r(cohorts, name, backend, accuracy, key):
+    data, expected = cohorts[name][0], cohorts[name][1][key]
+    rule = fc.CompositeRule("constant", accuracy, 1, method="maximum", grid=101, backend=backend)
+    rule.fit(*data)
+    assert rule.weights_[0] == expected["omega"]
+    assert np.sum(rule.predict(data[0]) == rule.arms_[1]) == expected["n_recommended_treatment"]
+    assert rule.loglik_ == pytest.approx(expected["loglik"], abs=1e-6)
+    assert rule.accuracy_ == pytest.approx(expected["accuracy"], abs=1e-6)
+    terms = ["(Intercept)", *(t.replace("[", "").replace("]", "") for t in rule.beta_names_[1:])]
+    assert dict(zip(terms, rule.beta_, strict=True)) == pytest.approx(expected["beta"], abs=1e-6)
+
+
+@each_cohort
+def test_exact_search_is_no_worse_than_the_grid(cohorts, name):
+    data, expected = cohorts[name]
+    rule = fc.CompositeRule("constant", lower_is_better=1, method="maximum").fit(*data)
+    assert rule.loglik_ >= expected["all_covariates"]["loglik"] - 1e-6
+
+
+@pytest.mark.parametrize("method", ["maximum", "posterior"])
+@pytest.mark.parametrize("utility", ["constant", "covariates"])
+def test_dollars_and_thousands_recommend_alike(cohorts, method, utility):
+    X, treatment, outcomes = cohorts["lindner"][0]
+    rule = fc.CompositeRule(utility, lower_is_better="cost", method=method)
+    thousands = rule.fit(X, treatment, outcomes).predict(X)
+    np.testing.assert_array_equal(
+        rule.fit(X, treatment, outcomes * [1, 1000]).predict(X), thousands
+    )
+
+
+@pytest.mark.parametrize(("name", "plain"), [("rhc", -3283), ("lindner", -562)])
+def test_a_plain_model_of_treatment_fits_better(cohorts, name, plain):
+    data = cohorts[name][0]
+    rule = fc.CompositeRule("constant", lower_is_better=1).fit(*data)
+    assert fc.diagnose(rule, *data).figures["plain log-likelihood"] == pytest.approx(plain, abs=0.6)
+    assert "plain logistic model" in rule.summary()

@@ -1,0 +1,72 @@
+"""The generative models and the study runner, against the paper's tables."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from fastcomp import study
+from fastcomp.study import _run
+from fastcomp.study._catalogue import STUDIES
+
+
+@pytest.mark.parametrize(
+    ("design", "settings", "optimal", "standard_care"),
+    [
+        (study.fixed_utility, {"omega": 0.25, "rho": 0.8}, 1.90, 1.14),
+        (study.variable_accuracy, {"omega": 0.75}, 1.90, 0.57),
+        (study.patient_specific, {}, 1.74, 0.50),
+        (study.misspecified, {}, 1.86, 0.58),
+        (study.misspecified, {"strong": True}, 2.10, 0.67),
+        (study.three_outcomes, {"rho": 0.8}, 1.42, 1.01),  # the paper has 1.39 and 0.99
+    ],
+)
+def test_true_values_are_the_published_ones(design, settings, optimal, standard_care):
+    cohort = design(400_000, **settings)
+    assert cohort.value(cohort.optimal) == pytest.approx(optimal, abs=0.02)
+    assert cohort.value(cohort.treatment) == pytest.approx(standard_care, abs=0.02)
+    assert cohort.error_rate(cohort.treatment) == pytest.approx(
+        1 - cohort.accuracy.mean(), abs=0.003
+    )
+
+
+def test_the_papers_method_gives_the_papers_table():
+    results = study.run("variable-accuracy", replications=60)
+    ours = results.to_frame().query("method != 'default'")
+    assert len(ours) == 64
+    assert (np.abs(ours["mean"] - ours.published) < 4 * ours.se + 0.015).all()
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_a_replication_fills_its_tables(name):
+    (figures,) = _run.replicate(name, next(iter(STUDIES[name].cells)), 0, range(1))
+    found = figures["default"] | figures.get("both", {})
+    assert np.isfinite([found[q] for table in STUDIES[name].tables.values() for q in table]).all()
+
+
+def test_an_interrupted_run_resumes(tmp_path, monkeypatch):
+    expected, cells, replicate = str(study.run("fixed", replications=2)), [], _run.replicate
+
+    def interrupted_once(*arguments):
+        cells.append(arguments[1])
+        if len(cells) == 6:
+            raise KeyboardInterrupt
+        return replicate(*arguments)
+
+    monkeypatch.setattr(_run, "replicate", interrupted_once)
+    with pytest.raises(KeyboardInterrupt):
+        study.run("fixed", replications=2, folder=tmp_path)
+    assert str(study.run("fixed", replications=2, folder=tmp_path)) == expected
+    assert len(cells) == 16 + 1
+    assert str(study.run("fixed", replications=2, folder=tmp_path, random_state=1)) != expected
+
+
+def test_command_line(tmp_path):
+    def command(*arguments):
+        line = [sys.executable, "-m", "fastcomp.study", *arguments]
+        return subprocess.run(line, cwd=tmp_path, capture_output=True, text=True)
+
+    shown = command("fixed", "--replications", "2", "--jobs", "2").stdout
+    assert shown == f"{study.run('fixed', replications=2)}\n" and "0.29 / " in shown
+    assert "not 'fxed'" in command("fxed").stderr
