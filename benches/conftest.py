@@ -14,7 +14,7 @@ def one_blas_thread():
 
 @pytest.fixture
 def measure(benchmark):
-    """Times `run` and returns its answer. `scale` turns a shortened job's time into a whole one's."""
+    """Times `run` and returns its answer. Times `scale`, a shortened job is a whole one."""
 
     def timed(work, size, who, run, scale=1, **facts):
         benchmark.group = f"{work}, n={size[0]}, p={size[1]}"

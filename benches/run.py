@@ -168,7 +168,7 @@ def page(results):
             "## Against the hardware",
             hardware_limits(results),
             "## Scale",
-            f"Default fits with p = 20. `import fastcomp` adds {duration(added)} to importing NumPy.",
+            f"Default fits, p = 20. `import fastcomp` adds {duration(added)} to importing NumPy.",
             table(
                 ("utility", "n = 100,000", "n = 1,000,000", "growth", "peak memory, data included"),
                 scale(results),

@@ -86,7 +86,7 @@ def test_scale(benchmark, utility, n):
 
 
 def test_import(benchmark):
-    code = "import numpy, time; t = time.perf_counter(); import fastcomp; print(time.perf_counter() - t)"
+    code = "import numpy; from time import time; t = time(); import fastcomp; print(time() - t)"
     times = []
     benchmark.pedantic(lambda: times.append(float(python(code))), rounds=9)
     benchmark.extra_info.update(

@@ -165,6 +165,9 @@ def deviations_case(seed, n, d, quirk):
         weights[rng.random(n) < 0.7] = 0
     elif quirk == "collinear":
         slopes[:, -1] = slopes[:, 0]
+    elif quirk == "levels":  # the heaviest rows leave some direction out
+        slopes = np.eye(d)[rng.integers(d, size=n)]
+        weights = np.ones(n)
     elif quirk == "exact fit":
         features = slopes @ rng.normal(size=(d, 4))
     elif quirk == "kernel weights":
@@ -175,9 +178,11 @@ def deviations_case(seed, n, d, quirk):
 deviations = st.builds(
     deviations_case,
     st.integers(0, 2**31),
-    st.sampled_from([1, 3, 16, 65, 200]),
-    st.integers(1, 9),
-    st.sampled_from(["none", "ties", "zero weights", "collinear", "exact fit", "kernel weights"]),
+    st.sampled_from([1, 3, 16, 65, 200, 700]),
+    st.integers(1, 14),
+    st.sampled_from(
+        ["none", "ties", "zero weights", "collinear", "levels", "exact fit", "kernel weights"]
+    ),
 )
 
 

@@ -233,7 +233,7 @@ class ArrayFunctions:
         *,
         n_threads: int | None = None,
     ) -> Floats:
-        """For each draw b, a u that minimises sum_i weights[i] |features[i] @ z[b] + slopes[i] @ u|.
+        """For each draw b, a u minimising sum_i weights[i] |features[i] @ z[b] + slopes[i] @ u|.
 
         With weights = loadings @ beta this is the argmin of beta @ k_tilde. Directions of u that
         the sum does not depend on are left at zero. Returns (draws, d).

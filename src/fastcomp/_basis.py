@@ -36,7 +36,7 @@ class Basis:
             block = X[rows, columns] - centre
             total += block.sum(axis=0)
             stacked = np.vstack([triangle, np.column_stack([np.ones(len(block)), block])])
-            triangle = np.linalg.qr(stacked, mode="r")
+            triangle = np.asarray(np.linalg.qr(stacked, mode="r"))
         centre += total / n
         triangle = np.vstack([triangle[1:, 1:], np.zeros((size, size))]) / np.sqrt(n)
         spread = np.linalg.norm(triangle, axis=0)

@@ -85,7 +85,7 @@ def data_findings(cohort: Cohort, applied: Applied) -> Iterator[Finding]:
         yield Finding(
             "dropped_columns",
             f"Constant, or collinear with earlier columns: {listing(unused, 20)}. They add "
-            "nothing, and their coefficients are zero. Drop them from X; the intercept is built in.",
+            "nothing, and their coefficients are zero. Drop them; the intercept is built in.",
         )
     for name, column in zip(features, cohort.X.T, strict=True):
         if _ID_NAME.search(name) and len(np.unique(column)) == len(column):
@@ -167,7 +167,7 @@ def model_findings(
     conflicted = round(figures["conflicted"] * n)
     weakest = cohort.schema.outcomes[applied.weights.mean(axis=0).argmin()]
     alone = any((rule == treat).all() for rule in rules[:outcomes]) and conflicted > 0
-    # Under the posterior the estimate stays above one half, so ask whether a rule below fits better.
+    # The posterior keeps the estimate above one half, so ask whether a rule below fits better.
     avoided = (agree.mean(axis=1) <= 0.5) & (logliks > logliks[0] + 2)
     checks = {
         "poor_overlap": (

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fastcomp._backends import Engine, decision_values, fit_one, load_engine
 from fastcomp._basis import Basis, Designs
@@ -15,7 +16,7 @@ from fastcomp._planning import make_plan, make_problem
 from fastcomp._records import Bools, Estimate, Floats, Plan, Problem, ProfileFit
 
 
-def expit(eta: Floats) -> Floats:
+def expit(eta: NDArray[np.floating]) -> Floats:
     return np.exp(-np.logaddexp(0, -eta))
 
 

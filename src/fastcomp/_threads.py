@@ -35,7 +35,7 @@ def _read_words(path: Path) -> list[str]:
 def container_limit(root: Path = _CGROUPS, membership: Path = Path("/proc/self/cgroup")) -> float:
     """The tightest CPU quota of this process's control group and its parents, in cores."""
     own = next((line[4:] for line in _read_words(membership) if line.startswith("0::/")), "")
-    quotas = [_read_words(root / group / "cpu.max") for group in (own, *Path(own).parents)]
+    quotas = [_read_words(root / group / "cpu.max") for group in (Path(own), *Path(own).parents)]
     old = root / "cpu"
     quotas.append(_read_words(old / "cpu.cfs_quota_us") + _read_words(old / "cpu.cfs_period_us"))
     limits = [int(q[0]) / int(q[1]) for q in quotas if len(q) == 2 and q[0].isdigit()]

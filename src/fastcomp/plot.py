@@ -261,7 +261,7 @@ def outcomes_by_arm(
     by: str | int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Box plots of an outcome by arm received, within the levels, or thirds, of the covariate `by`."""
+    """Box plots of an outcome by arm received, within levels or thirds of the covariate `by`."""
     fitted, cohort, _ = _view(rule, X, treatment, outcomes)
     k, name, groups = _outcome(fitted, outcome), "", {"all patients": np.ones_like(cohort.treated)}
     if by is not None:

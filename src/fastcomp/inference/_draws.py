@@ -43,7 +43,7 @@ def _symmetric_weights(estimate: Floats, draws: Floats, level: float) -> Floats:
 class Bootstrap(Result):
     """Draws on the first axis, in the user's units. `rows` are the positions of the patients used.
 
-    `agreement` is, for each of those patients, the share of draws that recommend what the rule does.
+    `agreement` is, for each of them, the share of draws that recommend what the rule does.
     `value` draws, from refits only, are of the rule's mean utility.
     """
 

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class HeterogeneityTest(Result):
-    """A small `pvalue` is evidence against constant weights. `draws` are the statistic's null law."""
+    """A small `pvalue` is evidence against constant weights. `draws` are under that null."""
 
     method: str
     statistic: float

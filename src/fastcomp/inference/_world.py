@@ -55,7 +55,7 @@ def make_world(cohort: Cohort, applied: Applied, options: Options, statistic_onl
     for k, outcome in enumerate((cohort.outcomes * (cohort.schema.signs / model.scales)).T):
         if np.isin(outcome, (outcome.min(), outcome.max())).all():
             levels[k] = outcome.min(), outcome.max()
-    binary, rest = list(np.flatnonzero(levels[:, 0] < levels[:, 1])), residuals.copy()
+    binary, rest = np.flatnonzero(levels[:, 0] < levels[:, 1]).tolist(), residuals.copy()
     for k in range(size):  # keep each outcome's covariance with the binary ones drawn before it
         if earlier := binary[: binary.index(k)] if k in binary else binary:
             coupling[earlier, k] = np.linalg.lstsq(residuals[:, earlier], residuals[:, k])[0]

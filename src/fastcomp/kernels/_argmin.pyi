@@ -7,6 +7,7 @@ def argmin_each(
     features: Floats,
     basis: Floats,
     z: Floats,
+    stages: np.ndarray,
     u: Floats,
     solved: np.ndarray,
     n_threads: int,

@@ -1,16 +1,18 @@
 """The asymptotic bootstrap's k-tilde, and its argmin: a least-absolute-deviations fit.
 
 The fit walks between vertices, where d residuals are zero. It leaves by the steepest edge and
-follows it to the weighted median of the points where other residuals change sign.
+follows it to the weighted median of the points where other residuals change sign. Rows
+come heaviest first, and join in stages: kernel weights leave the light ones little to change.
 """
 
 from cython.parallel cimport prange
 from libc.math cimport INFINITY, copysign, fabs, sqrt
 from libc.stddef cimport ptrdiff_t
+from libc.stdint cimport uint64_t
 
 from fastcomp.kernels._linalg cimport Sums, Tiles, cross_products, make_sums, pack
 from fastcomp.kernels._runtime cimport (
-    Arena, check_stop, doubles, fill, indices, inner, release, scramble,
+    TILE, Arena, check_stop, doubles, fill, indices, inner, lowest_bit, release, scramble,
 )
 
 cdef enum:
@@ -25,6 +27,8 @@ cdef struct Crossings:
 cdef struct Descent:
     const Tiles* basis  # orthonormal columns
     const double* rows  # the same, row-major
+    Py_ssize_t active  # rows that have joined; a multiple of 16
+    double* point
     double* residuals
     double* signs  # zero for the vertex's own rows
     double* rates
@@ -73,15 +77,20 @@ cdef Py_ssize_t line_search(Descent* descent, double needed, double length) noex
     cdef const double* signs = descent.signs
     cdef const double* rates = descent.rates
     cdef ptrdiff_t* rows = crossings.rows
-    cdef Py_ssize_t i, j, size, found, attempt, n = descent.basis.rows
+    cdef Py_ssize_t i, j, size, found, attempt, n = descent.active
+    cdef uint64_t word
     cdef double total, horizon = 2 * descent.horizon / length
     for attempt in range(5):
         found = 0
         if attempt == 4:
             horizon = 1e300
-        for i in range(n):
-            rows[found] = i
-            found += (residuals[i] + horizon * rates[i]) * signs[i] < 0
+        for i from 0 <= i < n by TILE:
+            word = descent.basis.ops.overshoots(residuals + i, rates + i, signs + i, horizon,
+                                                min(<Py_ssize_t>TILE, n - i))
+            while word:
+                rows[found] = i + lowest_bit(word)
+                found += 1
+                word &= word - 1
         total, size = 0, 0
         for j in range(found):
             i = rows[j]
@@ -122,17 +131,19 @@ cdef bint descend(Descent* descent) noexcept nogil:
     """Walk to the best vertex, and say whether it was reached."""
     cdef const Tiles* basis = descent.basis
     cdef Crossings* crossings = &descent.crossings
-    cdef Py_ssize_t iteration, i, j, leaving, chosen, d = basis.columns
+    cdef Py_ssize_t _iteration, i, j, leaving, chosen, d = basis.columns
     cdef double steepest, gain, slope, time
     cdef double* edge
-    cdef double* residuals = descent.residuals
     cdef const double* rates = descent.rates
-    for iteration in range(1000 + 200 * d):
-        leaving, steepest = -1, -INFINITY
+    cdef bint complete
+    for _iteration in range(1000 + 200 * d):
+        leaving, steepest, complete = -1, -INFINITY, True
+        for j in range(d):
+            complete &= descent.vertex[j] >= 0
         for j in range(d):
             edge = descent.edges + j * d
             gain = fabs(inner(descent.gradient, edge, d)) - (descent.vertex[j] >= 0)
-            if descent.vertex[j] < 0 if iteration < d else gain > 1e-11:
+            if gain > 1e-11 if complete else descent.vertex[j] < 0:
                 gain /= sqrt(inner(edge, edge, d))
                 if gain > steepest:
                     leaving, steepest = j, gain
@@ -143,15 +154,16 @@ cdef bint descend(Descent* descent) noexcept nogil:
         if slope > 0:
             for j in range(d):
                 edge[j] = -edge[j]
-        basis.ops.dot(basis.data, basis.padded, d, edge, descent.rates)
+        basis.ops.dot(basis.data, descent.active, d, edge, descent.rates)
         gain = fabs(slope) - (descent.vertex[leaving] >= 0)
         chosen = line_search(descent, gain, sqrt(inner(edge, edge, d)))
         if chosen < 0:
             return False
         time = crossings.times[chosen]
         descent.horizon = 0.5 * (descent.horizon + time * sqrt(inner(edge, edge, d)))
-        for i in range(basis.padded):
-            residuals[i] += time * rates[i]
+        basis.ops.add_multiple(descent.residuals, rates, time, descent.active)
+        for j in range(d):
+            descent.point[j] += time * edge[j]
         for j in range(chosen):
             set_sign(descent, crossings.rows[j], -descent.signs[crossings.rows[j]])
         if descent.vertex[leaving] >= 0:
@@ -162,13 +174,32 @@ cdef bint descend(Descent* descent) noexcept nogil:
     return False
 
 
+cdef void admit(Descent* descent, Sums* sums, const double* targets, const double* jitter,
+                double size, Py_ssize_t active) noexcept nogil:
+    """Let the rows up to `active` join, at the current point. Those before fill whole tiles."""
+    cdef Tiles joining = descent.basis[0]
+    cdef Py_ssize_t i, first = descent.active, d = joining.columns
+    cdef double* residuals = descent.residuals
+    cdef double* signs = descent.signs
+    joining.data, joining.padded = joining.data + first * d, active - first
+    joining.ops.dot(joining.data, joining.padded, d, descent.point, residuals + first)
+    for i in range(first, min(active, joining.rows)):
+        residuals[i] += targets[i] + size * jitter[i]
+        signs[i] = copysign(1, residuals[i])
+    cross_products(&joining, sums, signs + first, NULL, descent.rates, NULL)
+    for i in range(d):
+        descent.gradient[i] += descent.rates[i]
+    descent.active = active
+
+
 cdef int solve_block(const Tiles* features, const Tiles* basis, const double* rows,
-                     const double* jitter, const double* z, Py_ssize_t draws, double* u,
-                     unsigned char* solved, const int* stop) except -1 nogil:
+                     const double* jitter, const long long* stages, const double* z,
+                     Py_ssize_t draws, double* u, unsigned char* solved,
+                     const int* stop) except -1 nogil:
     cdef Arena arena
     cdef Descent descent
     cdef Sums sums
-    cdef Py_ssize_t draw, i, j, n = basis.rows, d = basis.columns
+    cdef Py_ssize_t draw, stage, i, j, n = basis.rows, d = basis.columns
     cdef double* targets
     cdef double size
     arena.last = NULL
@@ -176,28 +207,28 @@ cdef int solve_block(const Tiles* features, const Tiles* basis, const double* ro
         make_sums(&arena, &sums, d)
         targets = doubles(&arena, basis.padded)
         descent = Descent(
-            basis, rows, doubles(&arena, basis.padded), doubles(&arena, basis.padded),
-            doubles(&arena, basis.padded), doubles(&arena, d * d), doubles(&arena, d),
-            indices(&arena, d),
+            basis, rows, 0, doubles(&arena, d), doubles(&arena, basis.padded),
+            doubles(&arena, basis.padded), doubles(&arena, basis.padded), doubles(&arena, d * d),
+            doubles(&arena, d), indices(&arena, d),
             Crossings(doubles(&arena, n), doubles(&arena, n), indices(&arena, n)), 0,
         )
         for draw in range(draws):
             check_stop(stop)
             basis.ops.dot(features.data, features.padded, features.columns,
                           z + draw * features.columns, targets)
-            size = 1e-280
+            size = 0
             for i in range(n):
                 size += fabs(targets[i])
-            size /= n
-            for i in range(n):
-                descent.residuals[i] = targets[i] + size * jitter[i]
-                descent.signs[i] = copysign(1, descent.residuals[i])
-            cross_products(basis, &sums, descent.signs, NULL, descent.gradient, NULL)
+            size = size / n + 1e-280
             fill(descent.edges, 0, d * d)
             for j in range(d):
                 descent.edges[j * d + j], descent.vertex[j] = 1, -1
-            descent.horizon = 0.2 * size * sqrt(n)
-            solved[draw] = descend(&descent)
+                descent.point[j] = descent.gradient[j] = 0
+            descent.horizon, descent.active, stage = 0.2 * size * sqrt(n), 0, 0
+            while descent.active < n:  # an early stage may fail, for want of rank
+                admit(&descent, &sums, targets, jitter, size, min(stages[stage], basis.padded))
+                solved[draw] = descend(&descent)
+                stage += 1
             for j in range(d if solved[draw] else 0):
                 for i in range(d):
                     u[draw * d + i] -= targets[descent.vertex[j]] * descent.edges[j * d + i]
@@ -207,8 +238,12 @@ cdef int solve_block(const Tiles* features, const Tiles* basis, const double* ro
 
 
 def argmin_each(const double[:, ::1] features, const double[:, ::1] basis, const double[:, ::1] z,
-                double[:, ::1] u, unsigned char[::1] solved, int n_threads, const int[::1] stop):
-    """For each row of z, add to u the minimiser of sum(abs(features @ z + basis @ u))."""
+                const long long[::1] stages, double[:, ::1] u, unsigned char[::1] solved,
+                int n_threads, const int[::1] stop):
+    """For each row of z, add to u the minimiser of sum(abs(features @ z + basis @ u)).
+
+    `stages` are rising counts of rows, in whole tiles; the last covers them all.
+    """
     cdef Arena arena
     cdef Tiles feature_tiles, basis_tiles
     cdef Py_ssize_t i, first, n = basis.shape[0], draws = z.shape[0]
@@ -222,9 +257,9 @@ def argmin_each(const double[:, ::1] features, const double[:, ::1] basis, const
             for i in range(n):
                 jitter[i] = JITTER * (<double>(scramble(i) >> 11) / (1ULL << 52) - 1)
             for first in prange(0, draws, BLOCK, num_threads=n_threads, schedule="dynamic"):
-                solve_block(&feature_tiles, &basis_tiles, &basis[0, 0], jitter, &z[first, 0],
-                            min(<Py_ssize_t>BLOCK, draws - first), &u[first, 0], &solved[first],
-                            &stop[0])
+                solve_block(&feature_tiles, &basis_tiles, &basis[0, 0], jitter, &stages[0],
+                            &z[first, 0], min(<Py_ssize_t>BLOCK, draws - first), &u[first, 0],
+                            &solved[first], &stop[0])
     finally:
         release(&arena)
 

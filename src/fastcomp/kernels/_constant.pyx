@@ -7,15 +7,19 @@ from fastcomp.kernels._agreement cimport (
     Boundary, Scanner, commit, make_boundary, make_scanner, scan, threshold,
 )
 from fastcomp.kernels._profile cimport (
-    Score, Solver, make_solver, middle, quick_bounds, refine, settled, tie,
+    Score, Solver, hasten_move, make_solver, middle, quick_bounds, refine, settled, tie,
 )
 from fastcomp.kernels._runtime cimport (
     Arena, check_stop, copy, doubles, fill, inner, release, take,
 )
 
 cdef double SAME_THRESHOLD = 1e-11  # equal patients can differ by rounding
-cdef double NEGLIGIBLE = 1e-9  # error allowed in a term of the posterior, relative to the largest
+# The error allowed in a term of the posterior, relative to the largest. In a large cohort the
+# strict one would cost a pass for each of thousands of terms.
+cdef double NEGLIGIBLE = 1e-9
+cdef double NEGLIGIBLE_IF_LARGE = 1e-3
 cdef enum:
+    LARGE = 20000
     GRID_BLOCK = 256
 
 # Rules to compare. `scores` starts as what is added to each one's profile log-likelihood.
@@ -30,18 +34,43 @@ cdef struct Event:
     Py_ssize_t patient
 
 
-cdef Py_ssize_t likely_best(Solver* solver, const Candidates* candidates,
-                            Py_ssize_t stride) noexcept nogil:
-    cdef Py_ssize_t j = 0, best = 0
+cdef Py_ssize_t likely_best(Solver* solver, const Candidates* candidates, Py_ssize_t first,
+                            Py_ssize_t last, Py_ssize_t stride, bint from_zero) noexcept nogil:
+    """By the quadratic approximation. At beta = 0 it is a lower bound; elsewhere it is trusted
+    only where the true lower bound is close to it."""
+    cdef Py_ssize_t j = max(0, first), best = j
     cdef double guess, top = -INFINITY
     cdef Score score
-    while j < candidates.size:
+    while j < min(last, candidates.size):
         guess = quick_bounds(solver, candidates.statistics + j * solver.model.p, &score)
-        guess = min(guess, 2 * score.low - guess + 10) + candidates.scores[j]
+        if not from_zero:
+            guess = min(guess, 2 * score.low - guess + 10)
+        guess += candidates.scores[j]
         if guess > top:
             best, top = j, guess
         j += stride
     return best
+
+
+cdef int bound_the_best(Solver* solver, const Candidates* candidates,
+                        double* best) except -1 nogil:
+    """Close in on the maximum, for a good score early lets the bounds dismiss the rest."""
+    cdef Py_ssize_t attempt, j = 0, reach = candidates.size, stride = 1 + reach // 64
+    cdef const double* statistic
+    cdef Score score
+    best[0] = -INFINITY
+    for attempt in range(3):
+        j = likely_best(solver, candidates, j - reach, j + reach, stride, attempt == 0)
+        statistic = candidates.statistics + j * solver.model.p
+        quick_bounds(solver, statistic, &score)
+        while score.high - score.low > 1e-3 or (attempt == 0 and score.refinements < 2):
+            refine(solver, statistic, &score, True)
+        best[0] = max(best[0], score.low + candidates.scores[j])
+        if attempt == 0:
+            stride = 1 + reach // 128
+        else:
+            reach, stride = 4 * stride, 1
+    return 0
 
 
 cdef int score_all(Arena* arena, const Problem* problem, Candidates* candidates, bint average,
@@ -49,26 +78,24 @@ cdef int score_all(Arena* arena, const Problem* problem, Candidates* candidates,
     """Complete the scores that matter; those more than `depth` below the best may become -inf."""
     cdef Solver solver
     cdef Score score
-    cdef Py_ssize_t j, attempt, p = problem.accuracy.p
+    cdef Py_ssize_t j, p = problem.accuracy.p
     cdef const double* statistic
-    cdef double best = -INFINITY, deficit
+    cdef double best, deficit
+    cdef double negligible = NEGLIGIBLE if problem.n <= LARGE else NEGLIGIBLE_IF_LARGE
     make_solver(arena, &solver, problem.accuracy)
-    for attempt in range(2):  # a good score early lets the bounds dismiss the rest
-        j = likely_best(&solver, candidates, 1 + candidates.size // (1024 if attempt else 64))
-        quick_bounds(&solver, candidates.statistics + j * p, &score)
-        while score.high - score.low > 1e-3 or score.refinements < 2:
-            refine(&solver, candidates.statistics + j * p, &score, True)
-        best = max(best, score.low + candidates.scores[j])
+    bound_the_best(&solver, candidates, &best)
     for j in range(candidates.size):
         check_stop(problem.stop)
         statistic = candidates.statistics + j * p
         quick_bounds(&solver, statistic, &score)
+        if score.high == 0:  # out of the bounds' reach, and the next candidate is further still
+            hasten_move(&solver)
         while True:
             deficit = best - score.high - candidates.scores[j]
             if deficit > depth + 2 * tie():
                 candidates.scores[j] = -INFINITY
                 break
-            if settled(&score) or (average and score.high - score.low < NEGLIGIBLE * exp(deficit)):
+            if settled(&score) or (average and score.high - score.low < negligible * exp(deficit)):
                 candidates.scores[j] += middle(&score)
                 best = max(best, candidates.scores[j])
                 break

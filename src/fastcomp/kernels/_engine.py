@@ -42,6 +42,9 @@ except ImportError as error:
 if os.environ.get("FASTCOMP_ISA"):
     _runtime.select_instruction_set(os.environ["FASTCOMP_ISA"])
 
+_TILE = 64
+_STAGE_SHARES = 0.9, 0.999  # of the rows' mass: the argmin solves these, then the whole
+
 
 def _pass_work(design: Floats) -> int:
     return len(design) * (design.shape[1] ** 2 + 50)
@@ -162,10 +165,22 @@ def absolute_sums(loadings: Floats, terms: Floats, points: Floats, threads: int)
     return sums
 
 
+def _stages(basis: Floats, masses: Floats) -> np.ndarray:
+    """Counts of leading rows, in whole tiles, that span the basis well enough to pivot on."""
+    counts = np.searchsorted(np.cumsum(masses), masses.sum() * np.array(_STAGE_SHARES))
+    *early, last = np.unique(np.append(counts, len(basis) - 1) // _TILE + 1) * _TILE
+    sound = [rows for rows in early if np.linalg.eigvalsh(basis[:rows].T @ basis[:rows])[0] > 0.01]
+    return np.array([*sound, last], dtype=np.longlong)
+
+
 def least_deviations(features: Floats, basis: Floats, z: Floats, threads: int) -> Floats:
     best, solved = np.zeros((len(z), basis.shape[1])), np.zeros(len(z), dtype=np.uint8)
+    masses = np.linalg.norm(basis, axis=1)
+    order = np.argsort(-masses, kind="stable")
+    features, basis = features[order], basis[order]
+    arrays = features, basis, z, _stages(basis, masses[order]), best, solved
     run_kernel(
-        lambda team, stop: _argmin.argmin_each(features, basis, z, best, solved, team, stop),
+        lambda team, stop: _argmin.argmin_each(*arrays, team, stop),
         len(z) * (features.size + 100 * basis.size),
         threads,
     )

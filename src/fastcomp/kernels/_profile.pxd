@@ -49,6 +49,7 @@ cdef int make_solver(Arena* arena, Solver* solver, const Logistic* model) except
 cdef double quick_bounds(Solver* solver, const double* statistic, Score* score) noexcept nogil
 cdef int refine(Solver* solver, const double* statistic, Score* score,
                 bint move_home) except -1 nogil
+cdef void hasten_move(Solver* solver) noexcept nogil
 cdef int settle(Solver* solver, const double* statistic, Score* score) except -1 nogil
 cdef void adopt(Solver* solver, const double* statistic) noexcept nogil
 cdef int maximise(Solver* solver, const double* statistic, double* beta, Fit* fit) except -1 nogil

@@ -246,6 +246,11 @@ cdef int refine(Solver* solver, const double* statistic, Score* score,
     return 0
 
 
+cdef void hasten_move(Solver* solver) noexcept nogil:
+    """Have the next refinement that may move home do so."""
+    solver.checks = CHECKS_PER_MOVE
+
+
 cdef int settle(Solver* solver, const double* statistic, Score* score) except -1 nogil:
     while not settled(score):
         refine(solver, statistic, score, True)

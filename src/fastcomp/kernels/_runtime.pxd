@@ -34,6 +34,12 @@ cdef extern from "_simd.h" nogil:
         # One bit for each negative entry of X @ [*point, 1]; doubt if any is within tolerance of 0
         uint64_t (*signs)(const float* tile, ptrdiff_t width, const float* point,
                           float tolerance, int* doubt) noexcept nogil
+        # One bit for each negative entry of (x + step * rates) * signs, over at most 64 rows
+        uint64_t (*overshoots)(const double* x, const double* rates, const double* signs,
+                               double step, ptrdiff_t rows) noexcept nogil
+        # x += step * rates
+        void (*add_multiple)(double* x, const double* rates, double step,
+                             ptrdiff_t rows) noexcept nogil
         # `count` multiply-adds and nothing else: the processor's limit, for the benchmarks
         double (*chain_of_fmas)(ptrdiff_t count) noexcept nogil
 

@@ -23,6 +23,8 @@ typedef struct {
     void (*add_rows)(const double *, ptrdiff_t, const ptrdiff_t *, const double *, ptrdiff_t,
                      double *);
     uint64_t (*signs)(const float *, ptrdiff_t, const float *, float, int *);
+    uint64_t (*overshoots)(const double *, const double *, const double *, double, ptrdiff_t);
+    void (*add_multiple)(double *, const double *, double, ptrdiff_t);
     double (*chain_of_fmas)(ptrdiff_t);
 } fc_ops;
 

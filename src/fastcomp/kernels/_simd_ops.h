@@ -144,6 +144,26 @@ TARGET void OP(add_rows)(const double *matrix, ptrdiff_t columns, const ptrdiff_
     }
 }
 
+TARGET uint64_t OP(overshoots)(const double *x, const double *rates, const double *signs,
+                               double step, ptrdiff_t rows) {
+    uint64_t word = 0;
+    for (ptrdiff_t i = 0; i < rows; i += 4 * LANES) {
+        unsigned bits = 0;
+        EACH(4) {
+            ptrdiff_t row = i + k * LANES;
+            VEC moved = FMA(ALL(step), LOAD(rates + row), LOAD(x + row));
+            bits |= NEGATIVE_BITS(MUL(moved, LOAD(signs + row))) << (k * LANES);
+        }
+        word |= (uint64_t)bits << i;
+    }
+    return word;
+}
+
+TARGET void OP(add_multiple)(double *x, const double *rates, double step, ptrdiff_t rows) {
+    for (ptrdiff_t i = 0; i < rows; i += LANES)
+        STORE(x + i, FMA(ALL(step), LOAD(rates + i), LOAD(x + i)));
+}
+
 TARGET double OP(chain_of_fmas)(ptrdiff_t count) {
     VEC sum[12];
     EACH(12) sum[k] = ALL((double)k);
@@ -176,8 +196,9 @@ TARGET void OP(moments)(const double *tile, ptrdiff_t rows, ptrdiff_t columns, c
     UNROLLED(columns, OP(moments_any)(tile, rows, known, coef, skew, variance, out));
 }
 
-static const fc_ops OP(ops) = {SET,         OP(dot),     OP(exp),      OP(expit), OP(gram),
-                               OP(longest), OP(moments), OP(add_rows), OP(signs), OP(chain_of_fmas)};
+static const fc_ops OP(ops) = {
+    SET,         OP(dot),      OP(exp),   OP(expit),      OP(gram),         OP(longest),
+    OP(moments), OP(add_rows), OP(signs), OP(overshoots), OP(add_multiple), OP(chain_of_fmas)};
 
 #undef SET
 #undef OP
@@ -197,3 +218,4 @@ static const fc_ops OP(ops) = {SET,         OP(dot),     OP(exp),      OP(expit)
 #undef MAX
 #undef ABS
 #undef BY_SIGN
+#undef NEGATIVE_BITS

@@ -32,6 +32,7 @@
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
 #define ABS(a) fabs(a)
 #define BY_SIGN(x, plus, minus) ((x) < 0 ? (minus) : (plus))
+#define NEGATIVE_BITS(x) ((x) < 0)
 
 static inline void portable_exp4(double *x) { EACH(4) x[k] = exp(MAX(x[k], -700.0)); }
 
@@ -78,6 +79,7 @@ static uint64_t portable_signs(const float *tile, ptrdiff_t width, const float *
 #define MAX _mm256_max_pd
 #define ABS(a) _mm256_andnot_pd(ALL(-0.0), a)
 #define BY_SIGN(x, plus, minus) _mm256_blendv_pd(plus, minus, x)
+#define NEGATIVE_BITS(x) _mm256_movemask_pd(_mm256_cmp_pd(x, ALL(0.0), _CMP_LT_OQ))
 
 /* exp(x) for x <= 0, as 2^m exp(r) with |r| <= log(2) / 2, where 13 Taylor terms reach one ulp. */
 INLINE void avx2_exp4(VEC *x) {

@@ -27,7 +27,7 @@ class Profile:
 
     def objective(self, statistic: Floats, beta: Floats, eta: Floats) -> float:
         partition = np.maximum(eta, 0).sum() + np.log1p(np.exp(-np.abs(eta))).sum()
-        return (statistic - self.penalty @ beta / 2) @ beta - partition
+        return float((statistic - self.penalty @ beta / 2) @ beta - partition)
 
     def maximise(self, agree: Bools) -> float:
         """The largest penalised log-likelihood."""
