@@ -204,3 +204,9 @@ def test_progress_shows_only_when_asked_or_watched(frames, quick, capsys):
     assert capsys.readouterr().err == ""
     fc.bootstrap(rule, *frames, n_draws=5, progress=True)
     assert "bootstrap" in capsys.readouterr().err
+
+
+def test_too_few_draws_for_the_level_warn(frames, quick):
+    draws = fc.bootstrap(quick(*frames, utility="constant"), *frames, n_draws=18)
+    with pytest.warns(fc.FastcompWarning, match="too narrow. Use at least 19"):
+        draws.interval("weights")

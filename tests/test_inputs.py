@@ -135,9 +135,10 @@ def test_redundant_columns_change_nothing(frames, quick, extra):
     assert rule.beta_[-1] == 0
 
 
-def test_a_numeric_id_warns(frames, quick):
-    with pytest.warns(fc.FastcompWarning, match="'patient_id' looks like an ID"):
-        quick(frames[0].assign(patient_id=range(300)), *frames[1:])
+@pytest.mark.parametrize(("name", "step"), [("patient_id", 7), ("record", 1)])
+def test_a_numeric_id_warns(frames, quick, name, step):
+    with pytest.warns(fc.FastcompWarning, match=f"'{name}' looks like an ID"):
+        quick(frames[0].assign(**{name: 1000 + step * np.arange(300)}), *frames[1:])
 
 
 def test_a_level_in_one_arm_warns_and_survives_folds(frames, quick):

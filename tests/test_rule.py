@@ -12,6 +12,7 @@ from sklearn.base import clone
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.pipeline import make_pipeline
+from sklearn.utils.validation import check_is_fitted
 
 import fastcomp as fc
 from fastcomp import study
@@ -170,6 +171,7 @@ def test_random_state_reaches_outcome_models(frames, quick):
 def test_scikit_learn_conventions(frames, quick):
     rule = quick(*frames, utility=["age"], outcome_model=LinearRegression())
     assert_array_equal(pickle.loads(pickle.dumps(rule)).predict(frames[0]), rule.predict(frames[0]))
+    check_is_fitted(rule)
     copy = clone(rule).set_params(method="maximum", outcome_model__fit_intercept=False)
     assert copy.get_params()["outcome_model__fit_intercept"] is False
     assert (copy.utility, copy.method, rule.method) == (["age"], "maximum", "posterior")

@@ -88,7 +88,8 @@ def data_findings(cohort: Cohort, applied: Applied) -> Iterator[Finding]:
             "nothing, and their coefficients are zero. Drop them; the intercept is built in.",
         )
     for name, column in zip(features, cohort.X.T, strict=True):
-        if _ID_NAME.search(name) and len(np.unique(column)) == len(column):
+        row_numbers = len(column) > 50 and np.ptp(column) == len(cohort.complete) - 1
+        if (row_numbers or _ID_NAME.search(name)) and len(np.unique(column)) == len(column):
             yield Finding(
                 "id_column",
                 f"Column {name!r} looks like an ID, and is used as a number. Drop it from X.",

@@ -189,6 +189,11 @@ class CompositeRule:
             self.outcome_model.set_params(**{k.removeprefix(prefix): v for k, v in nested.items()})
         return self
 
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import Tags, TargetTags
+
+        return Tags(estimator_type=None, target_tags=TargetTags(required=True))
+
     def __repr__(self) -> str:
         changed = (
             f"{name}={value!r}"

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +12,7 @@ import numpy as np
 
 from fastcomp._basis import Designs
 from fastcomp._display import Result, Summary, Table, compose
+from fastcomp._findings import FastcompWarning
 from fastcomp._fitted import Fitted
 from fastcomp._linalg import row_blocks
 from fastcomp._model import expit, log_odds, user_weights
@@ -19,7 +22,11 @@ from fastcomp._threads import serial_blas
 
 
 def _upper_quantile(draws: Floats, level: float) -> Any:
-    return np.quantile(draws, number_between("level", level, 0, 1), axis=0, method="weibull")
+    needed = math.ceil(1 / (1 - number_between("level", level, 0, 1)) - 1e-9) - 1
+    if len(draws) < needed:
+        message = f"{len(draws)} draws make a {level:g} interval too narrow. Use at least {needed}."
+        warnings.warn(message, FastcompWarning, stacklevel=4)
+    return np.quantile(draws, level, axis=0, method="weibull")
 
 
 def _symmetric(estimate: Any, draws: Floats, level: float) -> Floats:
