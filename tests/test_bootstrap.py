@@ -210,3 +210,13 @@ def test_too_few_draws_for_the_level_warn(frames, quick):
     draws = fc.bootstrap(quick(*frames, utility="constant"), *frames, n_draws=18)
     with pytest.warns(fc.FastcompWarning, match="too narrow. Use at least 19"):
         draws.interval("weights")
+
+
+def test_the_statistic_reaches_a_distant_mode():
+    """Each subgroup's weight is a peak, so the search from the constant fit crosses a valley."""
+    statistics = []
+    for seed in range(10):
+        data = study.bipolar(3000, seed)
+        rule = fc.CompositeRule(["substance_abuse"], lower_is_better=[0, 1], chain_length=5000)
+        statistics.append(fc.heterogeneity_test(rule.fit(*data), *data, n_draws=1).statistic)
+    assert np.median(statistics) > 20

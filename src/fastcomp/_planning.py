@@ -22,6 +22,8 @@ MAXIMUM_RADIUS = 10.0
 POSTERIOR_RADIUS = 100.0  # only keeps exp finite
 TEST_SPREADS = (0.5, 4.0)
 TEST_STEPS_PER_COEFFICIENT = 500
+TEST_STEPS_PER_PATIENT = 3  # the valleys between modes deepen with n, and take longer to cross
+TEST_STEP_RANGE = (1500, 5000)  # of the steps that patients alone ask for
 
 
 def weak_ridge(p: int) -> Floats:
@@ -92,7 +94,8 @@ def refit_plan(plan: Plan) -> Plan:
     return replace(plan, chains=1) if plan.average else plan
 
 
-def heterogeneity_plan(options: Options, size: int) -> Plan:
+def heterogeneity_plan(options: Options, size: int, n: int) -> Plan:
     """A short search, for the same one calibrates the statistic."""
-    length = min(options.chain_length, TEST_STEPS_PER_COEFFICIENT * size)
+    least = int(np.clip(TEST_STEPS_PER_PATIENT * n, *TEST_STEP_RANGE))
+    length = min(options.chain_length, max(least, TEST_STEPS_PER_COEFFICIENT * size))
     return Plan(chain_length=length, prior=True, spreads=TEST_SPREADS, radius=POSTERIOR_RADIUS)

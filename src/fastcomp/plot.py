@@ -106,7 +106,10 @@ def profile_likelihood(
     if model.scales.max() > 20 * model.scales.min():  # the curve would hug one edge
         ax.set_xscale("logit")
         ax.set_xlim(own[own > 0].min(), own[own < 1].max())
-    ax.set(xlabel=f"weight of {_text(fitted.schema.outcomes[k])}", ylabel="profile log-likelihood")
+    ax.set(
+        xlabel=f"constant weight of {_text(fitted.schema.outcomes[k])}",
+        ylabel="profile log-likelihood",
+    )
     ax.legend()
     return ax
 
@@ -127,10 +130,12 @@ def contrasts(
     fitted, cohort, applied = _view(rule, X, treatment, outcomes)
     shown, schema, ax = _pair(fitted, pair), fitted.schema, _axes(ax)
     effects = applied.contrasts * fitted.model.scales
-    size, alpha = (14, 0.7) if len(effects) < 1000 else (6, 0.4)
+    size, alpha = (24, 0.8) if len(effects) < 2000 else (10, 0.4)
     for arm, (label, colour) in enumerate(zip(schema.arms, _ARM_COLOURS, strict=True)):
         x, y = effects[cohort.treated == arm][:, shown].T
-        ax.scatter(x, y, size, colour, alpha=alpha, linewidths=0, label=f"received {_text(label)}")
+        # Rings and crosses both show where patients coincide.
+        style: Any = {"marker": "+", "c": colour} if arm else {"fc": "none", "ec": colour}
+        ax.scatter(x, y, size, alpha=alpha, lw=0.7, label=f"received {_text(label)}", **style)
     limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
     normal, scales = fitted.weights[shown], fitted.model.scales[shown]
     offset = np.delete(fitted.weights * effects.mean(axis=0), shown).sum()
@@ -246,8 +251,8 @@ def traces(rule: CompositeRule, *, outcome: str | int = 0, ax: Axes | None = Non
     ax.set(
         xlabel="kept sample", ylabel=f"weight of {_text(fitted.schema.outcomes[k])}, mean patient"
     )
-    ax.margins(y=0.3)  # room for the legend
-    ax.legend(loc="upper center", ncols=4, title=f"split R-hat {fitted.rhat:.2f}")
+    ax.margins(y=0.35)  # room for the legend
+    ax.legend(loc="upper center", ncols=2, fontsize="small", title=f"split R-hat {fitted.rhat:.2f}")
     return ax
 
 

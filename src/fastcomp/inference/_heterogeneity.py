@@ -56,7 +56,7 @@ def _likelihood_ratio(cohort: Cohort, options: Options, seed: int) -> tuple[floa
     engine, contrasts = load_engine(options.backend), outcomes.contrasts(designs)
     data = designs[utility], designs[accuracy], contrasts, cohort.treated
     problem = make_problem(*data, options.method, ridge=True)
-    plan = heterogeneity_plan(options, (len(scales) - 1) * utility.size)
+    plan = heterogeneity_plan(options, (len(scales) - 1) * utility.size, len(contrasts))
     found = engine.search(problem, plan, streams(seed, "chains", 1), 1)
     weights = found.constant_weights
     agree = (decision_values(weights, contrasts) >= 0) == cohort.treated
