@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from fastcomp._encoding import (
     listing,
     locate,
     outcome_numbers,
-    reject_case_variants,
+    reject_variant_spellings,
     require_usable,
 )
 from fastcomp._linalg import row_blocks
@@ -102,7 +102,7 @@ def _check_pairing(tables: dict[str, Columns]) -> None:
 def _read_arms(column: Column, known: tuple[Label, ...] | None) -> tuple[tuple[Label, ...], Bools]:
     require_usable(column, "Treatment")
     labels, codes = column.as_labels()
-    reject_case_variants(column.name, labels)
+    reject_variant_spellings(column.name, labels)
     if len(labels) != 2:
         raise ValueError(
             f"The treatment {column.name!r} must have exactly two arms, but has {len(labels)}: "
@@ -145,6 +145,8 @@ def read_cohort(
     arms = read_columns(treatment, "treatment", "treatment")
     if len(arms.columns) != 1:
         raise ValueError(f"treatment must be one column, not {len(arms.columns)}.")
+    if not arms.named:
+        arms = replace(arms, columns=[replace(arms.columns[0], name="treatment")])
     if schema is not None:
         covariates = align(covariates, schema.encoder.names, schema.encoder.named, "X")
         results = align(results, schema.outcomes, schema.outcomes_named, "outcomes")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -35,15 +36,21 @@ def require_usable(column: Column, role: str) -> None:
         )
 
 
-def reject_case_variants(name: str, labels: Sequence[Label]) -> None:
+def _spelling(label: Label) -> str:
+    """Without case, spaces, invisible characters, a final full stop or Unicode's variant forms."""
+    text = unicodedata.normalize("NFKC", str(label)).casefold().rstrip(".")
+    return "".join(c for c in text if unicodedata.category(c) not in ("Zs", "Cc", "Cf"))
+
+
+def reject_variant_spellings(name: str, labels: Sequence[Label]) -> None:
     """Merging them would be a guess: 'Male' is 'male', but genotype 'Aa' is not 'AA'."""
     seen: dict[str, Label] = {}
     for label in labels:
-        first = seen.setdefault(str(label).casefold().replace(" ", ""), label)
+        first = seen.setdefault(_spelling(label), label)
         if first != label:
             raise ValueError(
                 f"Column {name!r} has the labels {first!r} and {label!r}, which differ only by "
-                "case or spaces. Spell them alike, or rename one if they are different things."
+                "case, spaces or typography. Spell them alike, or rename one if they differ."
             )
 
 
@@ -108,7 +115,7 @@ def _learn_levels(column: Column) -> tuple[Label, ...] | None:
             f"group its levels. Text may have {_MAX_TEXT_LEVELS} levels and a categorical column "
             f"{_MAX_DECLARED_LEVELS}, at five rows a level."
         )
-    reject_case_variants(column.name, labels)
+    reject_variant_spellings(column.name, labels)
     return tuple(labels)
 
 
