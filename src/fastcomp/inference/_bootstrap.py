@@ -35,8 +35,8 @@ if TYPE_CHECKING:
 
 _WEAKLY_IDENTIFIED = (
     "Theta is weakly identified, so intervals for it and for patient-specific weights are "
-    "unreliable: in simulations they cover less often than stated when preferences vary strongly "
-    "(see docs/inference.md)."
+    "unreliable: in simulations they cover less often than stated, and far less when preferences "
+    "vary strongly (see docs/inference.md)."
 )
 
 
