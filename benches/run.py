@@ -64,9 +64,9 @@ def targets(results):
         (work, "one thread, on two", 1 / ratio(work, 500, "two threads"), 1.8)
         for work in (
             "40 chains",
-            "5,000 argmin draws",
+            "20,000 argmin draws",
             "999 refits, constant weights",
-            "40 refits, patient-specific weights",
+            "199 refits, patient-specific weights",
         )
     ]
     return [

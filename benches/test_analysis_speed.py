@@ -45,13 +45,13 @@ def test_chains(measure, who):
 @pytest.mark.parametrize("who", THREADS)
 def test_draws(measure, who):
     *arguments, z = inputs.deviations(*SMALL)
-    run = partial(fc.kernels.k_tilde_argmin, *arguments, np.tile(z, (5, 1)))
-    found = measure("5,000 argmin draws", SMALL, who, partial(run, n_threads=THREADS[who]))
+    run = partial(fc.kernels.k_tilde_argmin, *arguments, np.tile(z, (20, 1)))
+    found = measure("20,000 argmin draws", SMALL, who, partial(run, n_threads=THREADS[who]))
     assert_array_equal(found, run(n_threads=1))
 
 
 @pytest.mark.parametrize("who", THREADS)
-@pytest.mark.parametrize(("utility", "draws"), [("constant", 999), ("covariates", 40)])
+@pytest.mark.parametrize(("utility", "draws"), [("constant", 999), ("covariates", 199)])
 def test_refits(measure, utility, draws, who):
     data = inputs.cohort(*SMALL).data
     run = partial(fc.bootstrap, fc.CompositeRule(utility).fit(*data), *data, progress=False)

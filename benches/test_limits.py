@@ -13,7 +13,7 @@ from fastcomp._array_api import _problem
 from fastcomp.kernels import _engine, _profile, _runtime
 
 MILLION = """
-import json, resource, time, warnings
+import ctypes, json, resource, time, warnings
 import fastcomp as fc
 def resident():
     return int(open("/proc/self/statm").read().split()[1]) * resource.getpagesize()
@@ -21,6 +21,7 @@ warnings.simplefilter("ignore")
 fc.CompositeRule().fit(*fc.study.patient_specific(200).data)
 before = resident()
 X, treatment, outcomes = fc.study.patient_specific({n}, n_covariates=19).data
+getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
 open("/proc/self/clear_refs", "w").write("5")  # forget the simulation's peak
 began = time.perf_counter()
 fc.CompositeRule({utility!r}, n_jobs=1).fit(X, treatment, outcomes)

@@ -60,7 +60,7 @@ def analyse(columns: dict[str, list[str]], draws: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("path", type=Path, help="rhc.csv")
-    parser.add_argument("--draws", type=int, default=199, help="for intervals and the test")
+    parser.add_argument("--draws", type=int, default=99, help="for intervals and the test")
     given = parser.parse_args()
     fc.show_config()
     print()

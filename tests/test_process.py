@@ -105,7 +105,7 @@ def test_show_config_follows_the_environment():
 
 
 def test_import_loads_nothing_heavy():
-    loaded = set(python("import sys, fastcomp; print(*sys.modules)").stdout.split())
+    loaded = set(python("import sys; from fastcomp import *; print(*sys.modules)").stdout.split())
     assert "fastcomp" in loaded
     assert not loaded & {"scipy", "pandas", "narwhals", "matplotlib", "sklearn", "dask", "tqdm"}
 

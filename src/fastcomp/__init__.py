@@ -1,12 +1,7 @@
 """Estimation and optimization of composite outcomes."""
 
+import typing as _typing
 from importlib import import_module as _import_module
-from types import ModuleType as _ModuleType
-
-from fastcomp._config import show_config
-from fastcomp._findings import FastcompWarning
-from fastcomp.inference import bootstrap, diagnose, evaluate, heterogeneity_test
-from fastcomp.rule import CompositeRule, NotFittedError, load
 
 __version__ = "0.1.0"
 __all__ = [
@@ -21,9 +16,30 @@ __all__ = [
     "show_config",
 ]
 
+# Everything loads on first use, to keep `import fastcomp` quick.
+_SUBMODULES = "inference", "kernels", "plot", "reference", "rule", "study"
+_HOMES = {
+    **dict.fromkeys(("CompositeRule", "NotFittedError", "load"), "rule"),
+    **dict.fromkeys(("bootstrap", "diagnose", "evaluate", "heterogeneity_test"), "inference"),
+    "FastcompWarning": "_findings",
+    "show_config": "_config",
+}
 
-def __getattr__(name: str) -> _ModuleType:
-    """These load on first use, to keep `import fastcomp` quick."""
-    if name in ("kernels", "plot", "reference", "study"):
-        return _import_module(f"fastcomp.{name}")
-    raise AttributeError(f"module 'fastcomp' has no attribute {name!r}")
+if _typing.TYPE_CHECKING:
+    from fastcomp import inference, kernels, plot, reference, study  # noqa: F401
+    from fastcomp._config import show_config
+    from fastcomp._findings import FastcompWarning
+    from fastcomp.inference import bootstrap, diagnose, evaluate, heterogeneity_test
+    from fastcomp.rule import CompositeRule, NotFittedError, load
+else:
+
+    def __getattr__(name: str) -> object:
+        if name in _SUBMODULES:
+            return _import_module(f"fastcomp.{name}")
+        if name in _HOMES:
+            globals()[name] = getattr(_import_module(f"fastcomp.{_HOMES[name]}"), name)
+            return globals()[name]
+        raise AttributeError(f"module 'fastcomp' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

@@ -33,7 +33,7 @@ class Basis:
         centre = X.mean(axis=0)[columns]
         triangle, total = np.zeros((0, size + 1)), np.zeros(size)
         for rows in row_blocks(n):
-            block = X[rows, columns] - centre
+            block = X[rows].take(columns, axis=1) - centre
             total += block.sum(axis=0)
             stacked = np.vstack([triangle, np.column_stack([np.ones(len(block)), block])])
             triangle = np.asarray(np.linalg.qr(stacked, mode="r"))
@@ -74,7 +74,7 @@ class Basis:
     def design(self, X: Floats) -> Floats:
         design = np.ones((len(X), self.size))
         for rows in row_blocks(len(X) if self.size > 1 else 0):
-            block = np.ascontiguousarray(X[rows, list(self.columns)]) - self.centre
+            block = X[rows].take(self.columns, axis=1) - self.centre
             design[rows, 1:] = block @ self.transform
         return design
 

@@ -42,7 +42,7 @@ class Schema:
             rows = [list(X)] if len(table) else np.zeros((0, len(encoder.names)))
             table = read_columns(rows, "X", "x")
         table = align(table, encoder.names, encoder.named, "X")
-        _require_complete(table.columns, "Fill them in, or leave those rows out.")
+        _require_complete(table.incomplete, "Fill them in, or leave those rows out.")
         return encoder.encode(table)
 
     def arm_labels(self, treat: Bools) -> np.ndarray:
@@ -69,13 +69,13 @@ class Cohort:
 
     def moments(self) -> Floats:
         """Means that identify the cohort, whatever the order of its rows."""
-        columns = [*self.X.T, *self.outcomes.T]
-        means = [(column.mean(), np.mean(column * self.treated)) for column in columns]
+        shares = np.array([np.ones(len(self.X)), self.treated]) / len(self.X)
+        means = np.hstack([shares @ self.X, shares @ self.outcomes]).T
         return np.append(means, [self.treated.mean(), len(self.X)])
 
 
-def _require_complete(columns: list[Column], remedy: str) -> None:
-    gaps = [(column.name, column.missing) for column in columns if column.missing.any()]
+def _require_complete(incomplete: list[Column], remedy: str) -> None:
+    gaps = [(column.name, column.missing) for column in incomplete]
     if gaps:
         where = "; ".join(
             f"{name!r} has {rows.sum()}, first in row {rows.argmax()}" for name, rows in gaps[:8]
@@ -153,7 +153,7 @@ def read_cohort(
     _check_pairing({"X": covariates, "treatment": arms, "outcomes": results})
     if len(results.columns) < 2:
         raise ValueError("outcomes has one column. Pass at least two outcomes to trade off.")
-    columns = [*covariates.columns, *arms.columns, *results.columns]
+    columns = [*covariates.incomplete, *arms.incomplete, *results.incomplete]
     if options.missing == "raise":
         _require_complete(columns, 'Fill them in, or pass missing="drop" to leave those rows out.')
     complete = np.ones(len(arms), dtype=bool)

@@ -70,6 +70,12 @@ class Columns:
     def __len__(self) -> int:
         return len(self.columns[0].values)
 
+    @property
+    def incomplete(self) -> list[Column]:
+        if self.matrix is not None and not np.isnan(self.matrix).any():  # one pass, in memory order
+            return []
+        return [column for column in self.columns if column.missing.any()]
+
     def take(self, rows: Bools) -> Columns:
         return Columns([column.take(rows) for column in self.columns], self.named, [])
 

@@ -188,8 +188,9 @@ class Encoder:
     def encode(self, table: Columns) -> Floats:
         """`table` is aligned, and nothing in it is missing."""
         if table.matrix is not None and not any(self.levels):
-            for column in table.columns:
-                _finite_numbers(column)
+            if not -1e100 < table.matrix.min(initial=0) <= table.matrix.max(initial=0) < 1e100:
+                for column in table.columns:  # name the culprit
+                    _finite_numbers(column)
             return table.matrix
         matrix, at = np.zeros((len(table), len(self.sources))), 0
         for column, levels in zip(table.columns, self.levels, strict=True):

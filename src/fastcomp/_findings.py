@@ -15,10 +15,12 @@ from fastcomp._mixing import probe_weights, split_rhat_and_ess
 from fastcomp._model import Applied, Fit, expit
 from fastcomp._options import Options
 from fastcomp._outcome_models import LinearOutcomes, interaction_gram
+from fastcomp._records import Bools, Floats
 
 EXTREME_PROPENSITY = 0.05
 WORST_RHAT = 1.2
 LEAST_ESS = 20
+_GLANCE = 1000  # rows that usually settle a question about a column
 _ID_NAME = re.compile(r"(?i:(^|[\W_]|pt|pat|patient|subj|subject)id$|^unnamed: 0$)|[a-z]I[Dd]$")
 
 
@@ -51,15 +53,26 @@ def dropped_rows_note(cohort: Cohort) -> list[str]:
     return [f"Dropped {cohort.n_dropped} of {len(cohort.complete)} rows with missing values."]
 
 
+def _varies_in_one_arm_only(column: Floats, treated: Bools) -> bool:
+    for rows in (slice(_GLANCE), slice(None)):
+        arms = column[rows][treated[rows]], column[rows][~treated[rows]]
+        if all(len(values) and np.ptp(values) for values in arms):
+            return False
+    return bool(np.ptp(column))
+
+
+def _looks_like_id(name: str, column: Floats, rows: int) -> bool:
+    whole = len(column) > 50 and not (column[:_GLANCE] % 1).any()
+    suspect = _ID_NAME.search(name) or (whole and np.ptp(column) == rows - 1)
+    return bool(suspect) and len(np.unique(column)) == len(column)
+
+
 def _one_arm_terms(cohort: Cohort, applied: Applied) -> list[str]:
     encoder, terms = cohort.schema.encoder, []
     for source, (name, levels) in enumerate(zip(encoder.names, encoder.levels, strict=True)):
         own = [j for j, origin in enumerate(encoder.sources) if origin == source]
         if levels is None:
-            column = cohort.X[:, own[0]]
-            if np.ptp(column) and not (
-                np.ptp(column[cohort.treated]) and np.ptp(column[~cohort.treated])
-            ):
+            if _varies_in_one_arm_only(cohort.X[:, own[0]], cohort.treated):
                 terms.append(name)
         elif own:
             rank = cohort.X[:, own] @ np.arange(1, len(levels))
@@ -88,8 +101,7 @@ def data_findings(cohort: Cohort, applied: Applied) -> Iterator[Finding]:
             "nothing, and their coefficients are zero. Drop them; the intercept is built in.",
         )
     for name, column in zip(features, cohort.X.T, strict=True):
-        row_numbers = len(column) > 50 and np.ptp(column) == len(cohort.complete) - 1
-        if (row_numbers or _ID_NAME.search(name)) and len(np.unique(column)) == len(column):
+        if _looks_like_id(name, column, len(cohort.complete)):
             yield Finding(
                 "id_column",
                 f"Column {name!r} looks like an ID, and is used as a number. Drop it from X.",

@@ -17,6 +17,7 @@ from fastcomp.kernels._runtime cimport (
 
 cdef enum:
     BLOCK = 8  # draws that share one workspace
+    CACHED_ROWS = 256  # that serve a block of draws before the next are read
 cdef double JITTER = 1e-11  # relative; breaks the ties that would let the walk cycle
 
 cdef struct Crossings:
@@ -268,19 +269,27 @@ cdef int evaluate_block(const Tiles* loadings, const Tiles* terms, const double*
                         Py_ssize_t draws, double* out, const int* stop) except -1 nogil:
     cdef Arena arena
     cdef Sums sums
-    cdef Py_ssize_t draw, i
-    cdef double* sizes
+    cdef Tiles part = loadings[0]
+    cdef Py_ssize_t first, draw, i, width = terms.columns, p = loadings.columns
+    cdef double sizes[CACHED_ROWS]
+    cdef double* total
     arena.last = NULL
     try:
-        make_sums(&arena, &sums, loadings.columns)
-        sizes = doubles(&arena, terms.padded)
-        for draw in range(draws):
+        make_sums(&arena, &sums, p)
+        total = doubles(&arena, p)
+        fill(out, 0, draws * p)
+        for first from 0 <= first < terms.padded by CACHED_ROWS:
             check_stop(stop)
-            terms.ops.dot(terms.data, terms.padded, terms.columns, points + draw * terms.columns,
-                          sizes)
-            for i in range(terms.padded):
-                sizes[i] = fabs(sizes[i])
-            cross_products(loadings, &sums, sizes, NULL, out + draw * loadings.columns, NULL)
+            part.data = loadings.data + first * p
+            part.padded = min(<Py_ssize_t>CACHED_ROWS, terms.padded - first)
+            for draw in range(draws):
+                terms.ops.dot(terms.data + first * width, part.padded, width,
+                              points + draw * width, sizes)
+                for i in range(part.padded):
+                    sizes[i] = fabs(sizes[i])
+                cross_products(&part, &sums, sizes, NULL, total, NULL)
+                for i in range(p):
+                    out[draw * p + i] += total[i]
     finally:
         release(&arena)
     return 0

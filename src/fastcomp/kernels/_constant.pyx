@@ -2,6 +2,7 @@
 
 from cython.parallel cimport prange
 from libc.math cimport INFINITY, exp, fabs, isinf, log
+from libc.stddef cimport ptrdiff_t
 
 from fastcomp.kernels._agreement cimport (
     Boundary, Scanner, commit, make_boundary, make_scanner, scan, threshold,
@@ -10,7 +11,7 @@ from fastcomp.kernels._profile cimport (
     Score, Solver, hasten_move, make_solver, middle, quick_bounds, refine, settled, tie,
 )
 from fastcomp.kernels._runtime cimport (
-    Arena, check_stop, copy, doubles, fill, inner, release, take,
+    Arena, check_stop, copy, doubles, fill, indices, inner, release, take,
 )
 
 cdef double SAME_THRESHOLD = 1e-11  # equal patients can differ by rounding
@@ -22,16 +23,48 @@ cdef enum:
     LARGE = 20000
     GRID_BLOCK = 256
 
+# The sweep's statistic, as patients flip in turn. Replaying flips saves a row for each rule.
+cdef struct Path:
+    const double* design
+    ptrdiff_t* patients
+    double* signs
+    double* statistic
+    Py_ssize_t length, position
+
 # Rules to compare. `scores` starts as what is added to each one's profile log-likelihood.
 cdef struct Candidates:
     Py_ssize_t size
-    double* statistics
+    double* statistics  # NULL if they lie along a path
     double* scores
     double* weights
+    Path* path
+    ptrdiff_t* positions
 
 cdef struct Event:
     double threshold
     Py_ssize_t patient
+
+
+cdef const double* statistic_of(const Candidates* candidates, Py_ssize_t j,
+                                Py_ssize_t p) noexcept nogil:
+    """Valid until the next call."""
+    if candidates.statistics != NULL:
+        return candidates.statistics + j * p
+    cdef Path* path = candidates.path
+    cdef Py_ssize_t flip, target = candidates.positions[j]
+    cdef double direction = 1 if target > path.position else -1
+    for flip in range(min(target, path.position), max(target, path.position)):
+        add_row(path, path.patients[flip], direction * path.signs[flip], p)
+    path.position = target
+    return path.statistic
+
+
+cdef inline void add_row(Path* path, Py_ssize_t i, double sign, Py_ssize_t p) noexcept nogil:
+    cdef const double* row = path.design + i * p
+    cdef double* statistic = path.statistic
+    cdef Py_ssize_t k
+    for k in range(p):
+        statistic[k] += sign * row[k]
 
 
 cdef Py_ssize_t likely_best(Solver* solver, const Candidates* candidates, Py_ssize_t first,
@@ -42,7 +75,7 @@ cdef Py_ssize_t likely_best(Solver* solver, const Candidates* candidates, Py_ssi
     cdef double guess, top = -INFINITY
     cdef Score score
     while j < min(last, candidates.size):
-        guess = quick_bounds(solver, candidates.statistics + j * solver.model.p, &score)
+        guess = quick_bounds(solver, statistic_of(candidates, j, solver.model.p), &score)
         if not from_zero:
             guess = min(guess, 2 * score.low - guess + 10)
         guess += candidates.scores[j]
@@ -61,7 +94,7 @@ cdef int bound_the_best(Solver* solver, const Candidates* candidates,
     best[0] = -INFINITY
     for attempt in range(3):
         j = likely_best(solver, candidates, j - reach, j + reach, stride, attempt == 0)
-        statistic = candidates.statistics + j * solver.model.p
+        statistic = statistic_of(candidates, j, solver.model.p)
         quick_bounds(solver, statistic, &score)
         while score.high - score.low > 1e-3 or (attempt == 0 and score.refinements < 2):
             refine(solver, statistic, &score, True)
@@ -86,7 +119,7 @@ cdef int score_all(Arena* arena, const Problem* problem, Candidates* candidates,
     bound_the_best(&solver, candidates, &best)
     for j in range(candidates.size):
         check_stop(problem.stop)
-        statistic = candidates.statistics + j * p
+        statistic = statistic_of(candidates, j, p)
         quick_bounds(&solver, statistic, &score)
         if score.high == 0:  # out of the bounds' reach, and the next candidate is further still
             hasten_move(&solver)
@@ -160,7 +193,7 @@ cdef int search_grid(const Problem* problem, const double* grid, Py_ssize_t size
     try:
         make_boundary(&arena, &boundary, problem, True)
         candidates = Candidates(size, doubles(&arena, size * problem.accuracy.p),
-                                doubles(&arena, size), <double*>grid)
+                                doubles(&arena, size), <double*>grid, NULL, NULL)
         for first in prange(0, size, GRID_BLOCK, num_threads=n_threads, schedule="dynamic"):
             scan_block(&boundary, &candidates, first)
         choose(&arena, problem, &candidates, average, 0, out)
@@ -199,25 +232,24 @@ cdef struct Walk:
     const Problem* problem
     Candidates candidates
     double* ends  # of each candidate's interval
-    double* statistic
+    Path path
     Py_ssize_t agreeing
     bint average
 
 
-cdef inline void count_patient(Walk* walk, Py_ssize_t i, int sign) noexcept nogil:
-    cdef Py_ssize_t j, p = walk.problem.accuracy.p
+cdef inline void flip_patient(Walk* walk, Py_ssize_t i, int sign) noexcept nogil:
     walk.agreeing += sign
-    for j in range(p):
-        walk.statistic[j] += sign * walk.problem.accuracy.design[i * p + j]
+    walk.path.patients[walk.path.length], walk.path.signs[walk.path.length] = i, sign
+    walk.path.length += 1
 
 
 cdef void add_candidate(Walk* walk, double low, double high, double rest) noexcept nogil:
     """The current rule holds from weight `low` to `high`; `rest` is one minus the midpoint."""
     cdef Candidates* candidates = &walk.candidates
-    cdef Py_ssize_t j = candidates.size, p = walk.problem.accuracy.p
+    cdef Py_ssize_t j = candidates.size
     if walk.average and high <= low:
         return
-    copy(candidates.statistics + j * p, walk.statistic, p)
+    candidates.positions[j] = walk.path.length
     candidates.scores[j] = walk.problem.tilt[walk.agreeing]
     if walk.average:  # the prior is uniform
         candidates.scores[j] += log(high - low)
@@ -247,13 +279,13 @@ cdef void cross(Walk* walk, const Event* events, Py_ssize_t size) noexcept nogil
         attained &= inner(problem.contrasts + 2 * i, weights, 2) >= 0
         if problem.contrasts[2 * i + 1] < 0:
             rising += 1
-            count_patient(walk, i, 2 * problem.treated[i] - 1)
+            flip_patient(walk, i, 2 * problem.treated[i] - 1)
     if attained and (0 < rising < size or isinf(events[0].threshold)):
         add_candidate(walk, weights[0], weights[0], weights[1])
     for j in range(size):
         i = events[j].patient
         if problem.contrasts[2 * i + 1] >= 0:
-            count_patient(walk, i, 1 - 2 * problem.treated[i])
+            flip_patient(walk, i, 1 - 2 * problem.treated[i])
 
 
 cdef int list_intervals(Arena* arena, Walk* walk) except -1 nogil:
@@ -263,17 +295,22 @@ cdef int list_intervals(Arena* arena, Walk* walk) except -1 nogil:
     cdef const double* contrasts
     cdef double left[2]
     cdef double right[2]
-    walk.statistic, walk.agreeing = doubles(arena, p), 0
+    cdef bint agrees
+    walk.path = Path(problem.accuracy.design, NULL, NULL, doubles(arena, p), 0, 0)
+    walk.agreeing = 0
     for i in range(problem.n):
         contrasts = problem.contrasts + 2 * i
-        count_patient(walk, i, (contrasts[1] >= 0) == problem.treated[i])
+        agrees = (contrasts[1] >= 0) == problem.treated[i]
+        add_row(&walk.path, i, agrees, p)
+        walk.agreeing += agrees
         events[size].patient = i
         size += (contrasts[0] >= 0) != (contrasts[1] >= 0)
     for i in range(size):
         events[i].threshold = threshold(problem.contrasts + 2 * events[i].patient)
     events = merge_sort(events, <Event*>take(arena, size * sizeof(Event)), size)
-    walk.candidates = Candidates(0, doubles(arena, (size + 1) * p), doubles(arena, size + 1),
-                                 doubles(arena, 2 * (size + 1)))
+    walk.candidates = Candidates(0, NULL, doubles(arena, size + 1), doubles(arena, 2 * (size + 1)),
+                                 &walk.path, indices(arena, size + 1))
+    walk.path.patients, walk.path.signs = indices(arena, size), doubles(arena, size)
     walk.ends = doubles(arena, 2 * (size + 1))
     left[0], left[1] = 0, 1
     while first < size:
@@ -330,9 +367,8 @@ cdef int shortfall(const Problem* problem, double weight, double* out) except -1
         side, shared = walk.candidates, walk.candidates.scores[split]
         side.size = split + 1
         choose(&arena, problem, &side, False, 0, &below)
-        side = Candidates(walk.candidates.size - split,
-                          side.statistics + split * problem.accuracy.p, side.scores + split,
-                          side.weights + 2 * split)
+        side = Candidates(walk.candidates.size - split, NULL, side.scores + split,
+                          side.weights + 2 * split, side.path, side.positions + split)
         side.scores[0] = shared
         choose(&arena, problem, &side, False, 0, &above)
         out[0] = fabs(above.score - below.score)
