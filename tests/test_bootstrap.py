@@ -45,7 +45,8 @@ def test_refits_match_across_threads_and_backends(cohort, method, utility):
     for name in DRAWS:
         assert_array_equal(getattr(one, name), getattr(two, name))
         assert_allclose(getattr(one, name), getattr(plain, name), atol=1e-6)
-    assert_allclose(one.interval("weights", 0.6), plain.interval("weights", 0.6), atol=1e-6)
+    for name in ("weights", "value"):
+        assert_allclose(one.interval(name, 0.6), plain.interval(name, 0.6), atol=1e-6)
     if utility != "constant":
         tests = [fc.heterogeneity_test(rule, *data, n_draws=4) for rule in rules]
         assert_array_equal(tests[0].draws, tests[1].draws)
@@ -220,3 +221,15 @@ def test_the_statistic_reaches_a_distant_mode():
         rule = fc.CompositeRule(["substance_abuse"], lower_is_better=[0, 1], chain_length=5000)
         statistics.append(fc.heterogeneity_test(rule.fit(*data), *data, n_draws=1).statistic)
     assert np.median(statistics) > 20
+
+
+def test_value_intervals_cover_in_the_users_units():
+    population, covered = study.fixed_utility(50_000, 0.75, 0.65, 999), []
+    for seed in range(120):
+        X, treatment, outcomes = study.fixed_utility(200, 0.75, 0.65, seed).data
+        data = X, treatment, outcomes * [1, -3]  # the true weights become 0.9 and 0.1
+        rule = fc.CompositeRule("constant", "constant", lower_is_better=1).fit(*data)
+        truth = np.mean(rule.predict(population.X) * (population.contrasts @ [0.9, 0.3])) / 2
+        low, high = fc.bootstrap(rule, *data, n_draws=49, random_state=seed).interval("value", 0.8)
+        covered.append(low <= truth <= high)
+    assert np.mean(covered) == pytest.approx(0.8, abs=0.1)

@@ -99,7 +99,7 @@ class World:
     coupling: Floats  # (K, K): how far a binary outcome's surprise moves each later outcome
     scales: Floats  # (K,)
     composite: Floats  # (n, 2): expected utility under each arm, in the user's units
-    constant_weights: Floats | None  # two constant weights, if their shortfall is wanted
+    constant_weights: Floats | None  # two constant weights, if an Inversion is wanted
     statistic_only: bool
 
 
@@ -114,7 +114,7 @@ class Refits:
     figures: Floats  # columns as in FIGURES; NaN where not asked for
     treat_counts: Ints  # (n,): draws that recommend the second arm
 
-    FIGURES = ("accuracy", "value_error", "statistic", "shortfall", "converged")
+    FIGURES = ("accuracy", "value_error", "statistic", "shortfall", "outcome_error", "converged")
 
     @classmethod
     def empty(cls, draws: int, problem: Problem, plan: Plan) -> Refits:

@@ -22,11 +22,12 @@ from fastcomp._model import (
 )
 from fastcomp._options import Options, one_of, resolve_seed, streams, whole_number
 from fastcomp._planning import make_plan, make_problem, refit_plan
-from fastcomp._records import Floats, Plan, Problem
+from fastcomp._records import Floats
 from fastcomp._threads import serial_blas
 from fastcomp.inference._asymptotic import UNRELIABLE, LimitDraws, check_method, limit_draws
 from fastcomp.inference._draws import Bootstrap
 from fastcomp.inference._inputs import require_training_data, reunite
+from fastcomp.inference._intervals import Inversion
 from fastcomp.inference._refitting import Refitting, convergence_note
 from fastcomp.rule import CompositeRule
 
@@ -57,12 +58,6 @@ def _shifted_weights(
         yield np.column_stack([first, 1 - first])
 
 
-def _span(backend: str, problem: Problem, scales: Floats, depth: float) -> Floats:
-    """The lowest and highest constant weights (2, 2) that score within `depth` of the best."""
-    first = np.array(load_engine(backend).search(problem, Plan(depth=depth + 1e-8), [], 1).interval)
-    return user_weights(np.column_stack([first, 1 - first]), scales)
-
-
 def _by_refitting(
     cohort: Cohort,
     applied: Applied,
@@ -85,7 +80,18 @@ def _by_refitting(
     # Refits keep X, so the error of averaging over these patients is added.
     spreads = np.array([[applied.accuracy.std()], [utilities.std()]]) / np.sqrt(n)
     sampling = spreads * streams(seed, "folds", 1)[0].standard_normal((2, n_draws))
-    inverted = job.world.constant_weights is not None
+    inversion = None
+    if job.world.constant_weights is not None:
+        chosen = job.world.means[np.arange(n), applied.treat.astype(np.intp)]
+        inversion = Inversion(
+            options.backend,
+            problem,
+            model.scales,
+            user_weights(model.constant_weights, model.scales),
+            refits.figure("shortfall"),
+            chosen.mean(axis=0) * model.scales,
+            refits.figure("outcome_error") + sampling[1],
+        )
     share = refits.treat_counts / n_draws
     return {
         "theta": user_theta(utility, theta, model.scales),
@@ -98,8 +104,7 @@ def _by_refitting(
         "notes": convergence_note(refits) + [_WEAKLY_IDENTIFIED] * (not model.constant),
         "_value": float(utilities.mean()),
         "_weight_draws": partial(_refitted_weights, options.backend, samples),
-        "_shortfalls": refits.figure("shortfall") if inverted else None,
-        "_span": partial(_span, options.backend, problem, model.scales) if inverted else None,
+        "_inversion": inversion,
     }
 
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -12,38 +10,13 @@ import numpy as np
 
 from fastcomp._basis import Designs
 from fastcomp._display import Result, Summary, Table, compose
-from fastcomp._findings import FastcompWarning
 from fastcomp._fitted import Fitted
 from fastcomp._linalg import row_blocks
-from fastcomp._model import expit, log_odds, user_weights
-from fastcomp._options import number_between, one_of
+from fastcomp._model import log_odds, user_weights
+from fastcomp._options import one_of
 from fastcomp._records import Floats, Ints
 from fastcomp._threads import serial_blas
-
-
-def _upper_quantile(draws: Floats, level: float) -> Any:
-    needed = math.ceil(1 / (1 - number_between("level", level, 0, 1)) - 1e-9) - 1
-    if len(draws) < needed:
-        message = f"{len(draws)} draws make a {level:g} interval too narrow. Use at least {needed}."
-        warnings.warn(message, FastcompWarning, stacklevel=4)
-    return np.quantile(draws, level, axis=0, method="weibull")
-
-
-def _symmetric(estimate: Any, draws: Floats, level: float) -> Floats:
-    """The estimate, give or take how far draws fall from it. Percentiles would double a bias."""
-    half = _upper_quantile(np.abs(draws - estimate), level)
-    return np.array([estimate - half, estimate + half])
-
-
-def _logit(weights: Floats) -> Floats:
-    """Of each weight against the others' sum, which stays exact for a weight next to one."""
-    others = weights @ (1 - np.eye(weights.shape[-1]))
-    return np.log(np.maximum(weights, 1e-300)) - np.log(np.maximum(others, 1e-300))
-
-
-def _symmetric_weights(estimate: Floats, draws: Floats, level: float) -> Floats:
-    """On the log-odds scale, where a change of two outcomes' units is only a shift."""
-    return expit(_symmetric(_logit(estimate), _logit(draws), level))
+from fastcomp.inference._intervals import Inversion, symmetric, symmetric_weights
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -68,8 +41,7 @@ class Bootstrap(Result):
     _fitted: Fitted
     _value: float
     _weight_draws: Callable[[Floats], Iterator[Floats]]  # from a utility design; standardised
-    _shortfalls: Floats | None = None  # of the weights that each draw was generated with
-    _span: Callable[[float], Floats] | None = None  # the weights within a depth of the best score
+    _inversion: Inversion | None = None
 
     @property
     def n_draws(self) -> int:
@@ -85,14 +57,14 @@ class Bootstrap(Result):
     def interval(self, name: str, level: float = 0.95) -> tuple[Any, Any]:
         """Low and high ends for "weights", "accuracy", "value", "theta" or "beta"."""
         estimate = self._estimates()[one_of("name", name, self._estimates())]
-        if name in ("weights", "theta") and self._span and self._shortfalls is not None:
-            # Invert the likelihood-ratio test: a threshold's draws alone cover too seldom.
-            span = np.vstack(
-                [self._span(_upper_quantile(self._shortfalls, level)), self._fitted.weights]
-            )
+        if name == "value" and self._inversion:
+            below, above = self._inversion.value_margins(level)
+            return estimate - below, estimate + above
+        if name in ("weights", "theta") and self._inversion:
+            span = self._inversion.span(level)
             span = span if name == "weights" else log_odds(span)
             return span.min(axis=0), span.max(axis=0)
-        construct = _symmetric_weights if name == "weights" else _symmetric
+        construct = symmetric_weights if name == "weights" else symmetric
         ends = construct(estimate, getattr(self, name), level)
         low, high = ends.clip(0, 1) if name == "accuracy" else ends
         return low, high
@@ -112,7 +84,7 @@ class Bootstrap(Result):
         estimate = user_weights(model.weights(designs, self._fitted.options), model.scales)
         for rows in row_blocks(len(design), 512):
             draws = user_weights(np.array(list(self._weight_draws(design[rows]))), model.scales)
-            ends[:, rows] = _symmetric_weights(estimate[rows], draws, level)
+            ends[:, rows] = symmetric_weights(estimate[rows], draws, level)
         return ends[0], ends[1]
 
     def _table(self, level: float = 0.95) -> Table:

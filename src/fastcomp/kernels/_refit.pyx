@@ -33,7 +33,7 @@ cdef struct World:
 
 # The columns of fastcomp._records.Refits.figures.
 cdef enum:
-    ACCURACY, VALUE_ERROR, STATISTIC, SHORTFALL, CONVERGED
+    ACCURACY, VALUE_ERROR, STATISTIC, SHORTFALL, OUTCOME_ERROR, CONVERGED
 
 
 cdef int simulate(Arena* arena, const World* world, bitgen_t* stream, unsigned char* treated,
@@ -102,6 +102,21 @@ cdef int least_squares(Arena* arena, const World* world, const unsigned char* tr
     return 0
 
 
+cdef double outcome_error(const World* world, const Problem* problem, const unsigned char* agree,
+                          const double* baseline) noexcept nogil:
+    """The error in a refitted rule's value, had the two generating weights been known."""
+    cdef const double* known = world.constant_weights
+    cdef double total = known[0] / world.scales[0] + known[1] / world.scales[1], error = 0, value
+    cdef Py_ssize_t i
+    cdef bint treat
+    for i in range(problem.n):
+        treat = agree[i] == problem.treated[i]
+        value = known[0] * baseline[i] + known[1] * baseline[world.basis.padded + i]
+        value += (treat - 0.5) * inner(known, problem.contrasts + 2 * i, 2)
+        error += value / total - world.composite[2 * i + treat]
+    return error / problem.n
+
+
 cdef int describe(Arena* arena, const World* world, const Problem* problem,
                   const Estimate* estimate, const double* baseline, double* mean_weights,
                   double* beta, double* figures, long long* treat_counts) except -1 nogil:
@@ -144,6 +159,7 @@ cdef int describe(Arena* arena, const World* world, const Problem* problem,
     figures[CONVERGED] *= fit.converged
     if world.constant_weights != NULL:
         shortfall(problem, world.constant_weights[0], &figures[<int>SHORTFALL])
+        figures[OUTCOME_ERROR] = outcome_error(world, problem, agree, baseline)
     return 0
 
 

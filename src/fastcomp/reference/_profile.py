@@ -38,7 +38,7 @@ class Profile:
             gradient = statistic - mean @ design - self.penalty @ beta
             self.hessian = (design.T * (mean * (1 - mean))) @ design + self.penalty
             step = np.linalg.solve(self.hessian, gradient)
-            decrement = gradient @ step
+            decrement = float(gradient @ step)
             if decrement < 1e-12:
                 self.beta = beta + step
                 return self.objective(statistic, beta, eta) + decrement / 2

@@ -65,9 +65,8 @@ def refit_each(
         treat = decision_values(weights, drawn.contrasts) >= 0
         fit = fit_accuracy(engine, drawn, treat == treated)
         unscaled = user_weights(weights, world.scales)
-        value = (unscaled * world.scales * (baseline + np.where(treat[:, None], half, -half))).sum(
-            1
-        )
+        chosen = baseline + np.where(treat[:, None], half, -half)
+        value = (unscaled * world.scales * chosen).sum(axis=1)
         truth = np.where(treat, world.composite[:, 1], world.composite[:, 0])
         out.mean_weights[draw], out.beta[draw] = unscaled.mean(axis=0), fit.beta
         out.treat_counts[:] += treat
@@ -75,5 +74,7 @@ def refit_each(
         out.figure("value_error")[draw] = np.mean(value - truth)
         out.figure("converged")[draw] *= fit.converged
         if world.constant_weights is not None:
+            known = user_weights(world.constant_weights, world.scales) * world.scales
+            out.figure("outcome_error")[draw] = np.mean(chosen @ known - truth)
             out.figure("shortfall")[draw] = engine.shortfall(drawn, world.constant_weights[0])
     return out
