@@ -6,6 +6,7 @@ import argparse
 import multiprocessing
 import signal
 import sys
+import threading
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import nullcontext
 
@@ -49,6 +50,7 @@ def main() -> None:
                     executor=executor,
                 )
             except KeyboardInterrupt:
+                threading.excepthook = lambda _: None  # the pool trips over cancelled tasks
                 for worker in multiprocessing.active_children():
                     worker.terminate()
                 print(
