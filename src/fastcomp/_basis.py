@@ -97,6 +97,10 @@ class Designs:
             self._bases[tuple(columns)] = Basis.orthonormal(self.X, columns)
         return self._bases[tuple(columns)]
 
+    @property
+    def full_basis(self) -> Basis:
+        return self.basis(list(range(self.X.shape[1])))
+
     def __getitem__(self, basis: Basis) -> Floats:
         key = basis.columns, basis.centre.tobytes() + basis.transform.tobytes()
         if key not in self._designs:

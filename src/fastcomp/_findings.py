@@ -92,7 +92,7 @@ def data_findings(cohort: Cohort, applied: Applied) -> Iterator[Finding]:
     for note in dropped_rows_note(cohort):
         yield Finding("dropped_rows", note)
     features = encoder.features
-    unused = [features[j] for j in applied.designs.basis(list(range(len(features)))).unused]
+    unused = [features[j] for j in applied.designs.full_basis.unused]
     unused += [n for n, x in zip(encoder.names, encoder.levels, strict=True) if x and len(x) == 1]
     if unused:
         yield Finding(
@@ -159,7 +159,7 @@ def model_findings(
     engine, designs, model = load_engine(options.backend), applied.designs, applied.model
     contrasts, treated, treat = applied.contrasts, cohort.treated, applied.treat
     n, outcomes = contrasts.shape
-    full = designs[designs.basis(list(range(cohort.X.shape[1])))]
+    full = designs[designs.full_basis]
     plain = fit_one(engine, full, treated)
     propensity = expit(full @ plain.beta)
     # The rule itself, each outcome alone, and equal weights.

@@ -8,7 +8,7 @@ import numpy as np
 
 from fastcomp._cohort import Cohort, Schema
 from fastcomp._findings import Finding, data_findings, mixing, model_findings, search_findings
-from fastcomp._model import Model, fit_model, user_theta, user_weights
+from fastcomp._model import Model, fit_model, interval_weights, user_theta, user_weights
 from fastcomp._options import Options
 from fastcomp._records import Floats
 
@@ -62,8 +62,7 @@ def fit_cohort(cohort: Cohort, options: Options) -> Fitted:
         if options.grid:  # undo the rounding of the trip to the standardised scale and back
             weights = np.array([float(f"{weight:.14g}") for weight in weights])
         elif not fit.plan.average and np.isfinite(estimate.interval).all():
-            ends = np.column_stack([estimate.interval, 1 - np.array(estimate.interval)])
-            interval = tuple(user_weights(ends, model.scales)[:, 0].tolist())
+            interval = tuple(interval_weights(estimate.interval, model.scales)[:, 0].tolist())
     findings = [
         *data_findings(cohort, applied),
         *search_findings(fit, mixed),

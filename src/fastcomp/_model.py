@@ -26,6 +26,12 @@ def user_weights(weights: Floats, scales: Floats) -> Floats:
     return unscaled / unscaled.sum(axis=-1, keepdims=True)
 
 
+def interval_weights(interval: tuple[float, float], scales: Floats) -> Floats:
+    """Two outcomes' weights (2, 2), in the user's units, at the ends of a search's interval."""
+    first = np.array(interval)
+    return user_weights(np.column_stack([first, 1 - first]), scales)
+
+
 def user_theta(basis: Basis, theta: Floats, scales: Floats) -> Floats:
     converted = basis.to_user(theta)
     converted[..., 0] -= np.log(scales[:-1] / scales[-1])
@@ -155,7 +161,7 @@ def prepare(
     schema, designs = cohort.schema, Designs(cohort.X)
     utility = designs.basis(schema.encoder.select(options.utility, "utility"))
     accuracy = designs.basis(schema.encoder.select(options.accuracy, "accuracy"))
-    full = designs.basis(list(range(cohort.X.shape[1])))
+    full = designs.full_basis
     _check_size(cohort, options, full.size, max(utility.size, accuracy.size))
     arms = cohort.treated - cohort.treated.mean()
     explained = np.sum((arms @ designs[full]) ** 2) / len(arms) / (arms @ arms)

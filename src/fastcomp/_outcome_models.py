@@ -160,7 +160,7 @@ def fit_outcomes(
     stream: np.random.Generator,
 ) -> LinearOutcomes | CustomOutcomes:
     """`outcomes` are the user's; times `factors` they are standardised."""
-    basis = designs.basis(list(range(designs.X.shape[1])))
+    basis = designs.full_basis
     linear = LinearOutcomes(basis, least_squares(designs[basis], treated, outcomes * factors))
     models = models_by_outcome(outcome_model, names)
     if all(model is None for model in models):

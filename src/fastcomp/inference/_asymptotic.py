@@ -11,7 +11,7 @@ from fastcomp._cohort import Cohort
 from fastcomp._limits import check_fits
 from fastcomp._linalg import row_blocks
 from fastcomp._model import Applied
-from fastcomp._options import Options, number_between, streams
+from fastcomp._options import Options, number_between, one_of, streams
 from fastcomp._outcome_models import LinearOutcomes, interaction_gram
 from fastcomp._records import Floats
 from fastcomp._tasks import progress_bar
@@ -121,6 +121,7 @@ def limit_draws(
 
 def check_method(method: str, bandwidth: float | None, executor: object) -> bool:
     """Whether the method is the asymptotic one."""
+    one_of("method", method, ("refit", "asymptotic"))
     if method == "asymptotic" and executor is not None:
         raise ValueError("executor is for refits. The asymptotic method runs locally: drop it.")
     if method != "asymptotic" and bandwidth is not None:

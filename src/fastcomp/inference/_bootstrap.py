@@ -20,7 +20,7 @@ from fastcomp._model import (
     user_theta,
     user_weights,
 )
-from fastcomp._options import Options, one_of, resolve_seed, streams, whole_number
+from fastcomp._options import Options, resolve_seed, streams, whole_number
 from fastcomp._planning import make_plan, make_problem, refit_plan
 from fastcomp._records import Floats
 from fastcomp._threads import serial_blas
@@ -151,9 +151,7 @@ def bootstrap(
     "asymptotic" is the paper's parametric bootstrap, with `bandwidth` in the units of
     `decision_function`. The result does not depend on `executor` or `n_jobs`.
     """
-    asymptotic = check_method(
-        one_of("method", method, ("refit", "asymptotic")), bandwidth, executor
-    )
+    asymptotic = check_method(method, bandwidth, executor)
     n_draws, seed = whole_number("n_draws", n_draws, 1), resolve_seed(random_state)
     with serial_blas():
         fitted, options, cohort = reunite(rule, X, treatment, outcomes, n_jobs)

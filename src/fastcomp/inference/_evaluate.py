@@ -92,7 +92,7 @@ class Evaluation(Result):
 
 def _default_propensity(train: Applied, held: Applied, cohort: Cohort, options: Options) -> Floats:
     """A logistic model that holds both the plain one and the utility model's."""
-    covariates = train.designs.basis(list(range(cohort.X.shape[1])))
+    covariates = train.designs.full_basis
 
     def design(patients: Applied) -> Floats:
         sides = np.where(patients.treat, 1.0, -1.0)[:, None]

@@ -12,7 +12,7 @@ from fastcomp._cohort import Cohort
 from fastcomp._display import Result, Summary, Table, compose
 from fastcomp._findings import dropped_rows_note
 from fastcomp._model import Applied, Model, prepare
-from fastcomp._options import Options, one_of, resolve_seed, streams, whole_number
+from fastcomp._options import Options, resolve_seed, streams, whole_number
 from fastcomp._planning import heterogeneity_plan, make_problem
 from fastcomp._records import Floats
 from fastcomp._threads import serial_blas
@@ -87,9 +87,7 @@ def heterogeneity_test(
     by refitting under the constant model. With "asymptotic" it is the standard deviation of
     x @ theta over patients, against the paper's parametric bootstrap.
     """
-    asymptotic = check_method(
-        one_of("method", method, ("refit", "asymptotic")), bandwidth, executor
-    )
+    asymptotic = check_method(method, bandwidth, executor)
     n_draws, seed = whole_number("n_draws", n_draws, 1), resolve_seed(random_state)
     with serial_blas():
         fitted, options, cohort = reunite(rule, X, treatment, outcomes, n_jobs)

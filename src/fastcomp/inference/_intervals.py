@@ -11,7 +11,7 @@ import numpy as np
 
 from fastcomp._backends import load_engine
 from fastcomp._findings import FastcompWarning
-from fastcomp._model import expit, user_weights
+from fastcomp._model import expit, interval_weights
 from fastcomp._options import number_between
 from fastcomp._records import Floats, Plan, Problem
 
@@ -56,9 +56,8 @@ class Inversion:
     def span(self, level: float) -> Floats:
         """Rows of weights: both ends that the likelihood-ratio test accepts, and the estimate."""
         plan = Plan(depth=_upper_quantile(self.shortfalls, level) + 1e-8)
-        first = np.array(load_engine(self.backend).search(self.problem, plan, [], 1).interval)
-        ends = user_weights(np.column_stack([first, 1 - first]), self.scales)
-        return np.vstack([ends, self.weights])
+        found = load_engine(self.backend).search(self.problem, plan, [], 1)
+        return np.vstack([interval_weights(found.interval, self.scales), self.weights])
 
     def value_margins(self, level: float) -> Floats:
         """Below and above. The value is linear in the weights; the two errors add in quadrature."""

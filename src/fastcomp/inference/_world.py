@@ -30,7 +30,7 @@ def _residuals(cohort: Cohort, applied: Applied, means: Floats, options: Options
     observed = cohort.outcomes * factors
     residuals = observed - means[np.arange(len(arm)), arm]
     counts = np.bincount(arm)
-    terms = applied.designs.basis(list(range(cohort.X.shape[1]))).size
+    terms = applied.designs.full_basis.size
     residuals *= np.sqrt(counts / np.maximum(counts - terms, 1))[arm, None]
     if isinstance(model.outcomes, LinearOutcomes):
         return residuals
@@ -64,7 +64,7 @@ def make_world(cohort: Cohort, applied: Applied, options: Options, statistic_onl
     spread = np.maximum(spread, 1e-300)
     constant_pair = model.constant and size == 2 and not statistic_only
     return World(
-        basis=applied.designs[applied.designs.basis(list(range(cohort.X.shape[1])))],
+        basis=applied.designs[applied.designs.full_basis],
         propensity=np.where(applied.treat, applied.accuracy, 1 - applied.accuracy),
         means=np.ascontiguousarray(means),
         residuals=np.ascontiguousarray((rest / spread[treated.astype(np.intp)])[:, None] * spread),
