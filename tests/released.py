@@ -1,0 +1,120 @@
+"""What a release saved, computed and promised, from simulated cohorts.
+
+`python tests/released.py FOLDER`, run with a release installed, writes that release's fixtures.
+Never rewrite a folder that exists: it stands for what users have on their disks.
+"""
+
+import inspect
+import json
+import pickle
+import sys
+import warnings
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+
+import fastcomp as fc
+
+PREDICTIONS = "decision_function", "predict_weights", "predict_accuracy", "predict_contrasts"
+ATTRIBUTES = "weights_", "theta_", "beta_", "loglik_", "accuracy_"
+DRAWS = "theta", "beta", "weights", "accuracy", "value", "agreement"
+MODULES = "", ".rule", ".inference", ".kernels", ".reference", ".plot", ".study", ".study.designs"
+
+
+class Shrunken:
+    """A user's own regressor, whose pickles do not depend on another package's version."""
+
+    def fit(self, X, y):
+        design = np.column_stack([np.ones(len(X)), X])
+        self.coef_ = np.linalg.solve(design.T @ design + np.eye(design.shape[1]), design.T @ y)
+        return self
+
+    def predict(self, X):
+        return self.coef_[0] + X @ self.coef_[1:]
+
+
+def cases():
+    """Each rule's cohort and settings."""
+    lower, short = {"lower_is_better": ["depression", "mania"]}, {"chain_length": 300}
+    return {
+        "constant": ("bipolar", {"utility": "constant", **lower}),
+        "maximum": ("bipolar", {"utility": "constant", "method": "maximum", **lower}),
+        "grid": ("two", {"utility": "constant", "accuracy": "constant", "grid": 11}),
+        "patient": ("bipolar", {"utility": ["substance_abuse"], "n_chains": 2, **short, **lower}),
+        "literal": ("two", {"method": "maximum", "step_size": 0.1, **short}),
+        "three": ("three", {"utility": "constant", "n_chains": 2, **short}),
+        "three-patient": ("three", {"utility": [0], "n_chains": 1, **short}),
+        "custom": ("bipolar", {"utility": "constant", "outcome_model": Shrunken(), **lower}),
+        "custom-patient": ("two", {"outcome_model": [None, Shrunken()], "n_chains": 1, **short}),
+    }
+
+
+def signatures():
+    """Each public name's parameters, as [name, kind, default]; None for a name that takes none."""
+
+    def parameters(function):
+        found = inspect.signature(function).parameters.values()
+        return [[p.name, p.kind.name, repr(p.default)] for p in found if p.name != "self"]
+
+    record = {}
+    for module in (import_module(f"fastcomp{name}") for name in MODULES):
+        for name in module.__all__:
+            path, value = f"{module.__name__}.{name}", getattr(module, name)
+            if not inspect.isclass(value):
+                record[path] = parameters(value)
+                continue
+            # Results are made by the package; users construct only these.
+            built = name.endswith("Rule") or name == "Simulation"
+            record[path] = parameters(value) if built else None
+            for member in {*dir(value), *getattr(value, "__dataclass_fields__", ())}:
+                method = getattr(value, member, None)
+                if not member.startswith("_") and not hasattr(Exception, member):
+                    is_method = inspect.isfunction(method)
+                    record[f"{path}.{member}"] = parameters(method) if is_method else None
+    return dict(sorted(record.items()))
+
+
+def predictions(rule, X):
+    return {
+        **{name: getattr(rule, name)(X) for name in ("predict", *PREDICTIONS)},
+        **{name: getattr(rule, name) for name in ATTRIBUTES},
+    }
+
+
+def plain(value):
+    return json.dumps(value, default=lambda array: array.tolist())
+
+
+def write(folder):
+    cohorts = {
+        "bipolar": fc.study.bipolar(150),
+        "two": fc.study.patient_specific(120, beta=(1.5, 1), n_covariates=3).data,
+        "three": fc.study.three_outcomes(120).data,
+    }
+    (folder / "cohorts.json").write_text(plain(cohorts))
+    lines = (f"{json.dumps(name)}: {json.dumps(each)}" for name, each in signatures().items())
+    (folder / "signatures.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    (folder / "unfitted.pickle").write_bytes(pickle.dumps(fc.CompositeRule("constant", grid=5)))
+    for name, (cohort, settings) in cases().items():
+        data = cohorts[cohort]
+        rule = fc.CompositeRule(**settings).fit(*data)
+        rule.note = "an attribute of the user's own"
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(rule))
+        if "outcome_model" not in settings:
+            rule.save(folder / f"{name}.json")
+        draws = fc.bootstrap(rule, *data, n_draws=4)
+        expected = {
+            "rule": predictions(rule, data[0]),
+            "findings": [finding.code for finding in rule.findings_],
+            "draws": {each: getattr(draws, each) for each in DRAWS},
+        }
+        (folder / f"{name}.expected.json").write_text(plain(expected))
+
+
+if __name__ == "__main__":
+    import released  # so that pickles name this module, not __main__
+
+    warnings.simplefilter("ignore", fc.FastcompWarning)
+    Path(sys.argv[1]).mkdir()
+    released.write(Path(sys.argv[1]))
