@@ -20,7 +20,7 @@ JOBS = {
             "-m",
             "pytest",
             "--capture=sys",
-            *(f"tests/test_{x}.py" for x in ("kernels", "rule", "bootstrap")),
+            *(f"tests/{folder}" for folder in ("kernels", "choice", "inference")),
         ],
     ),
     "bench": ("[bench]", [ROOT / "benches" / "run.py"]),

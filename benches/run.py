@@ -11,7 +11,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from fastcomp.kernels import _runtime
+from fastcomp.kernels import _machine
 
 ROOT = Path(__file__).resolve().parents[1]
 RESULTS = ROOT / ".benchmarks" / "latest.json"
@@ -160,7 +160,7 @@ def page(results):
     return "\n\n".join(
         [
             f"Hardware: {cpu['brand_raw']} at {cpu.get('hz_actual_friendly', 'an unknown clock')}, "
-            f"{cpu['count']} cores, {_runtime.instruction_set()}, {results.machine['system']}. "
+            f"{cpu['count']} cores, {_machine.instruction_set()}, {results.machine['system']}. "
             f"Python {results.machine['python_version']}, {packages}.",
             "## Against the targets",
             "![Speed relative to each rival](speed.png)",

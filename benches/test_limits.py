@@ -9,8 +9,8 @@ import inputs
 import numpy as np
 import pytest
 
-from fastcomp._array_api import _problem
-from fastcomp.kernels import _engine, _profile, _runtime
+from fastcomp._engine.checked import _problem
+from fastcomp.kernels import _backend, _machine, _profile
 
 MILLION = """
 import ctypes, json, resource, time, warnings
@@ -41,7 +41,7 @@ def pass_operations(n, p):
 
 
 def test_multiply_add_limit(measure):
-    run = partial(_runtime.multiply_add, 10**8)
+    run = partial(_machine.multiply_add, 10**8)
     assert measure("multiply-add limit", (0, 0), "machine", run, operations=10**8) > 0
 
 
@@ -65,7 +65,7 @@ def test_newton_pass(measure, size):
 @pytest.mark.parametrize("size", [(500, 6), (500, 30)], ids=str)
 def test_chain_operations(measure, size):
     (n, p), (*data, start, steps, uniforms) = size, inputs.chain(*size, chains=(1,))
-    run = partial(_engine.walk_counting, _problem(*data, 0), start, steps, uniforms, 1)
+    run = partial(_backend.walk_counting, _problem(*data, 0), start, steps, uniforms, 1)
     newton, bounds = run()[1][0].tolist()
     scan = np.sum(data[2].prod(axis=1) < 0) * p / 2  # single precision goes twice as fast
     each_step = scan + p * (p + 5) / 2

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import fastcomp as fc
-from fastcomp.kernels import _runtime
+from fastcomp.kernels import _machine
 
 settings.register_profile(
     "quick",
@@ -20,18 +20,18 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
-@pytest.fixture(params=_runtime.instruction_sets())
+@pytest.fixture(params=_machine.instruction_sets())
 def instruction_set(request):
-    before = _runtime.instruction_set()
-    _runtime.select_instruction_set(request.param)
+    before = _machine.instruction_set()
+    _machine.select_instruction_set(request.param)
     yield request.param
-    _runtime.select_instruction_set(before)
+    _machine.select_instruction_set(before)
 
 
 @pytest.fixture
 def always_parallel(monkeypatch):
     """Small problems normally stay on one thread, which would leave prange untested."""
-    monkeypatch.setattr("fastcomp._threads._WORTH_THREADS", 0)
+    monkeypatch.setattr("fastcomp._runtime.threads._WORTH_THREADS", 0)
 
 
 @pytest.fixture(scope="session")

@@ -3,7 +3,8 @@
 import typing as _typing
 from importlib import import_module as _import_module
 
-__version__ = "0.1.0"
+from fastcomp._version import __version__ as __version__
+
 __all__ = [
     "CompositeRule",
     "FastcompWarning",
@@ -21,14 +22,14 @@ _SUBMODULES = "inference", "kernels", "plot", "reference", "rule", "study"
 _HOMES = {
     **dict.fromkeys(("CompositeRule", "NotFittedError", "load"), "rule"),
     **dict.fromkeys(("bootstrap", "diagnose", "evaluate", "heterogeneity_test"), "inference"),
-    "FastcompWarning": "_findings",
-    "show_config": "_config",
+    "FastcompWarning": "_runtime.cautions",
+    "show_config": "_report.config",
 }
 
 if _typing.TYPE_CHECKING:
     from fastcomp import inference, kernels, plot, reference, study  # noqa: F401
-    from fastcomp._config import show_config
-    from fastcomp._findings import FastcompWarning
+    from fastcomp._report.config import show_config
+    from fastcomp._runtime.cautions import FastcompWarning
     from fastcomp.inference import bootstrap, diagnose, evaluate, heterogeneity_test
     from fastcomp.rule import CompositeRule, NotFittedError, load
 else:

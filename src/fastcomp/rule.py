@@ -1,36 +1,25 @@
-"""The estimator's public face."""
+"""The estimators."""
 
 from __future__ import annotations
 
-import inspect
 import os
-import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastcomp import _storage
-from fastcomp._basis import Designs
-from fastcomp._cohort import read_cohort
-from fastcomp._display import Summary
-from fastcomp._findings import WARNED, FastcompWarning
-from fastcomp._fitted import Fitted, fit_cohort
-from fastcomp._model import Applied, user_weights
-from fastcomp._options import Options
-from fastcomp._records import Floats
-from fastcomp._summary import summarise
-from fastcomp._threads import serial_blas
+from fastcomp._choice.fitted import FittedRule
+from fastcomp._choice.threshold.model import ThresholdChoice
+from fastcomp._estimator import NotFittedError, Rule
+from fastcomp._runtime.arrays import Floats
+from fastcomp._runtime.threads import serial_blas
+from fastcomp._storage import files
 
 __all__ = ["CompositeRule", "NotFittedError", "load"]
 
 
-class NotFittedError(ValueError, AttributeError):
-    """The rule was used before `fit`."""
-
-
-class CompositeRule:
+class CompositeRule(Rule):
     """The weights that clinicians put on competing outcomes, and the rule that is best under them.
 
     With R_k(x) the treatment's effect on outcome k, the rule gives `arms_[1]` where
@@ -62,6 +51,9 @@ class CompositeRule:
 
     The fitted attributes, which end in an underscore, are listed in docs/interface.md.
     """
+
+    _model = ThresholdChoice
+    beta_: Floats
 
     def __init__(
         self,
@@ -96,117 +88,28 @@ class CompositeRule:
         self.n_jobs = n_jobs
         self.random_state = random_state
 
-    def fit(self, X: Any, treatment: Any, outcomes: Any) -> CompositeRule:
+    def fit(self, X: Any, treatment: Any, outcomes: Any) -> Self:
         """Fit to covariates (with no intercept column), two arms and two or more outcomes."""
-        options = Options.check(self.get_params(deep=False))
-        with serial_blas():
-            fitted = fit_cohort(read_cohort(X, treatment, outcomes, options), options)
-        self._adopt(fitted)
-        for finding in fitted.findings:
-            if finding.code in WARNED:
-                warnings.warn(finding.message, FastcompWarning, stacklevel=2)
-        return self
+        return self._fit(X, treatment, outcomes)
 
-    def _adopt(self, fitted: Fitted) -> CompositeRule:
-        self._state = fitted
-        self.weights_, self.accuracy_ = fitted.weights.copy(), fitted.accuracy
-        self.theta_, self.beta_, self.loglik_ = fitted.theta, fitted.beta, fitted.loglik
-        self.theta_names_ = fitted.terms(fitted.model.utility_basis.columns)
-        self.beta_names_ = fitted.terms(fitted.model.accuracy_basis.columns)
-        self.arms_ = fitted.schema.arm_labels(np.array([False, True]))
-        self.outcome_names_ = list(fitted.schema.outcomes)
-        self.weight_interval_ = fitted.weight_interval
-        self.n_patients_, self.n_dropped_ = fitted.n, fitted.n_dropped
-        self.acceptance_ = None if fitted.acceptance is None else float(np.mean(fitted.acceptance))
-        self.rhat_, self.ess_, self.findings_ = fitted.rhat, fitted.ess, fitted.findings
-        return self
-
-    @property
-    def _fitted(self) -> Fitted:
-        if not hasattr(self, "_state"):
-            raise NotFittedError("This rule is not fitted. Call fit(X, treatment, outcomes) first.")
-        return self._state
-
-    def _designs(self, X: Any) -> Designs:
-        return Designs(self._fitted.schema.covariates(X))
-
-    @serial_blas()
-    def _applied(self, X: Any) -> Applied:
-        fitted = self._fitted
-        return Applied.to(fitted.schema.covariates(X), fitted.model, fitted.options)
-
-    def predict(self, X: Any) -> np.ndarray:
-        """The recommended arm, in the labels that were fitted."""
-        return self._fitted.schema.arm_labels(self._applied(X).treat)
-
-    def decision_function(self, X: Any) -> Floats:
-        """D(x), the gain in utility from `arms_[1]`. Zero or more favours that arm."""
-        return self._applied(X).decision
-
-    @serial_blas()
-    def predict_weights(self, X: Any) -> Floats:
-        """Each patient's weights, (n, K), in the outcomes' own units. Rows sum to one."""
-        model = self._fitted.model
-        return user_weights(model.weights(self._designs(X), self._fitted.options), model.scales)
+    def _attributes(self, fitted: FittedRule) -> dict[str, Any]:
+        choice = cast(ThresholdChoice, fitted.choice)
+        return super()._attributes(fitted) | {
+            "beta_names_": fitted.schema.terms(choice.accuracy_basis.columns),
+            "weight_interval_": choice.weight_interval,
+            "acceptance_": choice.acceptance and float(np.mean(choice.acceptance)),
+            "rhat_": choice.rhat,
+            "ess_": choice.ess,
+        }
 
     @serial_blas()
     def predict_accuracy(self, X: Any) -> Floats:
         """The probability that a clinician gives each patient the best arm."""
-        return self._fitted.model.accuracy(self._designs(X))
-
-    @serial_blas()
-    def predict_contrasts(self, X: Any) -> Floats:
-        """R(x), (n, K): how much better `arms_[1]` makes each outcome, in its own units."""
-        model = self._fitted.model
-        return model.outcomes.contrasts(self._designs(X)) * model.scales
-
-    def summary(self) -> Summary:
-        """The estimates, the rule, and any reason to doubt them."""
-        return summarise(self._fitted)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the rule for `fastcomp.load`. The file holds no patient rows and no code."""
-        _storage.write(self._fitted, path)
-
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        params = {name: getattr(self, name) for name in _DEFAULTS}
-        if deep and hasattr(self.outcome_model, "get_params"):
-            nested = self.outcome_model.get_params()
-            params.update({f"outcome_model__{name}": value for name, value in nested.items()})
-        return params
-
-    def set_params(self, **params: Any) -> CompositeRule:
-        """Change settings. They take effect at the next `fit`."""
-        prefix = "outcome_model__"
-        nested = {name: params.pop(name) for name in list(params) if name.startswith(prefix)}
-        unknown = [name for name in params if name not in _DEFAULTS]
-        if not hasattr(params.get("outcome_model", self.outcome_model), "set_params"):
-            unknown += nested
-        if unknown:
-            raise ValueError(f"Unknown option {unknown[0]!r}. Use one of {', '.join(_DEFAULTS)}.")
-        vars(self).update(params)
-        if nested:
-            self.outcome_model.set_params(**{k.removeprefix(prefix): v for k, v in nested.items()})
-        return self
-
-    def __sklearn_tags__(self) -> Any:
-        from sklearn.utils import Tags, TargetTags
-
-        return Tags(estimator_type=None, target_tags=TargetTags(required=True))
-
-    def __repr__(self) -> str:
-        changed = (
-            f"{name}={value!r}"
-            for name, value in self.get_params(deep=False).items()
-            if repr(value) != repr(_DEFAULTS[name])
-        )
-        return f"{type(self).__name__}({', '.join(changed)})"
+        return cast(ThresholdChoice, self._fitted.choice).accuracy(self._designs(X))
 
 
-_DEFAULTS = {name: p.default for name, p in inspect.signature(CompositeRule).parameters.items()}
-
-
-def load(path: str | os.PathLike[str]) -> CompositeRule:
-    """Read a rule that `CompositeRule.save` wrote."""
-    fitted = _storage.read(path)
-    return CompositeRule(**vars(fitted.options))._adopt(fitted)
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read a rule that `save` wrote."""
+    fitted = files.read(path)
+    estimator = next(each for each in Rule.__subclasses__() if each._model is type(fitted.choice))
+    return estimator(**vars(fitted.settings))._adopt(fitted)

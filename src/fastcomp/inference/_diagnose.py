@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from fastcomp._display import Result, Summary, Table, compose
-from fastcomp._findings import SEARCH_CODES, Finding, data_findings, model_findings
-from fastcomp._model import Applied
-from fastcomp._threads import serial_blas
-from fastcomp.inference._inputs import reunite
-from fastcomp.rule import CompositeRule
+from fastcomp._choice.findings import check_all
+from fastcomp._estimator import Rule
+from fastcomp._report.tables import Result, Summary, Table, compose
+from fastcomp._runtime.cautions import Finding
+from fastcomp._runtime.threads import serial_blas
+from fastcomp.inference._inputs import apply_rule
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -33,11 +33,8 @@ class Diagnosis(Result):
         return compose("Diagnosis", [self._table(), *(messages or ["No finding."]), untestable])
 
 
-def diagnose(rule: CompositeRule, X: Any, treatment: Any, outcomes: Any) -> Diagnosis:
+def diagnose(rule: Rule, X: Any, treatment: Any, outcomes: Any) -> Diagnosis:
     """Check the rule's assumptions on these patients, and say in plain words what fails."""
     with serial_blas():
-        fitted, options, cohort = reunite(rule, X, treatment, outcomes)
-        applied = Applied.to(cohort.X, fitted.model, options)
-        findings, figures = model_findings(cohort, applied, options)
-        from_search = [finding for finding in fitted.findings if finding.code in SEARCH_CODES]
-        return Diagnosis((*data_findings(cohort, applied), *from_search, *findings), figures)
+        findings, figures = check_all(apply_rule(rule, X, treatment, outcomes))
+    return Diagnosis(tuple(findings), figures)

@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from fastcomp._basis import Designs
-from fastcomp._display import Result, Summary, Table, compose
-from fastcomp._fitted import Fitted
-from fastcomp._linalg import row_blocks
-from fastcomp._model import log_odds, user_weights
-from fastcomp._options import one_of
-from fastcomp._records import Floats, Ints
-from fastcomp._threads import serial_blas
-from fastcomp.inference._intervals import Inversion, symmetric, symmetric_weights
+from fastcomp._choice.fitted import FittedRule
+from fastcomp._choice.interface import Draws
+from fastcomp._choice.intervals import (
+    ConstantIntervals,
+    SymmetricDraws,
+    symmetric,
+    upper_quantile,
+    weight_ends,
+)
+from fastcomp._outcomes.basis import Designs
+from fastcomp._report.tables import Result, Summary, Table, compose
+from fastcomp._runtime.arguments import one_of
+from fastcomp._runtime.arrays import Floats, Ints, expit, row_blocks
+from fastcomp._runtime.threads import serial_blas
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -38,36 +43,61 @@ class Bootstrap(Result):
     n_dropped: int
     bandwidth: float | None
     notes: tuple[str, ...]
-    _fitted: Fitted
-    _value: float
-    _weight_draws: Callable[[Floats], Iterator[Floats]]  # from a utility design; standardised
-    _inversion: Inversion | None = None
+    _fitted: FittedRule
+    _draws: Draws
+
+    @classmethod
+    def of(cls, method, draws, fitted, rows, n_dropped, notes):
+        return cls(
+            method,
+            *(draws.parameters.get(x) for x in ("theta", "beta", "weights", "accuracy", "value")),
+            draws.agreement,
+            rows,
+            n_dropped,
+            draws.bandwidth,
+            notes,
+            fitted,
+            draws,
+        )
 
     @property
     def n_draws(self) -> int:
-        return len(self.beta)
+        return len(self.weights)
 
     def _estimates(self) -> dict[str, Any]:
-        fitted = self._fitted
-        estimates = {"weights": fitted.weights, "accuracy": fitted.accuracy, "value": self._value}
-        if self.value is None:
-            del estimates["value"]
-        return {**estimates, "theta": fitted.theta, "beta": fitted.beta}
+        fitted, training = self._fitted, self._fitted.training
+        estimates = {"weights": training.weights, "accuracy": training.accuracy}
+        if self._draws.value is not None:
+            estimates["value"] = self._draws.value
+        own = {
+            name: each.values for name, each in fitted.choice.coefficients(fitted.schema).items()
+        }
+        return {**estimates, "theta": fitted.theta, **own}
 
     def interval(self, name: str, level: float = 0.95) -> tuple[Any, Any]:
         """Low and high ends for "weights", "accuracy", "value", "theta" or "beta"."""
         estimate = self._estimates()[one_of("name", name, self._estimates())]
-        if name == "value" and self._inversion:
-            below, above = self._inversion.value_margins(level)
-            return estimate - below, estimate + above
-        if name in ("weights", "theta") and self._inversion:
-            span = self._inversion.span(level)
-            span = span if name == "weights" else log_odds(span)
-            return span.min(axis=0), span.max(axis=0)
-        construct = symmetric_weights if name == "weights" else symmetric
-        ends = construct(estimate, getattr(self, name), level)
-        low, high = ends.clip(0, 1) if name == "accuracy" else ends
-        return low, high
+        intervals, scales = self._draws.weight_intervals, self._fitted.policy.scales
+        if not isinstance(intervals, ConstantIntervals):
+            if name == "weights":
+                intervals, scales = SymmetricDraws(estimate, self.weights), np.ones(len(scales))
+        if isinstance(intervals, ConstantIntervals):
+            ends, own = partial(intervals.ends, level=level), np.eye(len(scales)) / scales
+            if name == "weights":
+                return tuple(weight_ends(ends, scales))
+            if name == "theta":
+                return tuple(np.column_stack([ends(a, own[-1]) for a in own[:-1]])[..., None])
+            if name == "value" and self._draws.value_parts:
+                means, errors = self._draws.value_parts
+                means = means * scales
+                least, most = means.min(), means.max()
+                span = least + (most - least) * expit(
+                    ends((means - least) / scales, (most - means) / scales)
+                )
+                below, above = np.hypot(span - estimate, upper_quantile(np.abs(errors), level))
+                return estimate - below, estimate + above
+        low, high = symmetric(estimate, getattr(self, name), level)
+        return (max(low, 0), min(high, 1)) if name == "accuracy" else (low, high)
 
     def weight_interval(self, X: Any, level: float = 0.95) -> tuple[Floats, Floats]:
         """Pointwise low and high ends, each (n, K), for the weights of the patients in X."""
@@ -75,16 +105,17 @@ class Bootstrap(Result):
 
     @serial_blas()
     def _encoded_weight_interval(self, X: Floats, level: float) -> tuple[Floats, Floats]:
-        model, designs = self._fitted.model, Designs(X)
-        design = designs[model.utility_basis]
-        ends = np.empty((2, len(design), len(model.scales)))
-        if model.constant:
+        policy, designs = self._fitted.policy, Designs(X)
+        design = designs[policy.utility_basis]
+        ends = np.empty((2, len(design), len(policy.scales)))
+        if policy.constant:
             ends[:] = np.array(self.interval("weights", level))[:, None]
             return ends[0], ends[1]
-        estimate = user_weights(model.weights(designs, self._fitted.options), model.scales)
+        estimate = policy.weights(designs, self._fitted.settings)
         for rows in row_blocks(len(design), 512):
-            draws = user_weights(np.array(list(self._weight_draws(design[rows]))), model.scales)
-            ends[:, rows] = symmetric_weights(estimate[rows], draws, level)
+            ends[:, rows] = self._draws.weight_intervals.ends(
+                design[rows], estimate[rows], level, policy.scales
+            )
         return ends[0], ends[1]
 
     def _table(self, level: float = 0.95) -> Table:
@@ -94,7 +125,9 @@ class Bootstrap(Result):
             "accuracy": ["mean"],
             "value": ["mean utility"],
             "theta": fitted.theta_terms,
-            "beta": fitted.terms(fitted.model.accuracy_basis.columns),
+            **{
+                name: each.terms for name, each in fitted.choice.coefficients(fitted.schema).items()
+            },
         }
         rows = [
             (name, *row)

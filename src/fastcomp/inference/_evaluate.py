@@ -7,20 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from fastcomp._backends import fit_one, load_engine
-from fastcomp._cohort import Cohort
-from fastcomp._display import Result, Summary, Table, compose
-from fastcomp._findings import dropped_rows_note
-from fastcomp._model import Applied, expit, fit_model
-from fastcomp._options import Options, number_between, one_of, resolve_seed, streams, whole_number
-from fastcomp._outcome_models import require_estimator, seeded_copy
-from fastcomp._planning import weak_ridge
-from fastcomp._records import Floats
-from fastcomp._tasks import progress_bar
-from fastcomp._threads import serial_blas
-from fastcomp.inference._inputs import reunite
-from fastcomp.inference._world import stratified_folds
-from fastcomp.rule import CompositeRule
+from fastcomp._choice.interface import Analysis
+from fastcomp._choice.policy import Predictions
+from fastcomp._data.checks import dropped_rows_note
+from fastcomp._data.cohort import stratified_folds
+from fastcomp._engine.interface import fit_one
+from fastcomp._engine.weights import weak_ridge
+from fastcomp._estimator import Rule
+from fastcomp._outcomes.basis import Designs
+from fastcomp._outcomes.custom import require_estimator, seeded_copy
+from fastcomp._report.tables import Result, Summary, Table, compose
+from fastcomp._runtime.arguments import number_between, one_of, whole_number
+from fastcomp._runtime.arrays import Floats, expit
+from fastcomp._runtime.seeds import resolve_seed, streams
+from fastcomp._runtime.tasks import progress_bar
+from fastcomp._runtime.threads import serial_blas
+from fastcomp.inference._inputs import apply_rule
 
 _ESTIMATORS = {"dr": "doubly robust", "ipw": "inverse-probability-weighted"}
 
@@ -90,48 +92,51 @@ class Evaluation(Result):
         return compose(f"Held-out value: {_ESTIMATORS[self.method]}", [table, *self.notes])
 
 
-def _default_propensity(train: Applied, held: Applied, cohort: Cohort, options: Options) -> Floats:
-    """A logistic model that holds both the plain one and the utility model's."""
-    covariates = train.designs.full_basis
+def _default_propensity(train: Analysis, held: Predictions) -> Floats:
+    """A logistic model that holds both the plain one and the choice model's."""
+    covariates = train.predictions.designs.full_basis
 
-    def design(patients: Applied) -> Floats:
-        sides = np.where(patients.treat, 1.0, -1.0)[:, None]
-        accuracy = patients.designs[patients.model.accuracy_basis]
-        return np.hstack([patients.designs[covariates], sides * accuracy])
+    def design(patients: Predictions) -> Floats:
+        return np.hstack(
+            [patients.designs[covariates], train.choice.propensity_terms(patients)[:, 0]]
+        )
 
-    ridge = np.append(weak_ridge(covariates.size), weak_ridge(train.model.accuracy_basis.size))
-    fit = fit_one(load_engine(options.backend), design(train), cohort.treated, ridge)
-    return expit(design(held) @ fit.beta)
+    terms = design(train.predictions)
+    ridge = np.append(weak_ridge(covariates.size), weak_ridge(terms.shape[1] - covariates.size))
+    return expit(
+        design(held) @ fit_one(train.settings.engine, terms, train.cohort.arms == 1, ridge).beta
+    )
 
 
 def _cross_fit(
-    cohort: Cohort,
-    options: Options,
+    analysis: Analysis,
     cv: int,
     seed: int,
     propensity_model: Any,
     progress: bool | None,
 ) -> tuple[Floats, Floats, np.ndarray]:
     """Held-out means (n, 2, K), propensities, and decisions of the rule and of each outcome."""
+    cohort, settings = analysis.cohort, analysis.settings
     stream, (n, size) = streams(seed, "folds", 1)[0], cohort.outcomes.shape
-    folds = stratified_folds(cohort.treated, cv, stream)
+    folds = stratified_folds(cohort.arms, cv, stream)
     means, propensity = np.empty((n, 2, size)), np.empty(n)
     decisions = np.empty((n, 1 + size), dtype=bool)
     with progress_bar(cv, "folds", progress) as advance:
         for rows in (folds == fold for fold in range(cv)):
             training = cohort.take(~rows)
             try:
-                train = fit_model(training, options).applied
+                train = analysis.choice.fit(training, settings)
             except ValueError as error:
                 raise ValueError(f"In a training fold: {error} Or raise cv.") from error
-            model, held = train.model, Applied.to(cohort.X[rows], train.model, options)
-            means[rows] = model.outcomes.means(held.designs) * model.scales * cohort.schema.signs
-            decisions[rows] = np.column_stack([held.treat, held.contrasts >= 0])
+            policy = train.predictions.policy
+            held = policy.predict(Designs(cohort.X[rows]), settings)
+            means[rows] = held.means * policy.scales * cohort.schema.signs
+            decisions[rows] = np.column_stack([held.recommended, held.contrasts[:, 0] >= 0])
             if propensity_model is None:
-                propensity[rows] = _default_propensity(train, held, training, options)
+                propensity[rows] = _default_propensity(train, held)
             else:
                 classifier = seeded_copy(propensity_model, stream)
-                classifier.fit(training.X, training.treated.astype(int))
+                classifier.fit(training.X, training.arms)
                 propensity[rows] = np.asarray(classifier.predict_proba(cohort.X[rows]))[:, 1]
             advance(1)
     if not ((propensity >= 0) & (propensity <= 1)).all():
@@ -150,7 +155,7 @@ def _scores(observed: Floats, expected: Floats, inverse: Floats, method: str) ->
 
 
 def evaluate(
-    rule: CompositeRule,
+    rule: Rule,
     X: Any,
     treatment: Any,
     outcomes: Any,
@@ -174,15 +179,16 @@ def evaluate(
     if propensity_model is not None:
         require_estimator(propensity_model, "propensity_model", "predict_proba")
     with serial_blas():
-        fitted, options, cohort = reunite(rule, X, treatment, outcomes, n_jobs)
+        analysis = apply_rule(rule, X, treatment, outcomes, n_jobs)
+        cohort = analysis.cohort
         schema, (n, size) = cohort.schema, cohort.outcomes.shape
         if cv > n:
             raise ValueError(f"cv={cv} is more than the {n} patients. Use fewer folds.")
         seed = resolve_seed(random_state)
-        means, raw, decisions = _cross_fit(cohort, options, cv, seed, propensity_model, progress)
-        weights = Applied.to(cohort.X, fitted.model, options).user_weights * schema.signs
+        means, raw, decisions = _cross_fit(analysis, cv, seed, propensity_model, progress)
+        weights = analysis.predictions.user_weights * schema.signs
     propensity = np.clip(raw, clip, 1 - clip)
-    received = np.where(cohort.treated, propensity, 1 - propensity)
+    received = np.where(cohort.arms, propensity, 1 - propensity)
     terms = weights * cohort.outcomes
     observed = np.column_stack([cohort.outcomes, terms.sum(axis=1)])
     means = np.dstack([means, np.einsum("iak,ik->ia", means, weights)])
@@ -191,7 +197,7 @@ def evaluate(
         scores = observed
         if treat is not None:
             expected = np.where(treat[:, None], means[:, 1], means[:, 0])
-            inverse = ((treat == cohort.treated) / received)[:, None]
+            inverse = ((treat == cohort.arms) / received)[:, None]
             scores = _scores(observed, expected, inverse, method)
         scores = np.column_stack([scores, scores[:, -1] - observed[:, -1]])
         estimates.append(scores.mean(axis=0))

@@ -1,6 +1,6 @@
 """Compiled, parallel kernels: arrays in, arrays out. fastcomp.reference has their twins."""
 
-from fastcomp._array_api import ArrayFunctions as _ArrayFunctions
+from fastcomp._engine.checked import ArrayFunctions as _ArrayFunctions
 
 __all__ = ["agreement", "constant_search", "k_tilde", "k_tilde_argmin", "metropolis", "profile_fit"]
 

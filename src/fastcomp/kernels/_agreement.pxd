@@ -3,7 +3,7 @@ from libc.stddef cimport ptrdiff_t
 from libc.stdint cimport uint64_t
 
 from fastcomp.kernels._problem cimport Problem
-from fastcomp.kernels._runtime cimport Arena, Ops
+from fastcomp.kernels._machine cimport Arena, Ops
 
 # How a point decides a patient whose contrasts conflict.
 cdef enum Geometry:

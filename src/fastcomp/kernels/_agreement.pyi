@@ -1,6 +1,6 @@
 import numpy as np
 
-from fastcomp._records import Floats
+from fastcomp._runtime.arrays import Floats
 
 def by_threshold(
     design: Floats, contrasts: Floats, theta: Floats, treat: np.ndarray, n_threads: int

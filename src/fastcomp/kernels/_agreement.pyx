@@ -10,7 +10,7 @@ from libc.stdint cimport uint32_t
 from libc.string cimport memcpy, memset
 
 from fastcomp.kernels._profile cimport Logistic
-from fastcomp.kernels._runtime cimport (
+from fastcomp.kernels._machine cimport (
     TILE, copy, current_ops, doubles, fill, indices, inner, lowest_bit, take,
 )
 from fastcomp.kernels._weights cimport tile_odds
@@ -35,10 +35,12 @@ cdef inline int fixed_decision(const double* contrasts, Py_ssize_t outcomes,
 
 
 cdef inline bint past_threshold(const double* contrasts, double eta) noexcept nogil:
+    """Whether a conflicted patient is treated when the first weight has log-odds `eta`."""
     return eta >= threshold(contrasts) if contrasts[0] > 0 else eta <= threshold(contrasts)
 
 
 cdef void write_plane(Boundary* boundary, Py_ssize_t place) noexcept nogil:
+    """Store a patient's flipping surface with a unit normal, so that a margin is a distance."""
     cdef const Problem* problem = boundary.problem
     cdef Py_ssize_t j, i = boundary.patients[place], width = boundary.width
     cdef const double* contrasts = problem.contrasts + i * problem.outcomes
@@ -68,6 +70,8 @@ cdef void write_tile_row(Boundary* boundary, Py_ssize_t place) noexcept nogil:
 
 cdef int make_boundary(Arena* arena, Boundary* boundary, const Problem* problem,
                        bint constant) except -1 nogil:
+    """Find the patients whose recommendation can change, and lay them out for scanning. The others
+    are added to the sufficient statistic once, here."""
     cdef Py_ssize_t i, j, place, outcomes = problem.outcomes, p = problem.accuracy.p
     cdef int decision
     boundary.problem, boundary.ops = problem, current_ops()
@@ -134,6 +138,7 @@ cdef int make_scanner(Arena* arena, Scanner* scanner, const Boundary* boundary) 
 
 
 cdef inline unsigned short ring_of(float distance) noexcept nogil:
+    """The ring of a distance, read from the leading bits of the float."""
     cdef uint32_t bits
     memcpy(&bits, &distance, 4)
     return (bits >> 21) & (RINGS - 1)
@@ -207,6 +212,7 @@ cdef void rebuild_nearby(Scanner* scanner) noexcept nogil:
 
 
 cdef inline Py_ssize_t words_within(const Scanner* scanner, double radius) noexcept nogil:
+    """Words of the nearby set that hold everyone this close; all words if it is too small."""
     cdef Py_ssize_t count = scanner.nearby.within[ring_of(<float>min(radius, FAR))]
     return (count + TILE - 1) // TILE if count <= scanner.nearby.capacity else (
         scanner.boundary.words)
@@ -232,6 +238,7 @@ cdef Py_ssize_t words_to_scan(Scanner* scanner, const double* point) noexcept no
 
 cdef uint64_t exact_word(const Scanner* scanner, const double* point,
                          Py_ssize_t word) noexcept nogil:
+    """Who disagrees among 64 patients, in double precision."""
     cdef const Boundary* boundary = scanner.boundary
     cdef const Problem* problem = boundary.problem
     cdef Py_ssize_t bit, place, i, width = boundary.width
@@ -256,6 +263,7 @@ cdef uint64_t exact_word(const Scanner* scanner, const double* point,
 
 cdef uint64_t softmax_word(const Scanner* scanner, const double* theta,
                            Py_ssize_t word) noexcept nogil:
+    """Who disagrees among 64 patients, with three or more outcomes."""
     cdef const Boundary* boundary = scanner.boundary
     cdef const Problem* problem = boundary.problem
     cdef Py_ssize_t bit, k, d = problem.d

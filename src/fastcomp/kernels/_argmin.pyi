@@ -1,7 +1,7 @@
 import numpy as np
 
-from fastcomp._records import Floats
-from fastcomp._threads import StopFlag
+from fastcomp._runtime.arrays import Floats
+from fastcomp._runtime.threads import StopFlag
 
 def argmin_each(
     features: Floats,

@@ -11,14 +11,16 @@ from libc.stddef cimport ptrdiff_t
 from libc.stdint cimport uint64_t
 
 from fastcomp.kernels._linalg cimport Sums, Tiles, cross_products, make_sums, pack
-from fastcomp.kernels._runtime cimport (
+from fastcomp.kernels._machine cimport (
     TILE, Arena, check_stop, doubles, fill, indices, inner, lowest_bit, release, scramble,
 )
 
+from fastcomp._runtime import constants
+
+cdef double ARGMIN_JITTER = constants.ARGMIN_JITTER
 cdef enum:
     BLOCK = 8  # draws that share one workspace
     CACHED_ROWS = 256  # that serve a block of draws before the next are read
-cdef double JITTER = 1e-11  # relative; breaks the ties that would let the walk cycle
 
 cdef struct Crossings:
     double* times
@@ -108,6 +110,7 @@ cdef Py_ssize_t line_search(Descent* descent, double needed, double length) noex
 
 
 cdef void pivot(Descent* descent, Py_ssize_t leaving, Py_ssize_t row) noexcept nogil:
+    """Bring `row` into the vertex in place of `leaving`, and update the edges."""
     cdef Py_ssize_t j, k, d = descent.basis.columns
     cdef double* edge = descent.edges + leaving * d
     cdef double factor = 1 / inner(descent.rows + row * d, edge, d)
@@ -197,6 +200,7 @@ cdef int solve_block(const Tiles* features, const Tiles* basis, const double* ro
                      const double* jitter, const long long* stages, const double* z,
                      Py_ssize_t draws, double* u, unsigned char* solved,
                      const int* stop) except -1 nogil:
+    """The argmin for a few draws, each solved on the heavy rows first."""
     cdef Arena arena
     cdef Descent descent
     cdef Sums sums
@@ -256,7 +260,7 @@ def argmin_each(const double[:, ::1] features, const double[:, ::1] basis, const
             pack(&arena, &basis_tiles, &basis[0, 0], n, basis.shape[1])
             jitter = doubles(&arena, n)
             for i in range(n):
-                jitter[i] = JITTER * (<double>(scramble(i) >> 11) / (1ULL << 52) - 1)
+                jitter[i] = ARGMIN_JITTER * (<double>(scramble(i) >> 11) / (1ULL << 52) - 1)
             for first in prange(0, draws, BLOCK, num_threads=n_threads, schedule="dynamic"):
                 solve_block(&feature_tiles, &basis_tiles, &basis[0, 0], jitter, &stages[0],
                             &z[first, 0], min(<Py_ssize_t>BLOCK, draws - first), &u[first, 0],
@@ -267,6 +271,7 @@ def argmin_each(const double[:, ::1] features, const double[:, ::1] basis, const
 
 cdef int evaluate_block(const Tiles* loadings, const Tiles* terms, const double* points,
                         Py_ssize_t draws, double* out, const int* stop) except -1 nogil:
+    """k-tilde for a few draws, reading each block of rows once for all of them."""
     cdef Arena arena
     cdef Sums sums
     cdef Tiles part = loadings[0]

@@ -2,7 +2,7 @@ from libc.stdint cimport uint64_t
 
 from fastcomp.kernels._agreement cimport Boundary, Scanner
 from fastcomp.kernels._profile cimport Score, Solver
-from fastcomp.kernels._runtime cimport Arena
+from fastcomp.kernels._machine cimport Arena
 
 cdef struct State:
     double* theta

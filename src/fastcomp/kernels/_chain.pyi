@@ -1,6 +1,6 @@
 import numpy as np
 
-from fastcomp._records import Floats
+from fastcomp._runtime.arrays import Floats
 from fastcomp.kernels._problem import BoundProblem
 
 def walk_each(

@@ -7,16 +7,20 @@ from libc.math cimport log
 from fastcomp.kernels._agreement cimport CONSTANT, commit, make_boundary, make_scanner, scan
 from fastcomp.kernels._problem cimport BoundProblem
 from fastcomp.kernels._profile cimport (
-    Fit, adopt, make_solver, maximise, middle, quick_bounds, refine, settle, settled, tie,
+    LogisticFit, adopt, make_solver, maximise, middle, quick_bounds, refine, settle, settled,
 )
-from fastcomp.kernels._runtime cimport check_stop, copy, doubles, release, scramble, take
+from fastcomp.kernels._machine cimport check_stop, copy, doubles, release, scramble, take
 from fastcomp.kernels._weights cimport softmax
 
+from fastcomp._runtime import constants
+
+cdef double TIE = constants.TIE
 cdef enum:
     MEMOS = 4096  # small cohorts revisit rules, and under separation each fit is dear
 
 
 cdef inline const double* scanned_point(Chain* chain, const double* theta) noexcept nogil:
+    """What the scanner takes for this theta: the weights if they are constant, otherwise theta."""
     if chain.boundary.geometry != CONSTANT:
         return theta
     softmax(theta, chain.size + 1, chain.weights)
@@ -31,6 +35,7 @@ cdef void copy_state(const Chain* chain, State* target, const State* source) noe
 
 cdef int make_chain(Arena* arena, Chain* chain, const Boundary* boundary, const double* start,
                     bint track_best) except -1 nogil:
+    """A chain at `start`, with its score settled."""
     cdef Py_ssize_t j, p = boundary.problem.accuracy.p
     cdef State* current = &chain.current
     cdef State* states[3]
@@ -59,8 +64,9 @@ cdef int make_chain(Arena* arena, Chain* chain, const Boundary* boundary, const 
 
 cdef inline double needed_gain(const Chain* chain, const State* first, const State* second,
                                double margin) noexcept nogil:
-    cdef const double* tilt = chain.boundary.problem.tilt
-    return margin - tilt[first.agreeing] + tilt[second.agreeing]
+    """The margin in profile log-likelihood alone, once the prior on the count is taken out."""
+    cdef const double* count_prior = chain.boundary.problem.count_prior
+    return margin - count_prior[first.agreeing] + count_prior[second.agreeing]
 
 
 cdef bint exceeds(Chain* chain, State* first, State* second, double margin) except -1 nogil:
@@ -116,20 +122,22 @@ cdef bint advance(Chain* chain, double log_threshold) except -1 nogil:
     chain.current, chain.proposal = chain.proposal, chain.current
     adopt(&chain.solver, current.statistic)
     if (chain.track_best and current.key != chain.best.key
-            and exceeds(chain, current, &chain.best, tie())):
+            and exceeds(chain, current, &chain.best, TIE)):
         copy_state(chain, &chain.best, current)
     return True
 
 
 cdef int best_score(Chain* chain, double* score) except -1 nogil:
+    """Settle and report the score of the best state visited."""
     settle(&chain.solver, chain.best.statistic, &chain.best.score)
-    score[0] = middle(&chain.best.score) + chain.boundary.problem.tilt[chain.best.agreeing]
+    score[0] = middle(&chain.best.score) + chain.boundary.problem.count_prior[chain.best.agreeing]
     return 0
 
 
 cdef int walk(const Boundary* boundary, const double* start, const double* steps,
               const double* uniforms, Py_ssize_t length, unsigned char* accepted, double* theta,
-              double* beta, Fit* fit, long long* passes) except -1 nogil:
+              double* beta, LogisticFit* fit, long long* passes) except -1 nogil:
+    """One chain along given steps and uniforms, then the fit at its best state."""
     cdef Arena arena
     cdef Chain chain
     cdef Py_ssize_t t, j
@@ -156,13 +164,13 @@ def walk_each(BoundProblem bound, const double[::1] start, const double[:, :, ::
     """One chain for each row of `uniforms`. `passes` counts Newton and bound passes."""
     cdef Arena arena
     cdef Boundary boundary
-    cdef Fit* fits
+    cdef LogisticFit* fits
     cdef Py_ssize_t c
     arena.last = NULL
     try:
         with nogil:
             make_boundary(&arena, &boundary, &bound.problem, False)
-            fits = <Fit*>take(&arena, steps.shape[0] * sizeof(Fit))
+            fits = <LogisticFit*>take(&arena, steps.shape[0] * sizeof(LogisticFit))
             for c in prange(steps.shape[0], num_threads=n_threads, schedule="dynamic"):
                 walk(&boundary, &start[0], &steps[c, 0, 0], &uniforms[c, 0], steps.shape[1],
                      &accepted[c, 0], &theta[c, 0], &beta[c, 0], &fits[c], &passes[c, 0])

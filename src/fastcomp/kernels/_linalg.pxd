@@ -1,4 +1,4 @@
-from fastcomp.kernels._runtime cimport Arena, Ops
+from fastcomp.kernels._machine cimport Arena, Ops
 
 # A matrix as a run of tiles, with zero rows up to `padded`. Row i's tile starts at
 # data + i * columns, when i is a multiple of TILE.

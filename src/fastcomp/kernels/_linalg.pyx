@@ -2,11 +2,12 @@
 
 from libc.math cimport sqrt
 
-from fastcomp.kernels._runtime cimport TILE, current_ops, doubles, inner
+from fastcomp.kernels._machine cimport TILE, current_ops, doubles, inner
 
 
 cdef int pack(Arena* arena, Tiles* tiles, const double* matrix, Py_ssize_t rows,
               Py_ssize_t columns) except -1 nogil:
+    """Copy a row-major matrix into tiles, which vector instructions read a column at a time."""
     cdef Py_ssize_t i, j
     cdef double* target
     tiles.ops = current_ops()
@@ -20,6 +21,7 @@ cdef int pack(Arena* arena, Tiles* tiles, const double* matrix, Py_ssize_t rows,
 
 
 cdef int make_sums(Arena* arena, Sums* sums, Py_ssize_t columns) except -1 nogil:
+    """Zeroed running sums, with four lanes for each cell."""
     sums.vector = doubles(arena, 4 * columns)
     sums.matrix = doubles(arena, 4 * (columns + 2) * (columns + 2))
     sums.scratch = doubles(arena, TILE * columns)

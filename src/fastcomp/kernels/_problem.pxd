@@ -1,5 +1,5 @@
 from fastcomp.kernels._profile cimport Logistic
-from fastcomp.kernels._runtime cimport Arena
+from fastcomp.kernels._machine cimport Arena
 
 # What a search reads. Matrices are row-major.
 cdef struct Problem:
@@ -8,7 +8,7 @@ cdef struct Problem:
     const double* contrasts  # (n, outcomes)
     const unsigned char* treated
     const Logistic* accuracy
-    const double* tilt  # (n + 1): added to the log-likelihood, by the number who agree
+    const double* count_prior  # (n + 1): added to the log-likelihood, by the number who agree
     const int* stop
 
 

@@ -1,5 +1,5 @@
 from fastcomp.kernels._linalg cimport Sums, Tiles
-from fastcomp.kernels._runtime cimport Arena
+from fastcomp.kernels._machine cimport Arena
 
 # The accuracy model. Threads share it and only read it.
 cdef struct Logistic:
@@ -39,7 +39,7 @@ cdef struct Score:
     double low, high
     int refinements
 
-cdef struct Fit:
+cdef struct LogisticFit:
     double loglik
     bint separated, converged
 
@@ -52,9 +52,10 @@ cdef int refine(Solver* solver, const double* statistic, Score* score,
 cdef void hasten_move(Solver* solver) noexcept nogil
 cdef int settle(Solver* solver, const double* statistic, Score* score) except -1 nogil
 cdef void adopt(Solver* solver, const double* statistic) noexcept nogil
-cdef int maximise(Solver* solver, const double* statistic, double* beta, Fit* fit) except -1 nogil
+cdef int maximise(Solver* solver, const double* statistic, double* beta,
+                  LogisticFit* fit) except -1 nogil
 cdef int fit_agreement(const Logistic* model, const unsigned char* agree, double* beta,
-                       Fit* fit) except -1 nogil
+                       LogisticFit* fit) except -1 nogil
 
 
 cdef inline bint settled(const Score* score) noexcept nogil:
@@ -63,8 +64,3 @@ cdef inline bint settled(const Score* score) noexcept nogil:
 
 cdef inline double middle(const Score* score) noexcept nogil:
     return 0.5 * (score.low + score.high)
-
-
-cdef inline double tie() noexcept nogil:
-    """Log-likelihoods closer than this are equal, and the first one wins."""
-    return 1e-9

@@ -10,14 +10,16 @@ from libc.stddef cimport ptrdiff_t
 from fastcomp.kernels._linalg cimport (
     cholesky, cross_products, drain, invert_lower, make_sums, pack, quadratic, solve_with_root,
 )
-from fastcomp.kernels._runtime cimport TILE, check_stop, copy, doubles, fill, inner, release, take
+from fastcomp.kernels._machine cimport TILE, check_stop, copy, doubles, fill, inner, release, take
 
-# Subtracting FLOOR * sum(eta**2) / 2 keeps beta finite under separation, whatever the units,
-# and otherwise moves it in about the ninth digit.
-cdef double FLOOR = 1e-9
-cdef double CONVERGED = 1e-12  # squared Newton decrement
+from fastcomp._runtime import constants
+
+cdef double FLOOR = constants.FLOOR
+cdef double CONVERGED = constants.CONVERGED
+cdef Py_ssize_t MAX_ITERATIONS = constants.MAX_ITERATIONS
+cdef double SEPARATED = constants.SEPARATED
+cdef double SPANNED_CHOICE_TERM = constants.SPANNED_CHOICE_TERM
 cdef enum:
-    MAX_ITERATIONS = 200
     CHECKS_PER_MOVE = 12  # moving home costs about this many passes for bounds
 
 
@@ -50,7 +52,7 @@ cdef int make_logistic(Arena* arena, Logistic* model, const double* design, Py_s
     for j in range(p * p):
         model.penalty[j] = FLOOR * n * model.gram[j]
     copy(factor, model.gram, p * p)
-    cholesky(factor, p, 1e-13, True)
+    cholesky(factor, p, SPANNED_CHOICE_TERM, True)
     for j in range(p):
         if ridge != NULL and ridge[j] > 0:
             model.penalty[j * p + j] += ridge[j]
@@ -60,6 +62,7 @@ cdef int make_logistic(Arena* arena, Logistic* model, const double* design, Py_s
 
 
 cdef int make_solver(Arena* arena, Solver* solver, const Logistic* model) except -1 nogil:
+    """A solver whose home anchor is at beta = 0."""
     cdef Py_ssize_t slot, p = model.p
     cdef Anchor* anchor
     solver.model = model
@@ -135,10 +138,12 @@ cdef int newton_pass(Solver* solver, Anchor* anchor) except -1 nogil:
 
 cdef inline double objective(const Anchor* anchor, const double* statistic,
                              Py_ssize_t p) noexcept nogil:
+    """The penalised log-likelihood of this statistic at the anchor's beta."""
     return inner(anchor.beta, statistic, p) - anchor.partition
 
 
 cdef inline int better_slot(const Solver* solver, const double* statistic) noexcept nogil:
+    """The anchor with the higher objective for this statistic."""
     cdef int home = solver.home
     cdef Py_ssize_t p = solver.model.p
     return home ^ (objective(&solver.anchors[1 - home], statistic, p)
@@ -252,6 +257,7 @@ cdef void hasten_move(Solver* solver) noexcept nogil:
 
 
 cdef int settle(Solver* solver, const double* statistic, Score* score) except -1 nogil:
+    """Refine the score until its bounds meet."""
     while not settled(score):
         refine(solver, statistic, score, True)
     return 0
@@ -264,7 +270,9 @@ cdef void adopt(Solver* solver, const double* statistic) noexcept nogil:
         solver.home, solver.checks = slot, 0
 
 
-cdef int maximise(Solver* solver, const double* statistic, double* beta, Fit* fit) except -1 nogil:
+cdef int maximise(Solver* solver, const double* statistic, double* beta,
+                  LogisticFit* fit) except -1 nogil:
+    """Newton-Raphson from the home anchor to the maximum, with a check for separation."""
     cdef const Logistic* model = solver.model
     cdef Py_ssize_t j, _iteration, p = model.p
     cdef Anchor* anchor = &solver.anchors[solver.home]
@@ -282,12 +290,13 @@ cdef int maximise(Solver* solver, const double* statistic, double* beta, Fit* fi
     for j in range(p):
         solver.step[j] = FLOOR * model.n * inner(model.gram + j * p, beta, p)
     solve_with_root(anchor.root, p, solver.step)
-    fit.separated = model.n * quadratic(model.gram, solver.step, p) > 0.01
+    fit.separated = model.n * quadratic(model.gram, solver.step, p) > SEPARATED
     return 0
 
 
 cdef int fit_agreement(const Logistic* model, const unsigned char* agree, double* beta,
-                       Fit* fit) except -1 nogil:
+                       LogisticFit* fit) except -1 nogil:
+    """One cold logistic fit of `agree` (n)."""
     cdef Arena arena
     cdef Solver solver
     cdef Py_ssize_t i, block, count
@@ -318,14 +327,14 @@ def fit_each(const double[:, ::1] design, const unsigned char[:, ::1] agree,
     """One cold fit for each row of `agree`."""
     cdef Arena arena
     cdef Logistic model
-    cdef Fit* fits
+    cdef LogisticFit* fits
     cdef Py_ssize_t row
     arena.last = NULL
     try:
         with nogil:
             make_logistic(&arena, &model, &design[0, 0], design.shape[0], design.shape[1],
                           &ridge[0], &stop[0])
-            fits = <Fit*>take(&arena, agree.shape[0] * sizeof(Fit))
+            fits = <LogisticFit*>take(&arena, agree.shape[0] * sizeof(LogisticFit))
             for row in prange(agree.shape[0], num_threads=n_threads, schedule="dynamic"):
                 fit_agreement(&model, &agree[row, 0], &beta[row, 0], &fits[row])
                 loglik[row] = fits[row].loglik

@@ -3,19 +3,24 @@
 from cython.parallel cimport prange, threadid
 from libc.math cimport NAN, fabs
 
-from fastcomp.kernels._constant cimport shortfall
 from fastcomp.kernels._linalg cimport (
     Sums, Tiles, cholesky, cross_products, invert_lower, make_sums, pack, solve_with_root,
 )
 from fastcomp.kernels._problem cimport BoundProblem, Problem
-from fastcomp.kernels._profile cimport Fit, Logistic, fit_agreement, make_logistic
-from fastcomp.kernels._runtime cimport Arena, copy, doubles, fill, inner, release, take
+from fastcomp.kernels._profile cimport LogisticFit, Logistic, fit_agreement, make_logistic
+from fastcomp.kernels._machine cimport Arena, copy, doubles, fill, inner, release, take
 from fastcomp.kernels._sampler cimport bitgen_t, random_standard_uniform
-from fastcomp.kernels._search cimport BoundPlan, Estimate, Plan, search, stream_of
+from fastcomp.kernels._search cimport BoundPlan, SearchResult, Plan, search, stream_of
+from fastcomp.kernels._sweep cimport shortfall
 from fastcomp.kernels._weights cimport average_weights
 
-# fastcomp._records.World, and what every draw shares.
-cdef struct World:
+from fastcomp._runtime import constants
+
+cdef double ZERO_CONTRAST = constants.ZERO_CONTRAST
+cdef double SPANNED_OUTCOME_TERM = constants.SPANNED_OUTCOME_TERM
+
+# fastcomp._engine.records.Generative, and what every draw shares.
+cdef struct Generative:
     const double* propensity
     const double* means  # (n, 2, K)
     const double* residuals  # (n, 2, K)
@@ -31,47 +36,47 @@ cdef struct World:
     Logistic unpenalised
     bint statistic_only
 
-# The columns of fastcomp._records.Refits.figures.
+# The columns of fastcomp._engine.records.Refits.figures.
 cdef enum:
     ACCURACY, VALUE_ERROR, STATISTIC, SHORTFALL, OUTCOME_ERROR, CONVERGED
 
 
-cdef int simulate(Arena* arena, const World* world, bitgen_t* stream, unsigned char* treated,
+cdef int simulate(Arena* arena, const Generative* model, bitgen_t* stream, unsigned char* treated,
                   double* outcomes) except -1 nogil:
     """New arms, and new outcomes (K, padded n)."""
-    cdef Py_ssize_t i, k, other, cell, turn, n = world.problem.n, size = world.problem.outcomes
-    cdef Py_ssize_t stride = world.basis.padded
+    cdef Py_ssize_t i, k, other, cell, turn, n = model.problem.n, size = model.problem.outcomes
+    cdef Py_ssize_t stride = model.basis.padded
     cdef double* signs = doubles(arena, n)
     cdef double* surprises = doubles(arena, n * size)
     cdef double mean, low, high
     for i in range(n):
-        treated[i] = random_standard_uniform(stream) < world.propensity[i]
+        treated[i] = random_standard_uniform(stream) < model.propensity[i]
     for i in range(n):
         signs[i] = 2 * (random_standard_uniform(stream) < 0.5) - 1
     for turn in range(2 * size):  # binary outcomes first, for the others lean on them
         k = turn % size
-        low, high = world.levels[2 * k], world.levels[2 * k + 1]
+        low, high = model.levels[2 * k], model.levels[2 * k + 1]
         if (low < high) != (turn < size):
             continue
         for i in range(n):
             cell = (2 * i + treated[i]) * size + k
-            mean = world.means[cell]
+            mean = model.means[cell]
             for other in range(size):
-                mean += world.coupling[other * size + k] * surprises[i * size + other]
+                mean += model.coupling[other * size + k] * surprises[i * size + other]
             if low < high:
                 mean = high if low + (high - low) * random_standard_uniform(stream) < mean else low
-                surprises[i * size + k] = mean - world.means[cell]
+                surprises[i * size + k] = mean - model.means[cell]
             else:
-                mean += signs[i] * world.residuals[cell]
+                mean += signs[i] * model.residuals[cell]
             outcomes[k * stride + i] = mean
     return 0
 
 
-cdef int least_squares(Arena* arena, const World* world, const unsigned char* treated,
+cdef int least_squares(Arena* arena, const Generative* model, const unsigned char* treated,
                        double* outcomes, double* contrasts) except -1 nogil:
     """Regress on [B, A B]. The outcomes are overwritten by the mean of the two arms' fits."""
-    cdef const Tiles* basis = &world.basis
-    cdef Py_ssize_t i, j, k, n = basis.rows, q = basis.columns, size = world.problem.outcomes
+    cdef const Tiles* basis = &model.basis
+    cdef Py_ssize_t i, j, k, n = basis.rows, q = basis.columns, size = model.problem.outcomes
     cdef double* arms = doubles(arena, basis.padded)
     cdef double* signed_gram = doubles(arena, q * q)
     cdef double* root = doubles(arena, 4 * q * q)
@@ -83,10 +88,10 @@ cdef int least_squares(Arena* arena, const World* world, const unsigned char* tr
         arms[i] = 2 * treated[i] - 1
     cross_products(basis, &sums, arms, arms, coef, signed_gram)
     for j in range(q):
-        copy(root + j * 2 * q, world.gram + j * q, q)
+        copy(root + j * 2 * q, model.gram + j * q, q)
         copy(root + (q + j) * 2 * q, signed_gram + j * q, q)
-        copy(root + (q + j) * 2 * q + q, world.gram + j * q, q)
-    cholesky(root, 2 * q, 1e-10, True)
+        copy(root + (q + j) * 2 * q + q, model.gram + j * q, q)
+    cholesky(root, 2 * q, SPANNED_OUTCOME_TERM, True)
     invert_lower(root, 2 * q)
     for k in range(size):
         outcome = outcomes + k * basis.padded
@@ -97,38 +102,38 @@ cdef int least_squares(Arena* arena, const World* world, const unsigned char* tr
         solve_with_root(root, 2 * q, coef)
         basis.ops.dot(basis.data, basis.padded, q, coef + q, outcome)
         for i in range(n):
-            contrasts[i * size + k] = 2 * outcome[i] * (fabs(outcome[i]) > 5e-11)  # ZERO_CONTRAST
+            contrasts[i * size + k] = 2 * outcome[i] * (2 * fabs(outcome[i]) > ZERO_CONTRAST)
         basis.ops.dot(basis.data, basis.padded, q, coef, outcome)
     return 0
 
 
-cdef double outcome_error(const World* world, const Problem* problem, const unsigned char* agree,
+cdef double outcome_error(const Generative* model, const Problem* problem, const unsigned char* agree,
                           const double* baseline) noexcept nogil:
     """The error in a refitted rule's value, had the two generating weights been known."""
-    cdef const double* known = world.constant_weights
-    cdef double total = known[0] / world.scales[0] + known[1] / world.scales[1], error = 0, value
+    cdef const double* known = model.constant_weights
+    cdef double total = known[0] / model.scales[0] + known[1] / model.scales[1], error = 0, value
     cdef Py_ssize_t i
     cdef bint treat
     for i in range(problem.n):
         treat = agree[i] == problem.treated[i]
-        value = known[0] * baseline[i] + known[1] * baseline[world.basis.padded + i]
+        value = known[0] * baseline[i] + known[1] * baseline[model.basis.padded + i]
         value += (treat - 0.5) * inner(known, problem.contrasts + 2 * i, 2)
-        error += value / total - world.composite[2 * i + treat]
+        error += value / total - model.composite[2 * i + treat]
     return error / problem.n
 
 
-cdef int describe(Arena* arena, const World* world, const Problem* problem,
-                  const Estimate* estimate, const double* baseline, double* mean_weights,
+cdef int describe(Arena* arena, const Generative* model, const Problem* problem,
+                  const SearchResult* estimate, const double* baseline, double* mean_weights,
                   double* beta, double* figures, long long* treat_counts) except -1 nogil:
     """Apply a refitted rule to the patients."""
-    cdef const Plan* plan = world.plan
+    cdef const Plan* plan = model.plan
     cdef Py_ssize_t i, k, n = problem.n, size = problem.outcomes
     cdef double* weights = estimate.constant.weights
     cdef const double* own = weights
     cdef unsigned char* agree = <unsigned char*>take(arena, n)
     cdef double decision, total, value
     cdef bint treat
-    cdef Fit fit
+    cdef LogisticFit fit
     if problem.d > 1:
         weights = doubles(arena, n * size)
         average_weights(problem.utility, n, problem.d, estimate.samples,
@@ -145,31 +150,32 @@ cdef int describe(Arena* arena, const World* world, const Problem* problem,
         agree[i] = treat == problem.treated[i]
         total, value = 0, (treat - 0.5) * decision
         for k in range(size):
-            total += own[k] / world.scales[k]
-            value += own[k] * baseline[k * world.basis.padded + i]
+            total += own[k] / model.scales[k]
+            value += own[k] * baseline[k * model.basis.padded + i]
         for k in range(size):
-            mean_weights[k] += own[k] / (world.scales[k] * total * n)
+            mean_weights[k] += own[k] / (model.scales[k] * total * n)
         figures[ACCURACY] += agree[i]
-        figures[VALUE_ERROR] += value / total - world.composite[2 * i + treat]
+        figures[VALUE_ERROR] += value / total - model.composite[2 * i + treat]
     figures[ACCURACY] /= n
     figures[VALUE_ERROR] /= n
-    fit_agreement(&world.unpenalised, agree, beta, &fit)
+    fit_agreement(&model.unpenalised, agree, beta, &fit)
     if fit.separated and plan.sampling.average:
         fit_agreement(problem.accuracy, agree, beta, &fit)
     figures[CONVERGED] *= fit.converged
-    if world.constant_weights != NULL:
-        shortfall(problem, world.constant_weights[0], &figures[<int>SHORTFALL])
-        figures[OUTCOME_ERROR] = outcome_error(world, problem, agree, baseline)
+    if model.constant_weights != NULL:
+        shortfall(problem, model.constant_weights[0], &figures[<int>SHORTFALL])
+        figures[OUTCOME_ERROR] = outcome_error(model, problem, agree, baseline)
     return 0
 
 
-cdef int refit(const World* world, bitgen_t* stream, double* samples, double* constant_weights,
+cdef int refit(const Generative* model, bitgen_t* stream, double* samples, double* constant_weights,
                double* mean_weights, double* beta, double* figures,
                long long* treat_counts) except -1 nogil:
+    """One draw: simulate, refit the outcome models, search, and describe the refitted rule."""
     cdef Arena arena
-    cdef Problem problem = world.problem[0]
-    cdef Estimate estimate
-    cdef Py_ssize_t c, chains = world.plan.chains
+    cdef Problem problem = model.problem[0]
+    cdef SearchResult estimate
+    cdef Py_ssize_t c, chains = model.plan.chains
     cdef unsigned char* treated
     cdef double* outcomes
     cdef double* contrasts
@@ -178,21 +184,21 @@ cdef int refit(const World* world, bitgen_t* stream, double* samples, double* co
     try:
         problem.treated = treated = <unsigned char*>take(&arena, problem.n)
         problem.contrasts = contrasts = doubles(&arena, problem.n * problem.outcomes)
-        outcomes = doubles(&arena, world.basis.padded * problem.outcomes)
-        simulate(&arena, world, stream, treated, outcomes)
-        least_squares(&arena, world, treated, outcomes, contrasts)
+        outcomes = doubles(&arena, model.basis.padded * problem.outcomes)
+        simulate(&arena, model, stream, treated, outcomes)
+        least_squares(&arena, model, treated, outcomes, contrasts)
         streams = <bitgen_t**>take(&arena, chains * sizeof(bitgen_t*))
         for c in range(chains):
             streams[c] = stream
         estimate.constant.weights, estimate.samples = constant_weights, samples
         estimate.acceptance = doubles(&arena, chains)
-        search(&problem, world.plan, streams, 1, &estimate)
+        search(&problem, model.plan, streams, 1, &estimate)
         fill(figures, NAN, CONVERGED)
         figures[CONVERGED] = estimate.unconverged == 0
-        if world.statistic_only:
+        if model.statistic_only:
             figures[STATISTIC] = max(0.0, estimate.score - estimate.constant.score)
         else:
-            describe(&arena, world, &problem, &estimate, outcomes, mean_weights, beta, figures,
+            describe(&arena, model, &problem, &estimate, outcomes, mean_weights, beta, figures,
                      treat_counts)
     finally:
         release(&arena)
@@ -201,7 +207,7 @@ cdef int refit(const World* world, bitgen_t* stream, double* samples, double* co
 
 cdef const double* address(array) except NULL:
     if not array.flags.c_contiguous:  # reshape would hand back a temporary copy
-        raise ValueError("the arrays of a World must be C-contiguous")
+        raise ValueError("the arrays of a Generative must be C-contiguous")
     cdef const double[::1] flat = array.reshape(-1)
     return &flat[0]
 
@@ -216,33 +222,33 @@ def refit_each(BoundProblem problem, BoundPlan plan, source, generators, out,
     cdef Py_ssize_t draw, n = basis.shape[0], q = basis.shape[1], draws = len(generators)
     cdef const Logistic* accuracy = problem.problem.accuracy
     cdef Arena arena
-    cdef World world
+    cdef Generative model
     cdef Sums sums
     cdef double* ones
     cdef bitgen_t** streams
     arena.last = NULL
-    world.propensity, world.means = address(source.propensity), address(source.means)
-    world.residuals, world.levels = address(source.residuals), address(source.levels)
-    world.coupling, world.scales = address(source.coupling), address(source.scales)
-    world.composite, world.constant_weights = address(source.composite), NULL
+    model.propensity, model.means = address(source.propensity), address(source.means)
+    model.residuals, model.levels = address(source.residuals), address(source.levels)
+    model.coupling, model.scales = address(source.coupling), address(source.scales)
+    model.composite, model.constant_weights = address(source.composite), NULL
     if source.constant_weights is not None:
-        world.constant_weights = address(source.constant_weights)
-    world.problem, world.plan = &problem.problem, &plan.plan
-    world.statistic_only = source.statistic_only
+        model.constant_weights = address(source.constant_weights)
+    model.problem, model.plan = &problem.problem, &plan.plan
+    model.statistic_only = source.statistic_only
     try:
         streams = <bitgen_t**>take(&arena, draws * sizeof(bitgen_t*))
         for draw, generator in enumerate(generators):
             streams[draw] = stream_of(generator)
         with nogil:
-            pack(&arena, &world.basis, &basis[0, 0], n, q)
+            pack(&arena, &model.basis, &basis[0, 0], n, q)
             make_sums(&arena, &sums, q)
-            ones, world.gram = doubles(&arena, world.basis.padded), doubles(&arena, q * q)
+            ones, model.gram = doubles(&arena, model.basis.padded), doubles(&arena, q * q)
             fill(ones, 1, n)
-            cross_products(&world.basis, &sums, ones, ones, doubles(&arena, q), world.gram)
-            make_logistic(&arena, &world.unpenalised, accuracy.design, n, accuracy.p, NULL,
+            cross_products(&model.basis, &sums, ones, ones, doubles(&arena, q), model.gram)
+            make_logistic(&arena, &model.unpenalised, accuracy.design, n, accuracy.p, NULL,
                           accuracy.stop)
             for draw in prange(draws, num_threads=n_threads, schedule="dynamic"):
-                refit(&world, streams[draw], &samples[draw, 0, 0, 0], &constant_weights[draw, 0],
+                refit(&model, streams[draw], &samples[draw, 0, 0, 0], &constant_weights[draw, 0],
                       &mean_weights[draw, 0], &beta[draw, 0], &figures[draw, 0],
                       &treat_counts[threadid(), 0])
     finally:

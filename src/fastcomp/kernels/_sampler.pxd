@@ -9,7 +9,7 @@ cdef extern from "numpy/random/distributions.h" nogil:
     double random_standard_uniform(bitgen_t* stream)
     double random_standard_normal(bitgen_t* stream)
 
-# The chain fields of fastcomp._records.Plan.
+# The chain fields of fastcomp._engine.records.Plan.
 cdef struct Sampling:
     Py_ssize_t length, kept
     double step_size  # positive: Algorithm 2 as printed

@@ -5,7 +5,23 @@ from libc.math cimport exp, log, sqrt
 from fastcomp.kernels._agreement cimport threshold
 from fastcomp.kernels._chain cimport Chain, advance, best_score, make_chain
 from fastcomp.kernels._linalg cimport cholesky, invert_lower, solve_with_root
-from fastcomp.kernels._runtime cimport Arena, copy, doubles, fill, inner, release
+from fastcomp.kernels._machine cimport Arena, copy, doubles, fill, inner, release
+
+from fastcomp._runtime import constants
+
+cdef double ADAPTATION_DELAY = constants.ADAPTATION_DELAY
+cdef double ADAPTATION_GAIN = constants.ADAPTATION_GAIN
+cdef double FIRST_LOG_SCALE = constants.FIRST_LOG_SCALE
+cdef double FIRST_POWER = constants.FIRST_POWER
+cdef double LARGEST_LOG_SCALE = constants.LARGEST_LOG_SCALE
+cdef double PIVOT_REACH = constants.PIVOT_REACH
+cdef double PIVOT_RIDGE = constants.PIVOT_RIDGE
+cdef double POWER_RISE = constants.POWER_RISE
+cdef double SCALE_JITTER = constants.SCALE_JITTER
+cdef double SHAPE_INERTIA = constants.SHAPE_INERTIA
+cdef double SHAPED_ACCEPTANCE = constants.SHAPED_ACCEPTANCE
+cdef double STRETCH_ACCEPTANCE = constants.STRETCH_ACCEPTANCE
+cdef Py_ssize_t WARM_UP_TENTHS = constants.WARM_UP_TENTHS
 
 cdef enum Move:
     SHAPED, RIDGE, SLOPES
@@ -24,7 +40,7 @@ cdef int make_tuning(Arena* arena, Tuning* tuning, const double* start,
                      Py_ssize_t size) except -1 nogil:
     cdef Py_ssize_t j
     tuning.size, tuning.count, tuning.accepted = size, 0, 0
-    fill(tuning.log_scale, -1, 3)
+    fill(tuning.log_scale, FIRST_LOG_SCALE, 3)
     tuning.shape, tuning.root = doubles(arena, size * size), doubles(arena, size * size)
     tuning.origin, tuning.sums = doubles(arena, size), doubles(arena, size)
     tuning.products = doubles(arena, size * size)
@@ -36,10 +52,12 @@ cdef int make_tuning(Arena* arena, Tuning* tuning, const double* start,
 
 
 cdef void observe(Tuning* tuning, const double* theta, Move move, bint accepted) noexcept nogil:
+    """Nudge this move's scale towards its target acceptance, and add the state to the window."""
     cdef Py_ssize_t j, k, size = tuning.size
-    cdef double offset, target = 0.17 if move == SHAPED else 0.25
-    tuning.log_scale[<int>move] = min(
-        2.0, tuning.log_scale[<int>move] + (accepted - target) * 2 / sqrt(20 + tuning.count))
+    cdef double offset, target = SHAPED_ACCEPTANCE if move == SHAPED else STRETCH_ACCEPTANCE
+    cdef double change = ((accepted - target) * ADAPTATION_GAIN
+                          / sqrt(ADAPTATION_DELAY + tuning.count))
+    tuning.log_scale[<int>move] = min(LARGEST_LOG_SCALE, tuning.log_scale[<int>move] + change)
     tuning.count += 1
     tuning.accepted += accepted and move == SHAPED
     for j in range(size):
@@ -50,8 +68,9 @@ cdef void observe(Tuning* tuning, const double* theta, Move move, bint accepted)
 
 
 cdef void close_window(Tuning* tuning, const double* theta) noexcept nogil:
+    """Move the proposal's shape towards the window's covariance, and start a new window."""
     cdef Py_ssize_t j, k, size = tuning.size
-    cdef double trace = 0, trust = tuning.accepted / (tuning.accepted + 5.0 * size)
+    cdef double trace = 0, trust = tuning.accepted / (tuning.accepted + SHAPE_INERTIA * size)
     for j in range(size):
         for k in range(j + 1):
             tuning.products[j * size + k] -= tuning.sums[j] * tuning.sums[k] / tuning.count
@@ -69,6 +88,8 @@ cdef void close_window(Tuning* tuning, const double* theta) noexcept nogil:
 
 cdef double log_prior(const Sampling* sampling, const double* theta, Py_ssize_t rows,
                       Py_ssize_t d) noexcept nogil:
+    """Dirichlet weights for the mean patient, and normal slopes with their spread integrated
+    out."""
     cdef Py_ssize_t k
     cdef double uniform = 0, odds = 1, squares = 0, slopes = rows * (d - 1)
     if not sampling.prior:
@@ -88,6 +109,7 @@ cdef double log_prior(const Sampling* sampling, const double* theta, Py_ssize_t 
 
 cdef void keep(const Chain* chain, const Sampling* sampling, Py_ssize_t done, Py_ssize_t total,
                Py_ssize_t* kept, Run* run) noexcept nogil:
+    """Store the state as often as evenly spaced thinning asks, `done` steps into `total`."""
     while sampling.average and (kept[0] + 1) * total <= done * sampling.kept:
         copy(run.samples + kept[0] * chain.size, chain.current.theta, chain.size)
         kept[0] += 1
@@ -95,6 +117,8 @@ cdef void keep(const Chain* chain, const Sampling* sampling, Py_ssize_t done, Py
 
 cdef int find_pivot(Arena* arena, const Boundary* boundary, double centre,
                     double* pivot) except -1 nogil:
+    """The linear fit of the patients' thresholds. Stretching theta about it barely moves the
+    decision boundary."""
     cdef Py_ssize_t place, j, k, d = boundary.problem.d
     cdef double* gram = doubles(arena, d * d)
     cdef const double* x
@@ -102,7 +126,7 @@ cdef int find_pivot(Arena* arena, const Boundary* boundary, double centre,
     for place in range(boundary.size):
         x = boundary.problem.utility + boundary.patients[place] * d
         target = threshold(boundary.problem.contrasts + 2 * boundary.patients[place])
-        target = max(-20.0, min(20.0, target))
+        target = max(-PIVOT_REACH, min(PIVOT_REACH, target))
         weight = 1 / (1 + (target - centre) * (target - centre))
         weight *= weight
         for j in range(d):
@@ -110,7 +134,7 @@ cdef int find_pivot(Arena* arena, const Boundary* boundary, double centre,
             for k in range(j + 1):
                 gram[j * d + k] += weight * x[j] * x[k]
     for j in range(d):
-        gram[j * d + j] += 1e-3
+        gram[j * d + j] += PIVOT_RIDGE
     cholesky(gram, d, 1e-15, False)
     invert_lower(gram, d)
     solve_with_root(gram, d, pivot)
@@ -126,7 +150,8 @@ cdef double propose(Chain* chain, const Tuning* tuning, Move move, const double*
     cdef double scale, log_stretch, stretch
     for j in range(size if move == SHAPED else 1):
         noise[j] = random_standard_normal(stream)
-    scale = exp(tuning.log_scale[<int>move] + 1.5 * (random_standard_uniform(stream) - 0.5))
+    scale = exp(tuning.log_scale[<int>move]
+                + SCALE_JITTER * (random_standard_uniform(stream) - 0.5))
     if move == SHAPED:
         for j in range(size):
             proposal[j] = theta[j] + scale * inner(tuning.root + j * size, noise, j + 1)
@@ -146,8 +171,9 @@ cdef double propose(Chain* chain, const Tuning* tuning, Move move, const double*
 
 cdef int run_adaptive(Arena* arena, Chain* chain, const Sampling* sampling, bitgen_t* stream,
                       Run* run) except -1 nogil:
+    """Warm up on a likelihood that sharpens, while tuning the three moves; then keep samples."""
     cdef Py_ssize_t size = chain.size, rows = chain.boundary.problem.outcomes - 1
-    cdef Py_ssize_t t, d = size // rows, kept = 0, warm_up = sampling.length * 3 // 10
+    cdef Py_ssize_t t, d = size // rows, kept = 0, warm_up = sampling.length * WARM_UP_TENTHS // 10
     cdef bint accepted
     cdef double log_threshold, power, new_prior
     cdef double prior = log_prior(sampling, chain.current.theta, rows, d)
@@ -167,7 +193,7 @@ cdef int run_adaptive(Arena* arena, Chain* chain, const Sampling* sampling, bitg
         if accepted:
             new_prior = log_prior(sampling, chain.proposal.theta, rows, d)
             power = sampling.power if d > 1 else 1
-            power *= min(1.0, 0.3 + 1.4 * t / (warm_up + 1))
+            power *= min(1.0, FIRST_POWER + POWER_RISE * t / (warm_up + 1))
             accepted = advance(chain, (log_threshold + prior - new_prior) / power)
             if accepted:
                 prior = new_prior
@@ -184,6 +210,7 @@ cdef int run_adaptive(Arena* arena, Chain* chain, const Sampling* sampling, bitg
 
 cdef int run_literal(Chain* chain, const Sampling* sampling, bitgen_t* stream,
                      Run* run) except -1 nogil:
+    """Algorithm 2 as printed: normal steps of one size, with no prior."""
     cdef Py_ssize_t _step, j
     for _step in range(sampling.length):
         for j in range(chain.size):
@@ -196,6 +223,7 @@ cdef int run_literal(Chain* chain, const Sampling* sampling, bitgen_t* stream,
 
 cdef int sample(const Boundary* boundary, const Sampling* sampling, const double* start,
                 bitgen_t* stream, Run* run) except -1 nogil:
+    """Run one chain from `start`, into `run`."""
     cdef Arena arena
     cdef Chain chain
     arena.last = NULL

@@ -1,4 +1,4 @@
-from fastcomp.kernels._constant cimport Constant
+from fastcomp.kernels._candidates cimport Constant
 from fastcomp.kernels._problem cimport Problem
 from fastcomp.kernels._sampler cimport Sampling, bitgen_t
 
@@ -7,10 +7,9 @@ cdef struct Plan:
     Py_ssize_t chains, grid_size
     const double* grid
     const double* start  # or NULL, to start at the constant fit
-    double depth
 
 # The caller allocates the arrays. A constant utility leaves its answer in constant.weights.
-cdef struct Estimate:
+cdef struct SearchResult:
     Constant constant
     double* samples  # (chains, kept, K - 1, d); when maximising, the best chain's comes first
     double* acceptance  # (chains), or NaN where no chain ran
@@ -24,4 +23,4 @@ cdef class BoundPlan:
 
 cdef bitgen_t* stream_of(object generator) except NULL
 cdef int search(const Problem* problem, const Plan* plan, bitgen_t** streams, int n_threads,
-                Estimate* out) except -1 nogil
+                SearchResult* out) except -1 nogil

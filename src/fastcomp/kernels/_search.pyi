@@ -2,7 +2,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fastcomp._records import Floats, Plan
+from fastcomp._engine.records import Plan
+from fastcomp._runtime.arrays import Floats
 from fastcomp.kernels._problem import BoundProblem
 
 class BoundPlan:
@@ -17,4 +18,3 @@ def run(
     acceptance: Floats,
     n_threads: int,
 ) -> tuple[float, float, tuple[float, float], bool]: ...
-def shortfall_of(problem: BoundProblem, weight: float) -> float: ...

@@ -5,16 +5,21 @@ from cython.parallel cimport prange
 from libc.math cimport NAN, log, sqrt
 
 from fastcomp.kernels._agreement cimport Boundary, make_boundary
-from fastcomp.kernels._constant cimport search_grid, shortfall, sweep
+from fastcomp.kernels._grid cimport search_grid
 from fastcomp.kernels._problem cimport BoundProblem
-from fastcomp.kernels._profile cimport tie
-from fastcomp.kernels._runtime cimport Arena, copy, doubles, fill, inner, release, take
+from fastcomp.kernels._machine cimport Arena, copy, doubles, fill, inner, release, take
 from fastcomp.kernels._sampler cimport Run, sample
+from fastcomp.kernels._sweep cimport sweep
 from fastcomp.kernels._weights cimport average_weights
+
+from fastcomp._runtime import constants
+
+cdef double TIE = constants.TIE
+cdef double LEAST_START_WEIGHT = constants.LEAST_START_WEIGHT
 
 
 cdef class BoundPlan:
-    """Pointers into a fastcomp._records.Plan, valid while this object lives."""
+    """Pointers into a fastcomp._engine.records.Plan, valid while this object lives."""
 
     def __cinit__(self, source):
         cdef const double[:, ::1] grid = source.grid
@@ -25,7 +30,7 @@ cdef class BoundPlan:
             source.spreads[0], source.spreads[1], source.concentration, source.power,
             source.radius,
         )
-        self.plan.chains, self.plan.depth = source.chains, source.depth
+        self.plan.chains = source.chains
         if grid is not None:
             self.plan.grid, self.plan.grid_size = &grid[0, 0], grid.shape[0]
         if start is not None:
@@ -38,7 +43,8 @@ cdef bitgen_t* stream_of(object generator) except NULL:
 
 cdef int run_chains(const Problem* problem, bint constant, const Sampling* sampling,
                     Py_ssize_t chains, const double* start, bitgen_t** streams, int n_threads,
-                    Estimate* out) except -1 nogil:
+                    SearchResult* out) except -1 nogil:
+    """Run chains in parallel from one start, and gather their samples or their best state."""
     cdef Arena arena
     cdef Boundary boundary
     cdef Run* runs
@@ -54,7 +60,7 @@ cdef int run_chains(const Problem* problem, bint constant, const Sampling* sampl
         for c in range(chains):
             out.acceptance[c] = runs[c].acceptance
             out.unconverged += runs[c].unconverged
-            if runs[c].score > runs[best].score + tie():
+            if runs[c].score > runs[best].score + TIE:
                 best = c
         out.score = runs[best].score
         copy(out.samples, runs[best].samples, size)
@@ -69,13 +75,15 @@ cdef int run_chains(const Problem* problem, bint constant, const Sampling* sampl
 
 
 cdef int search_constant(const Problem* problem, const Plan* plan, double* origin,
-                         bitgen_t** streams, int n_threads, Estimate* out) except -1 nogil:
+                         bitgen_t** streams, int n_threads, SearchResult* out) except -1 nogil:
+    """Constant weights: on the grid, by the exact sweep, or by chains for three outcomes or
+    more."""
     cdef Sampling sampling = plan.sampling
     cdef Py_ssize_t chains = plan.chains
     if plan.grid != NULL:
         search_grid(problem, plan.grid, plan.grid_size, sampling.average, n_threads, &out.constant)
     elif problem.outcomes == 2:
-        sweep(problem, sampling.average, plan.depth, &out.constant)
+        sweep(problem, sampling.average, &out.constant)
     else:
         if problem.d > 1:  # this fit is only a starting point
             sampling.length, chains = sampling.length // 2 + 1, 1
@@ -91,7 +99,8 @@ cdef void start_at(const Problem* problem, const double* weights, double radius,
     cdef Py_ssize_t k, d = problem.d, rows = problem.outcomes - 1
     cdef double length
     for k in range(rows):
-        start[k * d] = log(max(weights[k], 1e-12) / max(weights[rows], 1e-12))
+        start[k * d] = log(max(weights[k], LEAST_START_WEIGHT)
+                           / max(weights[rows], LEAST_START_WEIGHT))
     length = sqrt(inner(start, start, rows * d))
     if length > 0.99 * radius:
         for k in range(rows):
@@ -99,7 +108,8 @@ cdef void start_at(const Problem* problem, const double* weights, double radius,
 
 
 cdef int search(const Problem* problem, const Plan* plan, bitgen_t** streams, int n_threads,
-                Estimate* out) except -1 nogil:
+                SearchResult* out) except -1 nogil:
+    """Constant weights first, unless a start is given; then chains if the weights have slopes."""
     cdef Arena arena
     cdef double* start = <double*>plan.start
     arena.last = NULL
@@ -124,7 +134,7 @@ def run(BoundProblem problem, BoundPlan plan, generators, double[::1] weights,
         double[:, :, :, ::1] samples, double[::1] acceptance, int n_threads):
     """Returns the score, the constant fit's score and interval, and whether all converged."""
     cdef Arena arena
-    cdef Estimate out
+    cdef SearchResult out
     cdef bitgen_t** streams
     cdef Py_ssize_t c
     arena.last = NULL
@@ -140,10 +150,3 @@ def run(BoundProblem problem, BoundPlan plan, generators, double[::1] weights,
         release(&arena)
     interval = out.constant.low, out.constant.high
     return out.score, out.constant.score, interval, out.unconverged == 0
-
-
-def shortfall_of(BoundProblem problem, double weight):
-    cdef double depth = 0
-    with nogil:
-        shortfall(&problem.problem, weight, &depth)
-    return depth

@@ -1,4 +1,4 @@
-/* Vector primitives, written over the macros of _simd_sets.h. _runtime.pxd says what each does.
+/* Vector primitives, written over the macros of _simd_sets.h. _machine.pxd says what each does.
  * Loops carry four independent vectors, to hide the latency of a multiply-add.
  */
 

@@ -1,4 +1,4 @@
-from fastcomp.kernels._runtime cimport Ops
+from fastcomp.kernels._machine cimport Ops
 
 cdef void softmax(const double* theta, Py_ssize_t outcomes, double* weights) noexcept nogil
 cdef void tile_odds(const Ops* ops, const double* tile, Py_ssize_t d, const double* theta,

@@ -4,7 +4,7 @@ from cython.parallel cimport prange
 from libc.math cimport exp, fabs
 
 from fastcomp.kernels._linalg cimport Tiles, pack
-from fastcomp.kernels._runtime cimport TILE, Arena, check_stop, doubles, fill, release
+from fastcomp.kernels._machine cimport TILE, Arena, check_stop, doubles, fill, release
 
 cdef enum:
     BLOCK = 16 * TILE  # patients for one thread at a time
@@ -93,6 +93,7 @@ cdef int average_weights(const double* design, Py_ssize_t n, Py_ssize_t d, const
 
 def average(const double[:, ::1] design, const double[:, :, ::1] samples, double[:, ::1] weights,
             int n_threads, const int[::1] stop):
+    """Each patient's weights (n, K), averaged over `samples` (m, K - 1, d)."""
     cdef Py_ssize_t first, n = design.shape[0]
     for first in prange(0, n, BLOCK, nogil=True, num_threads=n_threads, schedule="dynamic"):
         average_weights(&design[first, 0], min(<Py_ssize_t>BLOCK, n - first), design.shape[1],

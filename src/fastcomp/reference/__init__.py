@@ -1,6 +1,6 @@
 """The functions of fastcomp.kernels in plain NumPy. `n_threads` is accepted and unused."""
 
-from fastcomp._array_api import ArrayFunctions as _ArrayFunctions
+from fastcomp._engine.checked import ArrayFunctions as _ArrayFunctions
 
 __all__ = ["agreement", "constant_search", "k_tilde", "k_tilde_argmin", "metropolis", "profile_fit"]
 

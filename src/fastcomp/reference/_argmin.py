@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastcomp._records import Floats
+from fastcomp._runtime.arrays import Floats
+from fastcomp._runtime.constants import ARGMIN_JITTER
 
 
 def absolute_sums(loadings: Floats, terms: Floats, points: Floats, threads: int = 1) -> Floats:
@@ -41,5 +42,5 @@ def descend(targets: Floats, basis: Floats, jitter: Floats) -> Floats:
 
 
 def least_deviations(features: Floats, basis: Floats, z: Floats, threads: int = 1) -> Floats:
-    jitter = np.random.default_rng(0).uniform(-1e-11, 1e-11, len(basis))  # ties could cycle
+    jitter = np.random.default_rng(0).uniform(-ARGMIN_JITTER, ARGMIN_JITTER, len(basis))
     return np.array([descend(features @ draw, basis, jitter) for draw in z])

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastcomp._records import Bools, ChainFit, Floats, Problem
-from fastcomp.reference._profile import TIE, Scorer
+from fastcomp._engine.records import ChainFit, Problem
+from fastcomp._runtime.arrays import Bools, Floats
+from fastcomp._runtime.constants import TIE
+from fastcomp.reference._profile import Scorer
 from fastcomp.reference._rule import recommend
 
 

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastcomp._backends import decision_values
-from fastcomp._records import Floats, Plan, Problem
-from fastcomp.reference._profile import TIE, Scorer, first_best
-
-SAME_THRESHOLD = 1e-11  # in log-odds; equal patients can differ by rounding
+from fastcomp._engine.interface import decision_values
+from fastcomp._engine.records import Plan, Problem
+from fastcomp._runtime.arrays import Floats
+from fastcomp._runtime.constants import SAME_THRESHOLD, TIE
+from fastcomp.reference._profile import Scorer, first_best
 
 
 def intervals(contrasts: Floats) -> tuple[Floats, Floats]:
@@ -49,16 +49,24 @@ def search_constant(scorer: Scorer, plan: Plan) -> tuple[Floats, float, tuple[fl
         with np.errstate(divide="ignore"):
             scores += np.log(ends[:, 1] - ends[:, 0])
     best = first_best(scores)
-    near = ends[scores >= scores[best] - plan.depth - TIE] if plan.depth else ends[best]
     weights = candidates[best].copy()
     if plan.average:
         weights = np.average(candidates, axis=0, weights=np.exp(scores - scores[best]))
-    return weights, scores[best], (float(near.min()), float(near.max()))
+    return weights, scores[best], (float(ends[best, 0]), float(ends[best, 1]))
+
+
+def sweep_scores(problem: Problem, depth: float) -> tuple[Floats, Floats]:
+    """The ends (m, 2) and the score of each stretch that comes within `depth` of the best."""
+    scorer, (ends, candidates) = Scorer(problem), intervals(problem.contrasts)
+    scores = np.array(
+        [scorer.score(decision_values(w, problem.contrasts) >= 0) for w in candidates]
+    )
+    near = scores >= scores.max() - depth - TIE
+    return ends[near], scores[near]
 
 
 def shortfall(problem: Problem, weight: float) -> float:
-    """The least `depth` at which the exact search's interval holds this first weight."""
-    scorer, (ends, candidates) = Scorer(problem), intervals(problem.contrasts)
-    scores = [scorer.score(decision_values(w, problem.contrasts) >= 0) for w in candidates]
+    """The least depth below the best score at which the stretches span this first weight."""
+    ends, scores = sweep_scores(problem, np.inf)
     split = np.count_nonzero(ends[:-1, 1] < weight)
     return abs(max(scores[: split + 1]) - max(scores[split:]))

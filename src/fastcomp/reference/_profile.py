@@ -5,11 +5,16 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import expit
 
-from fastcomp._linalg import independent_columns
-from fastcomp._records import Bools, Floats, Problem, ProfileFit
-
-TIE = 1e-9  # scores closer than this are equal, and the first one wins
-FLOOR = 1e-9  # subtracting FLOOR * sum(eta**2) / 2 keeps beta finite under separation
+from fastcomp._engine.records import Problem, ProfileFit
+from fastcomp._runtime.arrays import Bools, Floats, independent_columns
+from fastcomp._runtime.constants import (
+    CONVERGED,
+    FLOOR,
+    MAX_ITERATIONS,
+    SEPARATED,
+    SPANNED_CHOICE_TERM,
+    TIE,
+)
 
 
 class Profile:
@@ -17,7 +22,7 @@ class Profile:
 
     def __init__(self, design: Floats, ridge: Floats) -> None:
         gram = design.T @ design
-        self.columns = independent_columns(gram, 1e-13) | (ridge > 0)
+        self.columns = independent_columns(gram, SPANNED_CHOICE_TERM) | (ridge > 0)
         self.design = np.asfortranarray(design[:, self.columns])
         self.gram = gram[np.ix_(self.columns, self.columns)]
         self.penalty = FLOOR * self.gram + np.diag(ridge[self.columns])
@@ -33,13 +38,13 @@ class Profile:
         """The largest penalised log-likelihood."""
         design, beta = self.design, self.beta
         statistic, eta = agree @ design, design @ beta
-        for _ in range(200):
+        for _ in range(MAX_ITERATIONS):
             mean = expit(eta)
             gradient = statistic - mean @ design - self.penalty @ beta
             self.hessian = (design.T * (mean * (1 - mean))) @ design + self.penalty
             step = np.linalg.solve(self.hessian, gradient)
             decrement = float(gradient @ step)
-            if decrement < 1e-12:
+            if decrement < CONVERGED:
                 self.beta = beta + step
                 return self.objective(statistic, beta, eta) + decrement / 2
             change = design @ step
@@ -59,7 +64,7 @@ class Profile:
         release = np.linalg.solve(self.hessian, FLOOR * self.gram @ self.beta)
         beta = np.zeros(len(self.columns))
         beta[self.columns] = self.beta
-        separated = release @ self.gram @ release > 0.01
+        separated = release @ self.gram @ release > SEPARATED
         return ProfileFit(beta, min(loglik, 0.0), separated, self.converged)
 
 
@@ -72,7 +77,7 @@ class Scorer(Profile):
 
     def score(self, treat: Bools) -> float:
         agree = treat == self.problem.treated
-        return self.maximise(agree) + self.problem.tilt[np.count_nonzero(agree)]
+        return self.maximise(agree) + self.problem.count_prior[np.count_nonzero(agree)]
 
 
 def fit_each(design: Floats, agree: Bools, ridge: Floats, threads: int = 1) -> ProfileFit:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastcomp._backends import decision_values
-from fastcomp._records import Bools, Floats
+from fastcomp._engine.interface import decision_values
+from fastcomp._runtime.arrays import Bools, Floats
 
 
 def weights_at(design: Floats, theta: Floats) -> Floats:

@@ -11,25 +11,45 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastcomp._records import Floats, Plan, Problem
+from fastcomp._engine.records import Plan, Problem
+from fastcomp._runtime.arrays import Floats
+from fastcomp._runtime.constants import (
+    ADAPTATION_DELAY,
+    ADAPTATION_GAIN,
+    FIRST_LOG_SCALE,
+    FIRST_POWER,
+    LARGEST_LOG_SCALE,
+    PIVOT_REACH,
+    PIVOT_RIDGE,
+    POWER_RISE,
+    SCALE_JITTER,
+    SHAPE_INERTIA,
+    SHAPED_ACCEPTANCE,
+    STRETCH_ACCEPTANCE,
+    WARM_UP_TENTHS,
+)
 from fastcomp.reference._chain import Chain
 
 SHAPED, RIDGE, SLOPES = range(3)
 MOVES = SHAPED, RIDGE, SHAPED, SLOPES, SHAPED, RIDGE, SHAPED, SHAPED
-TARGET_ACCEPTANCE = 0.17, 0.25, 0.25  # a rough likelihood rewards bolder steps
+TARGET_ACCEPTANCE = SHAPED_ACCEPTANCE, STRETCH_ACCEPTANCE, STRETCH_ACCEPTANCE
 
 
 class Tuning:
     def __init__(self, size: int) -> None:
-        self.log_scale = [-1.0, -1.0, -1.0]
+        self.log_scale = [FIRST_LOG_SCALE] * 3
         self.shape = np.eye(size) / size
         self.root = np.sqrt(self.shape)
         self.window: list[Floats] = []
         self.accepted = 0
 
     def observe(self, theta: Floats, move: int, accepted: bool) -> None:
-        change = (accepted - TARGET_ACCEPTANCE[move]) * 2 / np.sqrt(20 + len(self.window))
-        self.log_scale[move] = min(2.0, self.log_scale[move] + change)
+        change = (
+            (accepted - TARGET_ACCEPTANCE[move])
+            * ADAPTATION_GAIN
+            / np.sqrt(ADAPTATION_DELAY + len(self.window))
+        )
+        self.log_scale[move] = min(LARGEST_LOG_SCALE, self.log_scale[move] + change)
         self.window.append(theta)
         self.accepted += accepted and move == SHAPED
 
@@ -37,7 +57,7 @@ class Tuning:
         if self.accepted > 1:
             centred = self.window - np.mean(self.window, axis=0)
             scatter = centred.T @ centred
-            trust = self.accepted / (self.accepted + 5 * len(scatter))
+            trust = self.accepted / (self.accepted + SHAPE_INERTIA * len(scatter))
             self.shape += trust * (scatter / np.trace(scatter) - self.shape)
             self.root = np.linalg.cholesky(self.shape)
         self.window, self.accepted = [], 0
@@ -66,21 +86,23 @@ def find_pivot(problem: Problem, centre: float) -> Floats:
     """
     conflicted = np.sign(problem.contrasts).prod(axis=1) < 0
     design, sizes = problem.utility_design[conflicted], np.abs(problem.contrasts[conflicted])
-    thresholds = np.clip(np.log(sizes[:, 1] / sizes[:, 0]), -20, 20)
+    thresholds = np.clip(np.log(sizes[:, 1] / sizes[:, 0]), -PIVOT_REACH, PIVOT_REACH)
     weighted = design.T / (1 + (thresholds - centre) ** 2) ** 2
-    return np.linalg.solve(weighted @ design + 1e-3 * np.eye(len(weighted)), weighted @ thresholds)
+    return np.linalg.solve(
+        weighted @ design + PIVOT_RIDGE * np.eye(len(weighted)), weighted @ thresholds
+    )
 
 
 def run_adaptive(chain: Chain, plan: Plan, stream: np.random.Generator) -> tuple[Floats, float]:
     """The thinned states after warm-up, and the share of those steps that were accepted."""
     size, d = len(chain.theta), chain.problem.utility_design.shape[1]
-    slopes, warm_up = np.arange(size) % d > 0, plan.chain_length * 3 // 10
+    slopes, warm_up = np.arange(size) % d > 0, plan.chain_length * WARM_UP_TENTHS // 10
     pivot = find_pivot(chain.problem, chain.theta[0]) if size == d else np.zeros(size)
     tuning, states, acceptances = Tuning(size), [], []
     for t in range(plan.chain_length):
         theta, move = chain.theta, MOVES[t % len(MOVES)] if d > 1 else SHAPED
         noise = stream.standard_normal(size if move == SHAPED else 1)
-        noise *= np.exp(tuning.log_scale[move] + 1.5 * (stream.random() - 0.5))
+        noise *= np.exp(tuning.log_scale[move] + SCALE_JITTER * (stream.random() - 0.5))
         if move == SHAPED:
             proposal, log_jacobian = theta + tuning.root @ noise, 0.0
         elif move == RIDGE:
@@ -93,7 +115,9 @@ def run_adaptive(chain: Chain, plan: Plan, stream: np.random.Generator) -> tuple
             needed += log_prior(theta.reshape(-1, d), plan) - log_prior(
                 proposal.reshape(-1, d), plan
             )
-            power = (plan.power if d > 1 else 1) * min(1, 0.3 + 1.4 * t / (warm_up + 1))
+            power = (plan.power if d > 1 else 1) * min(
+                1, FIRST_POWER + POWER_RISE * t / (warm_up + 1)
+            )
             accepted = chain.advance(proposal, needed / power)
         if t < warm_up:
             tuning.observe(chain.theta, move, accepted)

@@ -7,7 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from fastcomp._records import Estimate, Floats, Plan, Problem
+from fastcomp._engine.records import Plan, Problem, SearchResult
+from fastcomp._runtime.arrays import Floats
+from fastcomp._runtime.constants import LEAST_START_WEIGHT
 from fastcomp.reference._chain import Chain
 from fastcomp.reference._constant import search_constant
 from fastcomp.reference._profile import Scorer, first_best
@@ -17,7 +19,7 @@ from fastcomp.reference._sampler import sample
 Streams = Sequence[np.random.Generator]
 
 
-def run_chains(problem: Problem, plan: Plan, start: Floats, streams: Streams) -> Estimate:
+def run_chains(problem: Problem, plan: Plan, start: Floats, streams: Streams) -> SearchResult:
     outcomes, d = problem.contrasts.shape[1], problem.utility_design.shape[1]
     chains = [Chain(problem, start) for _ in range(plan.chains)]
     runs = [sample(chain, plan, stream) for chain, stream in zip(chains, streams, strict=False)]
@@ -26,7 +28,7 @@ def run_chains(problem: Problem, plan: Plan, start: Floats, streams: Streams) ->
     if not plan.average:
         best = first_best([chain.best_score for chain in chains])
         samples[0], score, answer = samples[best], chains[best].best_score, answer[:1]
-    return Estimate(
+    return SearchResult(
         mean_weights(np.ones((1, 1)), answer)[0] if d == 1 else np.zeros(outcomes),
         samples,
         np.array([acceptance for _, acceptance in runs]),
@@ -37,7 +39,7 @@ def run_chains(problem: Problem, plan: Plan, start: Floats, streams: Streams) ->
     )
 
 
-def fit_constant(problem: Problem, plan: Plan, streams: Streams) -> Estimate:
+def fit_constant(problem: Problem, plan: Plan, streams: Streams) -> SearchResult:
     (n, d), outcomes = problem.utility_design.shape, problem.contrasts.shape[1]
     if plan.grid is None and outcomes > 2:
         if d > 1:  # this fit is only a starting point
@@ -48,16 +50,16 @@ def fit_constant(problem: Problem, plan: Plan, streams: Streams) -> Estimate:
     weights, score, interval = search_constant(scorer, plan)
     samples = np.zeros((plan.chains, plan.kept, outcomes - 1, d))
     acceptance = np.full(plan.chains, np.nan)
-    return Estimate(weights, samples, acceptance, score, score, interval, scorer.converged)
+    return SearchResult(weights, samples, acceptance, score, score, interval, scorer.converged)
 
 
-def search(problem: Problem, plan: Plan, streams: Streams, threads: int = 1) -> Estimate:
+def search(problem: Problem, plan: Plan, streams: Streams, threads: int = 1) -> SearchResult:
     if plan.start is not None:
         return run_chains(problem, plan, plan.start, streams)
     constant, d = fit_constant(problem, plan, streams), problem.utility_design.shape[1]
     if d == 1:
         return constant
-    weights = np.maximum(constant.constant_weights, 1e-12)
+    weights = np.maximum(constant.constant_weights, LEAST_START_WEIGHT)
     start = np.zeros((len(weights) - 1, d))
     start[:, 0] = np.log(weights[:-1] / weights[-1])
     start /= max(1.0, float(np.linalg.norm(start)) / (0.99 * plan.radius))

@@ -10,7 +10,7 @@ import threading
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import nullcontext
 
-from fastcomp._threads import count_threads
+from fastcomp._runtime.threads import count_threads
 from fastcomp.study._catalogue import GROUPS, STUDIES
 from fastcomp.study._run import run
 

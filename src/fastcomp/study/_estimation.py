@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fastcomp._records import Floats
+from fastcomp._runtime.arrays import Floats
 from fastcomp.rule import CompositeRule
 from fastcomp.study import designs
 from fastcomp.study.designs import Simulation

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from importlib.resources import files
 from typing import Any
 
-from fastcomp._display import Result, Summary, Table, compose
+from fastcomp._report.tables import Result, Summary, Table, compose
 from fastcomp.study._catalogue import STUDIES
 
 # Method, then quantity: its mean, standard deviation and number of replications.

@@ -13,11 +13,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fastcomp import __version__
-from fastcomp._findings import FastcompWarning
-from fastcomp._options import one_of, resolve_seed, whole_number
-from fastcomp._storage import write_json
-from fastcomp._tasks import progress_bar, run_tasks
+from fastcomp._runtime.arguments import one_of, whole_number
+from fastcomp._runtime.cautions import FastcompWarning
+from fastcomp._runtime.files import write_json
+from fastcomp._runtime.seeds import resolve_seed
+from fastcomp._runtime.tasks import progress_bar, run_tasks
+from fastcomp._version import __version__
 from fastcomp.study._catalogue import GROUPS, STUDIES
 from fastcomp.study._estimation import Figures
 from fastcomp.study._report import Cell, StudyResults

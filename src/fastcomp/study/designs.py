@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from fastcomp._model import expit
-from fastcomp._options import number_between, whole_number
-from fastcomp._records import Floats, Ints
+from fastcomp._runtime.arguments import number_between, whole_number
+from fastcomp._runtime.arrays import Floats, Ints, expit
 
 __all__ = [
     "Simulation",

@@ -1,0 +1,1 @@
+"""Models of how clinicians choose. `interface.py` says what each one provides."""

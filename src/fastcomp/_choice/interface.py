@@ -1,0 +1,113 @@
+"""What a model of how clinicians choose must provide. Everything downstream uses only this."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
+
+from fastcomp._choice.intervals import WeightIntervals
+from fastcomp._choice.policy import Predictions
+from fastcomp._choice.resampling import Resampling
+from fastcomp._choice.settings import Settings
+from fastcomp._data.cohort import Cohort, Schema
+from fastcomp._runtime.arrays import Floats
+from fastcomp._runtime.cautions import Finding
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """A fitted policy and choice model, together with some patients."""
+
+    cohort: Cohort
+    settings: Any  # the choice model's own kind of Settings
+    predictions: Predictions
+    choice: Any  # a ChoiceModel
+    search_findings: tuple[Finding, ...] = ()
+    fitting: bool = False  # the model has just been fitted to these very patients
+
+
+class Coefficients(NamedTuple):
+    """Estimates in the user's units; `terms` label them once flattened."""
+
+    title: str
+    terms: list[str]
+    values: Any
+
+
+class Checks(NamedTuple):
+    findings: list[Finding]
+    figures: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Draws:
+    """What resampling found. Draws are on the first axis, in the user's units."""
+
+    parameters: dict[str, Floats]
+    agreement: Floats  # (n,): the share of draws that recommend what the rule does
+    weight_intervals: WeightIntervals
+    notes: list[str]
+    value: float | None = None  # the estimate
+    # With constant weights: each outcome's standardised mean under the rule, and draws of the
+    # value's error were the weights known.
+    value_parts: tuple[Floats, Floats] | None = None
+    bandwidth: float | None = None
+
+
+@dataclass(frozen=True)
+class NullDraws:
+    """A test statistic, and its draws were the weights constant."""
+
+    statistic: float
+    draws: Floats
+    notes: list[str] = field(default_factory=list)
+
+
+class ChoiceModel(ABC):
+    """A frozen dataclass of estimates, whose fields are saved with the rule. No patient rows."""
+
+    title: ClassVar[str]
+    settings_type: ClassVar[type[Settings]]
+    loglik: float
+
+    @classmethod
+    @abstractmethod
+    def fit(cls, cohort: Cohort, settings: Any) -> Analysis:
+        """Learn the policy and this model. It neither warns nor prints."""
+
+    @abstractmethod
+    def probabilities(self, predictions: Predictions) -> Floats:
+        """The chance (n, arms) that a clinician gives each patient each arm."""
+
+    @abstractmethod
+    def propensity_terms(self, predictions: Predictions) -> Floats:
+        """Terms (n, arms - 1, m) that let a plain logit of the arm hold this model too."""
+
+    @abstractmethod
+    def check(self, analysis: Analysis) -> Checks:
+        """Reasons to doubt this model on these patients, and the figures behind them."""
+
+    @abstractmethod
+    def resample(self, analysis: Analysis, resampling: Resampling) -> Draws:
+        """Simulate or resample the cohort, refit, and give intervals for the weights."""
+
+    @abstractmethod
+    def test_heterogeneity(self, analysis: Analysis, resampling: Resampling) -> NullDraws:
+        """Test constant weights against the policy's patient-specific ones."""
+
+    @abstractmethod
+    def profile(self, analysis: Analysis, weights: Floats) -> Floats:
+        """The profile log-likelihood at each row of constant standardised weights."""
+
+    @abstractmethod
+    def coefficients(self, schema: Schema) -> dict[str, Coefficients]:
+        """The model's own parameters, by the names that their bootstrap draws have."""
+
+    @abstractmethod
+    def facts(self, settings: Any) -> list[tuple[str, str]]:
+        """Labelled lines for the summary, on how the model was fitted."""
+
+    def chains(self) -> tuple[int, float] | None:
+        """If the policy's samples come from posterior chains: their number, and their R-hat."""
+        return None

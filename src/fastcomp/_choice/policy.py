@@ -1,0 +1,132 @@
+"""What recommends an arm, whichever model of the clinician its weights came from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fastcomp._choice.settings import Settings
+from fastcomp._data.cohort import Cohort
+from fastcomp._engine.interface import decision_values
+from fastcomp._engine.weights import log_odds, patient_weights, user_weights
+from fastcomp._outcomes.basis import Basis, Designs
+from fastcomp._outcomes.fitting import OutcomeModels, fit_outcomes
+from fastcomp._runtime.arrays import Floats, Ints
+from fastcomp._runtime.seeds import streams
+
+
+@dataclass(frozen=True)
+class Policy:
+    """All that a recommendation needs, on the standardised scale."""
+
+    outcomes: OutcomeModels
+    scales: Floats  # the outcomes' standard deviations
+    utility_basis: Basis
+    samples: Floats  # (m, K - 1, d): the values of theta that the weights are averaged over
+    constant_weights: Floats  # (K,): the answer when d is 1
+
+    @property
+    def constant(self) -> bool:
+        return self.utility_basis.size == 1
+
+    @property
+    def theta(self) -> Floats:
+        return log_odds(self.constant_weights) if self.constant else self.samples.mean(axis=0)
+
+    def weights(self, designs: Designs, settings: Settings) -> Floats:
+        design, constant = designs[self.utility_basis], self.constant_weights
+        return patient_weights(settings.engine, design, self.samples, constant, settings.threads)
+
+    def predict(self, designs: Designs, settings: Settings) -> Predictions:
+        contrasts = self.outcomes.contrasts(designs)
+        return Predictions(self, designs, contrasts, self.weights(designs, settings))
+
+
+def best_arms(weights: Floats, contrasts: Floats) -> Ints:
+    """The arm of highest utility, given contrasts (n, arms - 1, K). A tie goes to the later arm."""
+    best, highest = np.zeros(len(contrasts), dtype=np.int64), np.zeros(len(contrasts))
+    for arm in range(1, contrasts.shape[1] + 1):
+        gain = decision_values(weights, contrasts[:, arm - 1])
+        best += (arm - best) * (gain >= highest)
+        np.maximum(highest, gain, out=highest)
+    return best
+
+
+@dataclass(frozen=True)
+class Predictions:
+    """A policy's view of some patients."""
+
+    policy: Policy
+    designs: Designs
+    contrasts: Floats  # (n, arms - 1, K): standardised, against the first arm
+    weights: Floats  # (n, K): standardised
+
+    @cached_property
+    def recommended(self) -> Ints:
+        return best_arms(self.weights, self.contrasts)
+
+    @property
+    def gains(self) -> Floats:
+        """Each later arm's utility less the first's, (n, arms - 1), in the user's units."""
+        total = (self.weights / self.policy.scales).sum(axis=1)
+        by_arm = [decision_values(self.weights, each) for each in self.contrasts.swapaxes(0, 1)]
+        return np.column_stack(by_arm) / total[:, None]
+
+    @property
+    def user_weights(self) -> Floats:
+        return user_weights(self.weights, self.policy.scales)
+
+    @property
+    def means(self) -> Floats:
+        """(n, arms, K), standardised."""
+        return self.policy.outcomes.means(self.designs)
+
+
+@dataclass(frozen=True)
+class Groundwork:
+    """What every choice model starts from: the fitted outcomes, and the weights' covariates."""
+
+    designs: Designs
+    outcomes: OutcomeModels
+    scales: Floats
+    utility_basis: Basis
+    contrasts: Floats
+
+    @classmethod
+    def lay(cls, cohort: Cohort, settings: Settings) -> Groundwork:
+        designs = Designs(cohort.X)
+        utility = designs.basis(cohort.schema.encoder.select(settings.utility, "utility"))
+        _check_arms(cohort, designs, settings)
+        scales = cohort.outcomes.std(axis=0)
+        scales[scales == 0] = 1  # a rare event can be absent from a fold
+        stream = streams(settings.random_state, "outcome models", 1)[0]
+        outcomes = fit_outcomes(settings.outcome_model, cohort, designs, scales, stream)
+        return cls(designs, outcomes, scales, utility, outcomes.contrasts(designs))
+
+    def predictions(
+        self, basis: Basis, samples: Floats, constant: Floats, settings: Settings
+    ) -> Predictions:
+        policy = Policy(self.outcomes, self.scales, basis, samples, constant)
+        weights = policy.weights(self.designs, settings)
+        return Predictions(policy, self.designs, self.contrasts, weights)
+
+
+def _check_arms(cohort: Cohort, designs: Designs, settings: Settings) -> None:
+    full, n = designs.full_basis, len(cohort.X)
+    counts = np.bincount(cohort.arms, minlength=cohort.n_arms)
+    if counts.min() < (full.size + 1 if settings.outcome_model is None else 2):
+        raise ValueError(
+            f"Too few rows: arm {cohort.schema.arms[counts.argmin()]!r} has {counts.min()} of "
+            f"{n} patients, for {cohort.X.shape[1]} covariate terms. Each arm needs at least two "
+            "more patients than terms. Use fewer covariates, or merge or leave out that arm."
+        )
+    for arm in range(cohort.n_arms == 2, cohort.n_arms):
+        received = (cohort.arms == arm) - counts[arm] / n
+        explained = np.sum((received @ designs[full]) ** 2) / n / (received @ received)
+        if explained > 1 - 1e-9 and full.size < n:
+            raise ValueError(
+                "The columns of X together determine the treatment, so its effect cannot be "
+                "estimated. Drop the columns that were derived from the treatment."
+            )

@@ -1,0 +1,36 @@
+"""A likelihood-ratio test of constant weights, calibrated by refitting under them."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from fastcomp._choice.interface import Analysis, NullDraws
+from fastcomp._choice.policy import Groundwork
+from fastcomp._choice.resampling import Resampling
+from fastcomp._choice.threshold.planning import heterogeneity_plan, make_problem
+from fastcomp._choice.threshold.refitting import convergence_note, run_refits
+from fastcomp._choice.threshold.search import accuracy_basis
+from fastcomp._choice.threshold.simulation import make_generative
+from fastcomp._engine.interface import fit_one
+from fastcomp._runtime.seeds import streams
+
+
+def null_draws(analysis: Analysis, resampling: Resampling) -> NullDraws:
+    cohort, settings, engine = analysis.cohort, analysis.settings, analysis.settings.engine
+    ground = Groundwork.lay(cohort, settings)
+    designs, utility = ground.designs, ground.utility_basis
+    accuracy = accuracy_basis(cohort, ground, settings)
+    data = designs[utility], designs[accuracy], ground.contrasts[:, 0], cohort.arms == 1
+    problem = make_problem(*data, settings.method, ridge=True)
+    plan = heterogeneity_plan(settings, (len(ground.scales) - 1) * utility.size, len(cohort.X))
+    found = engine.search(problem, plan, streams(resampling.seed, "chains", 1), 1)
+    constant = ground.predictions(
+        designs.basis([]), found.samples[0], found.constant_weights, settings
+    )
+    agree = constant.recommended == cohort.arms
+    beta = fit_one(engine, problem.accuracy_design, agree, problem.ridge).beta
+    choice = replace(analysis.choice, accuracy_basis=accuracy, beta=beta)
+    null = Analysis(cohort, settings, constant, choice)
+    refits = run_refits(null, problem, plan, make_generative(null, True), resampling, "test")
+    statistic = max(0.0, found.score - found.constant_score)
+    return NullDraws(statistic, refits.figure("statistic").copy(), convergence_note(refits))

@@ -1,0 +1,56 @@
+"""The settings of the paper's model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastcomp._choice.settings import Settings
+from fastcomp._runtime.arguments import covariate_choice, number_between, one_of, whole_number
+
+
+def _start(value: Any) -> tuple[float, ...]:
+    start = np.ravel(value)
+    if start.dtype.kind not in "iuf" or not (np.abs(start) < 1e100).all():
+        raise ValueError(f"start must hold finite numbers, not {value!r}.")
+    return tuple(start.astype(float).tolist())
+
+
+@dataclass(frozen=True, kw_only=True)
+class ThresholdSettings(Settings):
+    accuracy: str | tuple[Any, ...] = "covariates"
+    method: str = "posterior"
+    grid: int | None = None
+    chain_length: int = 10_000
+    n_chains: int | None = None
+    step_size: float | None = None
+    start: tuple[float, ...] | None = None
+
+    @classmethod
+    def check_own(cls, given: dict[str, Any]) -> dict[str, Any]:
+        def optional(name: str, convert: Any, *limits: Any) -> Any:
+            return None if given[name] is None else convert(name, given[name], *limits)
+
+        return {
+            "accuracy": covariate_choice("accuracy", given["accuracy"]),
+            "method": one_of("method", given["method"], ("posterior", "maximum")),
+            "grid": optional("grid", whole_number, 2),
+            "chain_length": whole_number("chain_length", given["chain_length"], 1),
+            "n_chains": optional("n_chains", whole_number, 1),
+            "step_size": optional("step_size", number_between, 0, 1e100),
+            "start": None if given["start"] is None else _start(given["start"]),
+        }
+
+    def __post_init__(self) -> None:
+        if self.step_size is not None and self.method != "maximum":
+            raise ValueError(
+                'step_size runs the paper\'s Algorithm 2, so it needs method="maximum". '
+                "The posterior's chains tune themselves."
+            )
+        if self.grid is not None:
+            if self.utility not in ("constant", ()):
+                raise ValueError('A grid holds constant weights, so it needs utility="constant".')
+            if self.step_size is not None or self.start is not None:
+                raise ValueError("step_size and start are for chains. Drop them, or drop grid.")

@@ -1,0 +1,1 @@
+"""The interface that the compiled and the NumPy backends share."""

@@ -1,0 +1,83 @@
+"""The two backends, behind one interface."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Protocol, cast
+
+import numpy as np
+
+from fastcomp._engine.records import (
+    ChainFit,
+    Generative,
+    Plan,
+    Problem,
+    ProfileFit,
+    Refits,
+    SearchResult,
+)
+from fastcomp._runtime.arrays import Bools, Floats
+
+BACKENDS = {"compiled": "fastcomp.kernels._backend", "reference": "fastcomp.reference._backend"}
+
+
+class Engine(Protocol):
+    """Unchecked operations on C-contiguous arrays. fastcomp.reference defines each of them."""
+
+    def recommend(
+        self, design: Floats, contrasts: Floats, theta: Floats, threads: int
+    ) -> Bools: ...
+
+    def mean_weights(self, design: Floats, samples: Floats, threads: int) -> Floats: ...
+
+    def fit_each(self, design: Floats, agree: Bools, ridge: Floats, threads: int) -> ProfileFit: ...
+
+    def walk_each(
+        self, problem: Problem, start: Floats, steps: Floats, uniforms: Floats, threads: int
+    ) -> ChainFit: ...
+
+    def search(
+        self, problem: Problem, plan: Plan, streams: Sequence[np.random.Generator], threads: int
+    ) -> SearchResult: ...
+
+    def shortfall(self, problem: Problem, weight: float) -> float: ...
+
+    def sweep_scores(self, problem: Problem, depth: float) -> tuple[Floats, Floats]: ...
+
+    def refit_each(
+        self,
+        problem: Problem,
+        plan: Plan,
+        generative: Generative,
+        streams: Sequence[np.random.Generator],
+        threads: int,
+    ) -> Refits: ...
+
+    def absolute_sums(
+        self, loadings: Floats, terms: Floats, points: Floats, threads: int
+    ) -> Floats: ...
+
+    def least_deviations(
+        self, features: Floats, basis: Floats, z: Floats, threads: int
+    ) -> Floats: ...
+
+
+def load_engine(backend: str) -> Engine:
+    return cast(Engine, import_module(BACKENDS[backend]))
+
+
+def decision_values(weights: Floats, contrasts: Floats) -> Floats:
+    """Sum in the kernels' order, so that a tie rounds the same way."""
+    total = weights[..., 0] * contrasts[:, 0]
+    for k in range(1, contrasts.shape[1]):
+        total += weights[..., k] * contrasts[:, k]
+    return total
+
+
+def fit_one(
+    engine: Engine, design: Floats, agree: Bools, ridge: Floats | None = None
+) -> ProfileFit:
+    ridge = np.zeros(design.shape[1]) if ridge is None else ridge
+    beta, loglik, separated, converged = engine.fit_each(design, agree[None], ridge, 1)
+    return ProfileFit(beta[0], float(loglik[0]), bool(separated[0]), bool(converged[0]))

@@ -1,0 +1,30 @@
+"""How this copy of the package was built, and what it runs on."""
+
+from __future__ import annotations
+
+import platform
+
+import numpy as np
+
+from fastcomp._engine.interface import load_engine
+from fastcomp._report.tables import Table
+from fastcomp._runtime.threads import default_threads
+
+
+def show_config() -> dict[str, str | int | bool]:
+    """Print, and return, the version, OpenMP, the default threads and the instruction set."""
+    load_engine("compiled")  # applies FASTCOMP_ISA
+    from fastcomp._version import __version__
+    from fastcomp.kernels import _machine
+
+    config: dict[str, str | int | bool] = {
+        "version": __version__,
+        "openmp": _machine.OPENMP,
+        "threads": default_threads() if _machine.OPENMP else 1,
+        "instruction_set": _machine.instruction_set(),
+        "python": platform.python_version(),
+        "numpy": np.__version__,
+    }
+    labels = "version", "OpenMP", "threads", "instruction set", "Python", "NumPy"
+    print(Table("fastcomp", (), list(zip(labels, config.values(), strict=True))).text())
+    return config

@@ -1,0 +1,1 @@
+"""What every stage needs: arrays, seeds, threads, executors, limits and cautions."""

@@ -1,0 +1,35 @@
+"""Numbers that both backends must share to give one answer. The kernels read them on import."""
+
+ZERO_CONTRAST = 1e-10  # anything smaller is rounding, and must not decide a patient's arm
+SPANNED_OUTCOME_TERM = 1e-10  # share of a term's variation left once earlier terms are taken out
+SPANNED_CHOICE_TERM = 1e-13
+
+# Logistic fits
+TIE = 1e-9  # scores closer than this are equal, and the first one wins
+# Subtracting FLOOR * sum(eta**2) / 2 keeps coefficients finite under separation, whatever the
+# units, and otherwise moves them in about the ninth digit.
+FLOOR = 1e-9
+CONVERGED = 1e-12  # squared Newton decrement
+MAX_ITERATIONS = 200
+SEPARATED = 0.01  # sum(eta**2) by which lifting the floor would move a separated fit
+
+# Constant weights
+SAME_THRESHOLD = 1e-11  # in log-odds; equal patients can differ by rounding
+LEAST_START_WEIGHT = 1e-12
+
+# Adaptive chains
+WARM_UP_TENTHS = 3
+SHAPED_ACCEPTANCE = 0.17  # a rough likelihood rewards bolder steps than a smooth one
+STRETCH_ACCEPTANCE = 0.25
+FIRST_LOG_SCALE = -1.0
+LARGEST_LOG_SCALE = 2.0
+SCALE_JITTER = 1.5  # the range of a step's log scale about the tuned one
+ADAPTATION_GAIN = 2.0
+ADAPTATION_DELAY = 20.0
+SHAPE_INERTIA = 5.0  # accepted steps for each coefficient that the previous shape counts as
+FIRST_POWER = 0.3  # warm-up starts from the likelihood to this power
+POWER_RISE = 1.4
+PIVOT_REACH = 20.0  # thresholds beyond this are clipped
+PIVOT_RIDGE = 1e-3
+
+ARGMIN_JITTER = 1e-11  # relative; breaks the ties that would let the descent cycle

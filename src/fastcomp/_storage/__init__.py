@@ -1,0 +1,1 @@
+"""Saved files and pickles, and the migrations that keep old ones opening."""

@@ -1,0 +1,22 @@
+"""The pickled state of a rule: its settings as the user gave them, and the saved record."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from fastcomp._choice.fitted import FittedRule
+from fastcomp._storage.first_pickles import versioned_state
+from fastcomp._storage.migrations import VERSION, migrate, require_readable
+from fastcomp._storage.records import decode, encode
+
+
+def pack(attributes: dict[str, Any], fitted: FittedRule | None) -> dict[str, Any]:
+    return {"fastcomp version": VERSION, "attributes": attributes, "rule": encode(fitted)}
+
+
+def unpack(state: dict[str, Any]) -> tuple[dict[str, Any], FittedRule | None]:
+    if "fastcomp version" not in state:
+        state = versioned_state(state)
+    version, rule = state["fastcomp version"], state["rule"]
+    require_readable(version, "This pickle")
+    return state["attributes"], rule and decode(migrate(rule, version))

@@ -1,0 +1,62 @@
+"""A fitted rule as plain lists and dictionaries, which name no module."""
+
+from __future__ import annotations
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from fastcomp._choice.fitted import FittedRule, Training
+from fastcomp._choice.models import CHOICE_MODELS
+from fastcomp._choice.policy import Policy
+from fastcomp._data.cohort import Schema
+from fastcomp._data.encoding import Encoder
+from fastcomp._outcomes.basis import Basis
+from fastcomp._outcomes.custom import ArmModel, CustomOutcomes
+from fastcomp._outcomes.linear import LinearOutcomes
+from fastcomp._runtime.cautions import Finding
+
+# The fields of these records are the format. Changing one needs a migration.
+_RECORDS: dict[str, type] = {
+    "rule": FittedRule,
+    "schema": Schema,
+    "encoder": Encoder,
+    "policy": Policy,
+    "least squares": LinearOutcomes,
+    "custom outcomes": CustomOutcomes,
+    "arm model": ArmModel,
+    "basis": Basis,
+    "training": Training,
+    "finding": Finding,
+    **{f"{name} choice": model for name, model in CHOICE_MODELS.items()},
+    **{f"{name} settings": model.settings_type for name, model in CHOICE_MODELS.items()},
+}
+_NAMES = {record: name for name, record in _RECORDS.items()}
+
+
+def encode(value: Any) -> Any:
+    """A user's own model is wrapped as it is, which only a pickle can hold."""
+    if type(value) in _NAMES:
+        content = {field.name: encode(getattr(value, field.name)) for field in fields(value)}
+        return {"record": _NAMES[type(value)], **content}
+    if type(value) is np.ndarray:
+        return {"record": "array", "shape": list(value.shape), "values": value.ravel().tolist()}
+    if type(value) is tuple:
+        return [encode(item) for item in value]
+    if value is None or isinstance(value, str | int | float):
+        return value
+    return {"record": "object", "value": value}
+
+
+def decode(value: Any) -> Any:
+    if isinstance(value, list):
+        return tuple(decode(item) for item in value)
+    if not isinstance(value, dict):
+        return value
+    if value["record"] == "array":
+        return np.array(value["values"], dtype=np.float64).reshape(value["shape"])
+    if value["record"] == "object":
+        return value["value"]
+    content = {name: decode(item) for name, item in value.items() if name != "record"}
+    return _RECORDS[value["record"]](**content)

@@ -1,0 +1,205 @@
+"""The compiled backend: allocate the results, and run each kernel where Ctrl-C can reach it."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+
+import numpy as np
+
+from fastcomp._engine.interface import decision_values
+from fastcomp._engine.records import (
+    ChainFit,
+    Generative,
+    Plan,
+    Problem,
+    ProfileFit,
+    Refits,
+    SearchResult,
+)
+from fastcomp._runtime.arrays import Bools, Floats
+from fastcomp._runtime.constants import TIE
+from fastcomp._runtime.threads import StopFlag, run_kernel
+
+try:
+    from fastcomp.kernels import (
+        _agreement,
+        _argmin,
+        _chain,
+        _machine,
+        _profile,
+        _refit,
+        _search,
+        _sweep,
+        _weights,
+    )
+    from fastcomp.kernels._problem import BoundProblem
+except ImportError as error:
+    raise ImportError(
+        "fastcomp's compiled kernels did not load. Install the package (pip install PATH) "
+        "rather than importing it from its source folder."
+    ) from error
+
+if os.environ.get("FASTCOMP_ISA"):
+    _machine.select_instruction_set(os.environ["FASTCOMP_ISA"])
+
+_STAGE_SHARES = 0.9, 0.999  # of the rows' mass: the argmin solves these, then the whole
+
+
+def _pass_work(design: Floats) -> int:
+    return len(design) * (design.shape[1] ** 2 + 50)
+
+
+def recommend(design: Floats, contrasts: Floats, theta: Floats, threads: int) -> Bools:
+    if len(theta) > 1:
+        return decision_values(mean_weights(design, theta[None], threads), contrasts) >= 0
+    treat = np.empty(len(design), dtype=bool)
+    run_kernel(
+        lambda team, _: _agreement.by_threshold(
+            design, contrasts, theta[0], treat.view("u1"), team
+        ),
+        design.size + 50 * len(design),
+        threads,
+    )
+    return treat
+
+
+def mean_weights(design: Floats, samples: Floats, threads: int) -> Floats:
+    weights = np.empty((len(design), samples.shape[1] + 1))
+    run_kernel(
+        lambda team, stop: _weights.average(design, samples, weights, team, stop),
+        len(design) * (samples.size + 30 * len(samples)),
+        threads if len(design) > 1024 else 1,
+    )
+    return weights
+
+
+def fit_each(design: Floats, agree: Bools, ridge: Floats, threads: int) -> ProfileFit:
+    size = len(agree)
+    beta, loglik = np.empty((size, design.shape[1])), np.empty(size)
+    separated, converged = np.empty((2, size), dtype=np.uint8)
+    arrays = design, agree.view("u1"), ridge, beta, loglik, separated, converged
+    run_kernel(
+        lambda team, stop: _profile.fit_each(*arrays, team, stop),
+        6 * size * _pass_work(design),
+        min(threads, size),
+    )
+    return ProfileFit(beta, loglik, separated.view(bool), converged.view(bool))
+
+
+def walk_counting(
+    problem: Problem, start: Floats, steps: Floats, uniforms: Floats, threads: int
+) -> tuple[ChainFit, np.ndarray]:
+    """Also returns each chain's number of Newton passes and of passes for bounds."""
+    chains = len(steps)
+    theta, beta = np.empty((chains, len(start))), np.empty((chains, len(problem.ridge)))
+    loglik, converged = np.empty(chains), np.empty(chains, dtype=np.uint8)
+    accepted, passes = np.empty(uniforms.shape, np.uint8), np.empty((chains, 2), np.longlong)
+    arrays = start, steps, uniforms, accepted, theta, beta, loglik, converged, passes
+    run_kernel(
+        lambda team, stop: _chain.walk_each(BoundProblem(problem, stop), *arrays, team),
+        (uniforms.size / 3 + 10) * _pass_work(problem.accuracy_design),
+        min(threads, chains),
+    )
+    return ChainFit(theta, beta, loglik, accepted.view(bool), converged.view(bool)), passes
+
+
+def walk_each(
+    problem: Problem, start: Floats, steps: Floats, uniforms: Floats, threads: int
+) -> ChainFit:
+    return walk_counting(problem, start, steps, uniforms, threads)[0]
+
+
+def search(
+    problem: Problem, plan: Plan, streams: Sequence[np.random.Generator], threads: int
+) -> SearchResult:
+    outcomes, d = problem.contrasts.shape[1], problem.utility_design.shape[1]
+    weights, acceptance = np.zeros(outcomes), np.empty(plan.chains)
+    samples = np.zeros((plan.chains, plan.kept, outcomes - 1, d))
+    if plan.grid is not None:
+        passes, tasks = len(plan.grid), -(-len(plan.grid) // 256)
+    elif d == 1 and outcomes == 2 and plan.start is None:
+        passes, tasks = 300, 1
+    else:
+        passes, tasks = 300 + plan.chains * plan.chain_length, plan.chains
+
+    def kernel(team: int, stop: StopFlag) -> tuple[float, float, tuple[float, float], bool]:
+        bound = BoundProblem(problem, stop), _search.BoundPlan(plan)
+        return _search.run(*bound, streams, weights, samples, acceptance, team)
+
+    summary = run_kernel(kernel, passes * _pass_work(problem.accuracy_design), min(threads, tasks))
+    return SearchResult(weights, samples, acceptance, *summary)
+
+
+def sweep_scores(problem: Problem, depth: float) -> tuple[Floats, Floats]:
+    ends, scores = np.empty((len(problem.treated) + 1, 2)), np.empty(len(problem.treated) + 1)
+    size = run_kernel(
+        lambda _, stop: _sweep.score_stretches(BoundProblem(problem, stop), depth, ends, scores),
+        300 * _pass_work(problem.accuracy_design),
+        1,
+    )
+    near = np.flatnonzero(scores[:size] >= scores[:size].max() - depth - TIE)
+    return ends[near], scores[near]
+
+
+def shortfall(problem: Problem, weight: float) -> float:
+    return run_kernel(
+        lambda _, stop: _sweep.shortfall_of(BoundProblem(problem, stop), weight),
+        300 * _pass_work(problem.accuracy_design),
+        1,
+    )
+
+
+def refit_each(
+    problem: Problem,
+    plan: Plan,
+    generative: Generative,
+    streams: Sequence[np.random.Generator],
+    threads: int,
+) -> Refits:
+    threads = min(threads, len(streams))
+    refits = Refits.empty(len(streams), problem, plan)
+    counts = np.zeros((threads, len(problem.treated)), dtype=np.longlong)
+
+    def kernel(team: int, stop: StopFlag) -> None:
+        bound = BoundProblem(problem, stop), _search.BoundPlan(plan)
+        _refit.refit_each(*bound, generative, streams, refits, counts, team)
+
+    run_kernel(kernel, np.inf, threads)
+    refits.treat_counts[:] = counts.sum(axis=0)
+    return refits
+
+
+def absolute_sums(loadings: Floats, terms: Floats, points: Floats, threads: int) -> Floats:
+    sums = np.empty((len(points), loadings.shape[1]))
+    run_kernel(
+        lambda team, stop: _argmin.evaluate_each(loadings, terms, points, sums, team, stop),
+        len(points) * (terms.size + loadings.size),
+        threads,
+    )
+    return sums
+
+
+def _stages(basis: Floats, masses: Floats) -> np.ndarray:
+    """Counts of leading rows, in whole tiles, that span the basis well enough to pivot on."""
+    tile = _machine.TILE_ROWS
+    counts = np.searchsorted(np.cumsum(masses), masses.sum() * np.array(_STAGE_SHARES))
+    *early, last = np.unique(np.append(counts, len(basis) - 1) // tile + 1) * tile
+    sound = [rows for rows in early if np.linalg.eigvalsh(basis[:rows].T @ basis[:rows])[0] > 0.01]
+    return np.array([*sound, last], dtype=np.longlong)
+
+
+def least_deviations(features: Floats, basis: Floats, z: Floats, threads: int) -> Floats:
+    best, solved = np.zeros((len(z), basis.shape[1])), np.zeros(len(z), dtype=np.uint8)
+    masses = np.linalg.norm(basis, axis=1)
+    order = np.argsort(-masses, kind="stable")
+    features, basis = features[order], basis[order]
+    arrays = features, basis, z, _stages(basis, masses[order]), best, solved
+    run_kernel(
+        lambda team, stop: _argmin.argmin_each(*arrays, team, stop),
+        len(z) * (features.size + 100 * basis.size),
+        threads,
+    )
+    if not solved.all():
+        raise RuntimeError("The argmin did not converge. Rescale or drop near-collinear slopes.")
+    return best

@@ -1,0 +1,131 @@
+"""Living in a user's process: threads, forks, Ctrl-C, imports and memory."""
+
+import os
+import signal
+import subprocess
+import sys
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_info
+
+import fastcomp as fc
+from fastcomp._runtime import threads
+
+posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
+PRELUDE = "import fastcomp as fc; data = fc.study.patient_specific(500).data\n"
+
+
+def python(code, **environment):
+    arguments = {"capture_output": True, "text": True, "env": os.environ | environment}
+    return subprocess.run([sys.executable, "-c", code], timeout=120, **arguments)
+
+
+@posix
+def test_a_forked_worker_runs_after_the_parent_used_threads():
+    code = """
+import multiprocessing
+def fit(_):
+    return fc.CompositeRule(n_jobs=2).fit(*data).loglik_
+first = fit(0)
+with multiprocessing.get_context("fork").Pool(2) as pool:
+    print(pool.map(fit, range(2)) == [first, first])
+"""
+    assert python(PRELUDE + code).stdout == "True\n"
+
+
+@posix
+@pytest.mark.parametrize(
+    "endless",
+    [
+        "fc.CompositeRule(chain_length=10**12, n_jobs=1).fit(*data)",
+        "fc.CompositeRule(chain_length=10**12, n_jobs=2).fit(*data)",
+        "fc.heterogeneity_test(rule, *data, n_draws=10**6)",
+    ],
+)
+def test_ctrl_c_stops_a_run(endless):
+    code = f"""
+import os, signal, threading
+signal.signal(signal.SIGINT, signal.default_int_handler)
+rule = fc.CompositeRule().fit(*data)
+threading.Timer(0.5, os.kill, (os.getpid(), {signal.SIGINT:d})).start()
+try:
+    {endless}
+except KeyboardInterrupt:
+    print(fc.CompositeRule().fit(*data).loglik_ == rule.loglik_)
+"""
+    assert python(PRELUDE + code).stdout == "True\n"
+
+
+def test_python_threads_share_nothing_and_restore_blas(frames, quick):
+    def analyse(seed):
+        rule = quick(*frames, random_state=seed, n_jobs=2)
+        return fc.bootstrap(rule, *frames, n_draws=4).theta
+
+    expected = [analyse(seed) for seed in range(8)]
+    before = threadpool_info()
+    with ThreadPoolExecutor(4) as pool:
+        np.testing.assert_array_equal(list(pool.map(analyse, range(8))), expected)
+    assert threadpool_info() == before
+
+
+def test_default_threads_honour_every_limit(monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(6), raising=False)
+    monkeypatch.setattr(threads, "container_limit", lambda: np.inf)
+    assert threads.default_threads() == 6
+    monkeypatch.setattr(threads, "container_limit", lambda: 3.5)
+    assert threads.default_threads() == 4
+    monkeypatch.setenv("OMP_NUM_THREADS", "2,1")
+    assert threads.default_threads() == 2
+
+
+@pytest.mark.parametrize(
+    ("files", "cores"),
+    [
+        ({"pod/cpu.max": "150000 100000", "pod/job/cpu.max": "max 100000"}, 1.5),
+        ({"cpu/cpu.cfs_quota_us": "200000", "cpu/cpu.cfs_period_us": "100000"}, 2),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, np.inf),
+    ],
+)
+def test_container_quotas_are_read(tmp_path, files, cores):
+    for name, text in {"membership": "0::/pod/job", **files}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert threads.container_limit(tmp_path, tmp_path / "membership") == cores
+
+
+def test_show_config_follows_the_environment():
+    code = "import fastcomp; print(fastcomp.show_config())"
+    shown = python(code, FASTCOMP_ISA="portable", OMP_NUM_THREADS="1").stdout
+    assert "'threads': 1, 'instruction_set': 'portable'" in shown and "OpenMP" in shown
+    assert "FASTCOMP_ISA" in python(code, FASTCOMP_ISA="sse9").stderr
+
+
+def test_import_loads_nothing_heavy():
+    loaded = set(python("import sys; from fastcomp import *; print(*sys.modules)").stdout.split())
+    assert "fastcomp" in loaded
+    assert not loaded & {"scipy", "pandas", "narwhals", "matplotlib", "sklearn", "dask", "tqdm"}
+
+
+def test_missing_kernels_are_an_error_not_a_fallback():
+    code = "import sys; sys.modules['fastcomp.kernels._chain'] = None\n" + PRELUDE
+    assert "kernels did not load" in python(code + "fc.CompositeRule().fit(*data)").stderr
+
+
+def test_subnormal_numbers_survive_the_kernels(frames, quick):
+    quick(*frames)
+    assert np.float64(1e-308) / 100 > 0
+
+
+@pytest.mark.parametrize("method", ["refit", "asymptotic"])
+def test_no_array_has_a_number_for_each_patient_and_draw(method):
+    data = fc.study.fixed_utility(4000).data
+    rule = fc.CompositeRule("constant", "constant").fit(*data)
+    tracemalloc.start()
+    fc.bootstrap(rule, *data, method=method, n_draws=1000)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 4000 * 1000 * 8 / 4
