@@ -9,7 +9,7 @@ import inputs
 import numpy as np
 import pytest
 
-from fastcomp._engine.checked import _problem
+from fastcomp._engine.array_checks import ArrayChecks
 from fastcomp.kernels import _backend, _machine, _profile
 
 MILLION = """
@@ -65,7 +65,9 @@ def test_newton_pass(measure, size):
 @pytest.mark.parametrize("size", [(500, 6), (500, 30)], ids=str)
 def test_chain_operations(measure, size):
     (n, p), (*data, start, steps, uniforms) = size, inputs.chain(*size, chains=(1,))
-    run = partial(_backend.walk_counting, _problem(*data, 0), start, steps, uniforms, 1)
+    run = partial(
+        _backend.walk_counting, ArrayChecks(_backend).problem(*data, 0), start, steps, uniforms, 1
+    )
     newton, bounds = run()[1][0].tolist()
     scan = np.sum(data[2].prod(axis=1) < 0) * p / 2  # single precision goes twice as fast
     each_step = scan + p * (p + 5) / 2

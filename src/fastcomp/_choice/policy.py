@@ -9,7 +9,7 @@ import numpy as np
 
 from fastcomp._choice.settings import Settings
 from fastcomp._data.cohort import Cohort
-from fastcomp._engine.interface import decision_values
+from fastcomp._engine.interface import best_arms, decision_values
 from fastcomp._engine.weights import log_odds, patient_weights, user_weights
 from fastcomp._outcomes.basis import Basis, Designs
 from fastcomp._outcomes.fitting import OutcomeModels, fit_outcomes
@@ -42,16 +42,6 @@ class Policy:
     def predict(self, designs: Designs, settings: Settings) -> Predictions:
         contrasts = self.outcomes.contrasts(designs)
         return Predictions(self, designs, contrasts, self.weights(designs, settings))
-
-
-def best_arms(weights: Floats, contrasts: Floats) -> Ints:
-    """The arm of highest utility, given contrasts (n, arms - 1, K). A tie goes to the later arm."""
-    best, highest = np.zeros(len(contrasts), dtype=np.int64), np.zeros(len(contrasts))
-    for arm in range(1, contrasts.shape[1] + 1):
-        gain = decision_values(weights, contrasts[:, arm - 1])
-        best += (arm - best) * (gain >= highest)
-        np.maximum(highest, gain, out=highest)
-    return best
 
 
 @dataclass(frozen=True)

@@ -8,69 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fastcomp._engine.array_checks import ArrayChecks
 from fastcomp._engine.interface import Engine, decision_values, fit_one, load_engine
-from fastcomp._engine.records import ChainFit, ConstantFit, Plan, Problem, ProfileFit
+from fastcomp._engine.logit_records import ConditionalLogitFit, LogitProblem
+from fastcomp._engine.records import ChainFit, ConstantFit, Plan, ProfileFit
 from fastcomp._runtime.arrays import Bools, Floats
-from fastcomp._runtime.limits import simplex_grid
+from fastcomp._runtime.limits import check_fits, simplex_grid
 from fastcomp._runtime.threads import count_threads, serial_blas
-
-LARGEST = 1e100  # leaves room to square and to sum
-
-
-def _floats(name: str, values: ArrayLike, *shape: int | None) -> Floats:
-    """A finite, non-empty array of this shape; None matches any length."""
-    array = np.asarray(values)
-    if array.dtype.kind not in "biuf" or np.ma.is_masked(values):
-        raise ValueError(f"{name} must hold real numbers, none of them masked.")
-    fits = all(want in (None, got) for want, got in zip(shape, array.shape, strict=False))
-    if array.ndim != len(shape) or not fits or array.size == 0:
-        wanted = ", ".join("any" if length is None else str(length) for length in shape)
-        raise ValueError(f"{name} must have the non-empty shape ({wanted}), not {array.shape}.")
-    array = np.require(array, np.float64, ["C", "A"])
-    if not -LARGEST < array.min() <= array.max() < LARGEST:
-        raise ValueError(f"{name} must be finite, and below {LARGEST:g} in size.")
-    return array
-
-
-def _flags(name: str, values: ArrayLike, *shape: int | None) -> Bools:
-    array = _floats(name, values, *shape)
-    flags = array == 1
-    if not ((flags | (array == 0)).all() or (flags | (array == -1)).all()):
-        raise ValueError(f"{name} must be coded as booleans, as 0 and 1, or as -1 and 1.")
-    return flags
-
-
-def _contrasts(values: ArrayLike, n: int) -> Floats:
-    contrasts = _floats("contrasts", values, n, None)
-    if contrasts.shape[1] < 2:
-        raise ValueError("contrasts must have a column for each of at least two outcomes.")
-    return contrasts
-
-
-def _ridge(ridge: ArrayLike, p: int) -> Floats:
-    penalties = _floats("ridge", np.full(p, ridge) if np.ndim(ridge) == 0 else ridge, p)
-    if penalties.min() < 0:
-        raise ValueError("ridge must not be negative.")
-    return penalties
-
-
-def _problem(
-    utility: ArrayLike | None,
-    accuracy: ArrayLike,
-    contrasts: ArrayLike,
-    treatment: ArrayLike,
-    ridge: ArrayLike,
-) -> Problem:
-    design = _floats("accuracy_design", accuracy, None, None)
-    n, p = design.shape
-    return Problem(
-        np.ones((n, 1)) if utility is None else _floats("utility_design", utility, n, None),
-        design,
-        _contrasts(contrasts, n),
-        _flags("treatment", treatment, n),
-        _ridge(ridge, p),
-        np.zeros(n + 1),
-    )
 
 
 @dataclass(frozen=True)
@@ -82,6 +26,10 @@ class ArrayFunctions:
     @property
     def _engine(self) -> Engine:
         return load_engine(self.backend)
+
+    @property
+    def _check(self) -> ArrayChecks:
+        return ArrayChecks(self._engine)
 
     def agreement(
         self,
@@ -97,14 +45,16 @@ class ArrayFunctions:
         The rule treats where sum_k w_k(x) R_k(x) >= 0, with w = softmax(x @ theta.T, 0).
         `contrasts` is (n, K); `theta` is (K - 1, d), or the same flattened.
         """
-        design = _floats("utility_design", utility_design, None, None)
+        design = self._check.floats("utility_design", utility_design, None, None)
         n, d = design.shape
-        effects = _contrasts(contrasts, n)
+        effects = self._check.contrasts(contrasts, n)
         rows = effects.shape[1] - 1
-        point = _floats("theta", theta, *((rows, d) if np.ndim(theta) == 2 else (rows * d,)))
+        point = self._check.floats(
+            "theta", theta, *((rows, d) if np.ndim(theta) == 2 else (rows * d,))
+        )
         threads = count_threads(n_threads, "n_threads")
         treat = self._engine.recommend(design, effects, point.reshape(rows, d), threads)
-        return treat == _flags("treatment", treatment, n)
+        return treat == self._check.flags("treatment", treatment, n)
 
     def profile_fit(
         self,
@@ -119,13 +69,18 @@ class ArrayFunctions:
         It maximises the log-likelihood minus sum(ridge * beta**2) / 2; `loglik` leaves the
         penalty out. Beta stays finite under separation. A column that earlier ones span gets 0.
         """
-        design = _floats("accuracy_design", accuracy_design, None, None)
+        design = self._check.floats("accuracy_design", accuracy_design, None, None)
         n, p = design.shape
         threads = count_threads(n_threads, "n_threads")
         if np.ndim(agreement) == 2:
-            batch = _flags("agreement", agreement, None, n)
-            return self._engine.fit_each(design, batch, _ridge(ridge, p), threads)
-        return fit_one(self._engine, design, _flags("agreement", agreement, n), _ridge(ridge, p))
+            batch = self._check.flags("agreement", agreement, None, n)
+            return self._engine.fit_each(design, batch, self._check.ridge(ridge, p), threads)
+        return fit_one(
+            self._engine,
+            design,
+            self._check.flags("agreement", agreement, n),
+            self._check.ridge(ridge, p),
+        )
 
     def constant_search(
         self,
@@ -142,7 +97,7 @@ class ArrayFunctions:
         With `grid` (points per axis, or a (G, K) array of weights) this is Algorithm 1. Without,
         it sweeps two outcomes' thresholds exactly and returns the best interval's midpoint.
         """
-        problem = _problem(None, accuracy_design, contrasts, treatment, ridge)
+        problem = self._check.problem(None, accuracy_design, contrasts, treatment, ridge)
         outcomes, p = problem.contrasts.shape[1], len(problem.ridge)
         if grid is None:
             if outcomes > 2:
@@ -153,7 +108,7 @@ class ArrayFunctions:
                 raise ValueError(f"grid must have at least 2 points, not {grid}.")
             weights = simplex_grid(int(grid), outcomes, p)
         else:
-            weights = _floats("grid", grid, None, outcomes)
+            weights = self._check.floats("grid", grid, None, outcomes)
             if weights.min() < 0 or not np.allclose(weights.sum(axis=1), 1):
                 raise ValueError("Each row of grid must be non-negative and sum to one.")
         threads = count_threads(n_threads, "n_threads")
@@ -182,21 +137,97 @@ class ArrayFunctions:
         `start` is theta flattened to length (K - 1) d, and `steps` is (T, that length). Give
         `steps` and `uniforms` a leading axis to run several chains in parallel.
         """
-        problem = _problem(utility_design, accuracy_design, contrasts, treatment, ridge)
+        problem = self._check.problem(utility_design, accuracy_design, contrasts, treatment, ridge)
         size = (problem.contrasts.shape[1] - 1) * problem.utility_design.shape[1]
         several = np.ndim(steps) == 3
-        moves = _floats("steps", steps, *(None,) * (1 + several), size)
-        draws = _floats("uniforms", uniforms, *moves.shape[:-1])
+        moves = self._check.floats("steps", steps, *(None,) * (1 + several), size)
+        draws = self._check.floats("uniforms", uniforms, *moves.shape[:-1])
         if draws.min() < 0 or draws.max() > 1:
             raise ValueError("uniforms must lie between 0 and 1.")
         fit = self._engine.walk_each(
             problem,
-            _floats("start", np.ravel(start), size),
+            self._check.floats("start", np.ravel(start), size),
             moves if several else moves[None],
             draws if several else draws[None],
             count_threads(n_threads, "n_threads"),
         )
         return fit if several else ChainFit(*(field[0] for field in fit))
+
+    def conditional_logit(
+        self,
+        attributes: ArrayLike,
+        chosen: ArrayLike,
+        *,
+        habit_design: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+        nonnegative: bool = False,
+        n_threads: int | None = None,
+    ) -> ConditionalLogitFit:
+        """Fit McFadden's conditional logit by Newton-Raphson.
+
+        Patient i receives arm a with probability proportional to
+        ``exp(attributes[i, a] @ coefficients + habit_design[i] @ habit[a])``. The coefficients
+        stay finite under separation, and a column that earlier ones span gets zero.
+
+        Parameters
+        ----------
+        attributes : (n, arms, K) array
+            What each arm offers each patient.
+        chosen : (n,) array of int
+            The position of the arm that each patient received.
+        habit_design : (n, h) array, optional
+            Columns on which each arm has its own coefficients. A column of ones gives each arm
+            a constant.
+        sample_weight : (n,) array, optional
+            How many times each patient counts in the log-likelihood.
+        nonnegative : bool, default False
+            Whether to keep the attributes' coefficients at zero or above.
+        n_threads : int, optional
+            The number of threads, which never changes the result.
+
+        Returns
+        -------
+        ConditionalLogitFit
+            A named tuple of `coefficients`, `habit`, `loglik`, `separated` and `converged`.
+
+        Examples
+        --------
+        >>> attributes = np.tile([[0.0], [1.0]], (4, 1, 1))
+        >>> fit = fc.kernels.conditional_logit(attributes, [0, 1, 1, 1])
+        >>> np.exp(fit.coefficients).round(3)
+        array([3.])
+        """
+        offers = self._check.floats("attributes", attributes, None, None, None)
+        n, arms, size = offers.shape
+        given = self._check.shaped("chosen", chosen, n)
+        whole = given.dtype.kind != "f" or (given == given.round()).all()
+        if not (arms > 1 and whole and given.min() >= 0 and given.max() < arms):
+            raise ValueError(
+                f"attributes must have two arms or more on its second axis, and chosen must hold "
+                f"whole numbers from 0 to {arms - 1}."
+            )
+        design = (
+            np.zeros((n, 0))
+            if habit_design is None
+            else self._check.floats("habit_design", habit_design, n, None)
+        )
+        weights = (
+            None if sample_weight is None else self._check.floats("sample_weight", sample_weight, n)
+        )
+        if weights is not None and (weights.min() < 0 or not weights.any()):
+            raise ValueError("sample_weight must not be negative, or all zero.")
+        positions = np.require(given, np.int64, ["C", "A"])
+        problem = LogitProblem(arms, offers, design, positions, weights, bool(nonnegative))
+        check_fits(2 * (arms + 5) * problem.size**2, "This model", "Use fewer arms or columns.")
+        fit = self._engine.fit_logit(
+            problem, np.zeros(problem.size), None, count_threads(n_threads, "n_threads")
+        )
+        habit = np.vstack(
+            [np.zeros(design.shape[1]), fit.coefficients[size:].reshape(arms - 1, -1)]
+        )
+        return ConditionalLogitFit(
+            fit.coefficients[:size], habit, fit.loglik, fit.separated, fit.converged
+        )
 
     def k_tilde(
         self,
@@ -213,13 +244,13 @@ class ArrayFunctions:
         In the paper, loadings[i] is x_i (2 P_i - 1) phi(D_i / h) / h, features[i] @ z is T_i,
         and slopes[i] is (R_Y - R_Z) times the gradient of the weight. Returns (draws, p).
         """
-        rows = _floats("loadings", loadings, None, None)
+        rows = self._check.floats("loadings", loadings, None, None)
         left, right = (
-            _floats("features", features, len(rows), None),
-            _floats("slopes", slopes, len(rows), None),
+            self._check.floats("features", features, len(rows), None),
+            self._check.floats("slopes", slopes, len(rows), None),
         )
-        noise = _floats("z", z, None, left.shape[1])
-        points = np.hstack([noise, _floats("u", u, len(noise), right.shape[1])])
+        noise = self._check.floats("z", z, None, left.shape[1])
+        points = np.hstack([noise, self._check.floats("u", u, len(noise), right.shape[1])])
         threads = count_threads(n_threads, "n_threads")
         return self._engine.absolute_sums(rows, np.hstack([left, right]), points, threads) / len(
             rows
@@ -239,13 +270,13 @@ class ArrayFunctions:
         With weights = loadings @ beta this is the argmin of beta @ k_tilde. Directions of u that
         the sum does not depend on are left at zero. Returns (draws, d).
         """
-        mass = _floats("weights", weights, None)
+        mass = self._check.floats("weights", weights, None)
         if mass.min() < 0:
             raise ValueError("weights must not be negative.")
         mass = mass[:, None] / (mass.max() or 1)
-        targets = mass * _floats("features", features, len(mass), None)
-        design = mass * _floats("slopes", slopes, len(mass), None)
-        noise = _floats("z", z, None, targets.shape[1])
+        targets = mass * self._check.floats("features", features, len(mass), None)
+        design = mass * self._check.floats("slopes", slopes, len(mass), None)
+        noise = self._check.floats("z", z, None, targets.shape[1])
         threads = count_threads(n_threads, "n_threads")
         with serial_blas():
             # Orthonormal columns make the steepest edge a good one, and remove flat directions.

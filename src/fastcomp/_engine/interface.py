@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from importlib import import_module
 from typing import Protocol, cast
 
 import numpy as np
 
+from fastcomp._engine.logit_records import LogitProblem, LogitRefits, LogitSample, LogitSolution
 from fastcomp._engine.records import (
     ChainFit,
     Generative,
@@ -17,13 +19,15 @@ from fastcomp._engine.records import (
     Refits,
     SearchResult,
 )
-from fastcomp._runtime.arrays import Bools, Floats
+from fastcomp._runtime.arrays import Bools, Floats, Ints
 
 BACKENDS = {"compiled": "fastcomp.kernels._backend", "reference": "fastcomp.reference._backend"}
 
 
 class Engine(Protocol):
     """Unchecked operations on C-contiguous arrays. fastcomp.reference defines each of them."""
+
+    def all_below(self, array: Floats, bound: float) -> bool: ...
 
     def recommend(
         self, design: Floats, contrasts: Floats, theta: Floats, threads: int
@@ -54,6 +58,24 @@ class Engine(Protocol):
         threads: int,
     ) -> Refits: ...
 
+    def fit_logit(
+        self,
+        problem: LogitProblem,
+        ridge: Floats,
+        start: Floats | None,
+        threads: int,
+        centre: Floats | None = None,
+    ) -> LogitSolution: ...
+
+    def refit_logit_each(
+        self,
+        sample: LogitSample,
+        ridges: Floats,
+        centres: Floats,
+        streams: Sequence[np.random.Generator],
+        threads: int,
+    ) -> LogitRefits: ...
+
     def absolute_sums(
         self, loadings: Floats, terms: Floats, points: Floats, threads: int
     ) -> Floats: ...
@@ -63,6 +85,7 @@ class Engine(Protocol):
     ) -> Floats: ...
 
 
+@functools.cache
 def load_engine(backend: str) -> Engine:
     return cast(Engine, import_module(BACKENDS[backend]))
 
@@ -73,6 +96,16 @@ def decision_values(weights: Floats, contrasts: Floats) -> Floats:
     for k in range(1, contrasts.shape[1]):
         total += weights[..., k] * contrasts[:, k]
     return total
+
+
+def best_arms(weights: Floats, contrasts: Floats) -> Ints:
+    """The arm of highest utility, given contrasts (n, arms - 1, K). A tie goes to the later arm."""
+    best, highest = np.zeros(len(contrasts), dtype=np.int64), np.zeros(len(contrasts))
+    for arm in range(1, contrasts.shape[1] + 1):
+        gain = decision_values(weights, contrasts[:, arm - 1])
+        best += (arm - best) * (gain >= highest)
+        np.maximum(highest, gain, out=highest)
+    return best
 
 
 def fit_one(

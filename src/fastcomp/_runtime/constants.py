@@ -13,6 +13,13 @@ CONVERGED = 1e-12  # squared Newton decrement
 MAX_ITERATIONS = 200
 SEPARATED = 0.01  # sum(eta**2) by which lifting the floor would move a separated fit
 
+# The conditional logit stops at this mean square step in utility. Newton's last step squares the
+# error; Gauss-Newton's does not.
+NEWTON_SETTLED = 3e-8
+GAUSS_NEWTON_SETTLED = 1e-12
+NEARLY_SETTLED = 1e-3  # a squared decrement that is good enough, if the iterations run out
+LONGEST_STEP = 4.0  # root mean square change in utility, or in the log-odds of the weights
+
 # Constant weights
 SAME_THRESHOLD = 1e-11  # in log-odds; equal patients can differ by rounding
 LEAST_START_WEIGHT = 1e-12

@@ -2,7 +2,15 @@
 
 from fastcomp._engine.checked import ArrayFunctions as _ArrayFunctions
 
-__all__ = ["agreement", "constant_search", "k_tilde", "k_tilde_argmin", "metropolis", "profile_fit"]
+__all__ = [
+    "agreement",
+    "conditional_logit",
+    "constant_search",
+    "k_tilde",
+    "k_tilde_argmin",
+    "metropolis",
+    "profile_fit",
+]
 
 _compiled = _ArrayFunctions("compiled")
 agreement = _compiled.agreement
@@ -11,3 +19,4 @@ constant_search = _compiled.constant_search
 metropolis = _compiled.metropolis
 k_tilde = _compiled.k_tilde
 k_tilde_argmin = _compiled.k_tilde_argmin
+conditional_logit = _compiled.conditional_logit

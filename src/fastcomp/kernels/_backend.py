@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fastcomp._engine.interface import decision_values
+from fastcomp._engine.logit_records import LogitProblem, LogitRefits, LogitSample, LogitSolution
 from fastcomp._engine.records import (
     ChainFit,
     Generative,
@@ -26,6 +27,8 @@ try:
         _agreement,
         _argmin,
         _chain,
+        _logit,
+        _logit_refit,
         _machine,
         _profile,
         _refit,
@@ -33,6 +36,7 @@ try:
         _sweep,
         _weights,
     )
+    from fastcomp.kernels._choices import BoundChoices
     from fastcomp.kernels._problem import BoundProblem
 except ImportError as error:
     raise ImportError(
@@ -48,6 +52,10 @@ _STAGE_SHARES = 0.9, 0.999  # of the rows' mass: the argmin solves these, then t
 
 def _pass_work(design: Floats) -> int:
     return len(design) * (design.shape[1] ** 2 + 50)
+
+
+def all_below(array: Floats, bound: float) -> bool:
+    return _machine.sum_of_squares(array) < bound**2 or bool(np.abs(array).max() < bound)
 
 
 def recommend(design: Floats, contrasts: Floats, theta: Floats, threads: int) -> Bools:
@@ -167,6 +175,45 @@ def refit_each(
 
     run_kernel(kernel, np.inf, threads)
     refits.treat_counts[:] = counts.sum(axis=0)
+    return refits
+
+
+def fit_logit(
+    problem: LogitProblem,
+    ridge: Floats,
+    start: Floats | None,
+    threads: int,
+    centre: Floats | None = None,
+) -> LogitSolution:
+    size, n = problem.size, len(problem.chosen)
+    beta, information = np.empty(size), np.empty((size, size))
+    arrays = ridge, np.zeros(size) if centre is None else centre, start, beta, information
+    loglik, separated, converged = run_kernel(
+        lambda team, stop: _logit.fit(BoundChoices(problem, stop), *arrays, team),
+        5 * (n * problem.n_arms * (size**2 / 2 + 50) + size**3),
+        threads if n > 16_000 else 1,
+    )
+    return LogitSolution(beta, loglik, information, separated, converged)
+
+
+def refit_logit_each(
+    sample: LogitSample,
+    ridges: Floats,
+    centres: Floats,
+    streams: Sequence[np.random.Generator],
+    threads: int,
+) -> LogitRefits:
+    threads, refits = min(threads, len(streams)), LogitRefits.empty(len(streams), sample)
+    counts = np.zeros((threads, len(sample.groups)), dtype=np.longlong)
+    arguments = sample, ridges, centres, streams, refits, counts
+    run_kernel(
+        lambda team, stop: _logit_refit.refit_each(
+            BoundChoices(sample.problem, stop), *arguments, team
+        ),
+        np.inf,
+        threads,
+    )
+    refits.agreeing[:] = counts.sum(axis=0)
     return refits
 
 

@@ -4,6 +4,14 @@ from libc.stdint cimport uint64_t
 cdef extern from "_simd.h" nogil:
     enum:
         TILE "FC_TILE"
+        RUNNING "FC_RUNNING"  # the earlier arms' odds, summed
+        TAKEN "FC_TAKEN"  # the patient's weight, if one of them was chosen
+        MASS "FC_MASS"  # the weight, over all the arms' odds
+        GAP "FC_GAP"  # the highest utility, less the chosen arm's once that is reached
+        SHARE "FC_SHARE"  # this arm's chance against the earlier ones
+        SURPRISE "FC_SURPRISE"  # its weighted residual
+        SPREAD "FC_SPREAD"  # its weighted variance
+        SPLIT_ROWS "FC_SPLIT_ROWS"
 
     # `tiles` may span many tiles; `tile` is one. Row counts are multiples of 16.
     ctypedef struct Ops "fc_ops":
@@ -13,6 +21,19 @@ cdef extern from "_simd.h" nogil:
                     double* out) noexcept nogil
         # x = exp(x), for x <= 0
         void (*exp)(double* x, ptrdiff_t rows) noexcept nogil
+        # For one tile: top = scores.max(axis=1), odds = exp(scores - top), total = odds.sum(axis=1)
+        void (*odds)(const double* scores, ptrdiff_t columns, double* odds, double* top,
+                     double* total) noexcept nogil
+        # Update the rows above for the binary choice between `arm` and those before it
+        void (*split_off)(const double* odds, const double* utility, const double* chosen,
+                          const double* weights, double arm, double* rows) noexcept nogil
+        # x @ x, for any count
+        double (*squares)(const double* x, ptrdiff_t count) noexcept nogil
+        # x = log(x), for positive normal numbers
+        void (*log)(double* x, ptrdiff_t rows) noexcept nogil
+        # deviation = tile - mean, then mean += share * deviation, on whole tiles
+        void (*recentre)(double* deviation, double* mean, const double* tile, const double* share,
+                         ptrdiff_t columns) noexcept nogil
         # The first three cumulants of Bernoulli(expit(eta)). sum(log(1 + exp(eta))) is the
         # result plus the log of what `product` is multiplied by.
         double (*expit)(const double* eta, ptrdiff_t rows, double* mean, double* variance,
@@ -54,6 +75,7 @@ cdef const Ops* current_ops() noexcept nogil
 cdef void* take(Arena* arena, size_t size) except NULL nogil
 cdef void release(Arena* arena) noexcept nogil
 cdef int abandon() except -1 nogil
+cdef const double* address(object array) except? NULL
 
 
 cdef inline double* doubles(Arena* arena, Py_ssize_t count) except NULL nogil:

@@ -37,6 +37,15 @@ def select_instruction_set(name):
     selected = &portable_ops if name == "portable" else fc_fastest_ops()
 
 
+def sum_of_squares(array):
+    cdef const double* values = address(array)
+    cdef Py_ssize_t size = array.size
+    cdef double total
+    with nogil:
+        total = selected.squares(values, size)
+    return total
+
+
 def multiply_add(Py_ssize_t count):
     return selected.chain_of_fmas(count)
 
@@ -67,3 +76,13 @@ cdef void release(Arena* arena) noexcept nogil:
 cdef int abandon() except -1 nogil:
     with gil:
         raise InterruptedError("the kernel was asked to stop")
+
+
+cdef const double* address(object array) except? NULL:
+    """The start of an array of doubles; NULL for None or for an empty one."""
+    if array is None or not array.size:
+        return NULL
+    if not array.flags.c_contiguous:  # reshape would hand back a temporary copy
+        raise ValueError("arrays for the kernels must be C-contiguous")
+    cdef const double[::1] flat = array.reshape(-1)
+    return &flat[0]

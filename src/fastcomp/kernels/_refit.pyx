@@ -8,7 +8,7 @@ from fastcomp.kernels._linalg cimport (
 )
 from fastcomp.kernels._problem cimport BoundProblem, Problem
 from fastcomp.kernels._profile cimport LogisticFit, Logistic, fit_agreement, make_logistic
-from fastcomp.kernels._machine cimport Arena, copy, doubles, fill, inner, release, take
+from fastcomp.kernels._machine cimport Arena, address, copy, doubles, fill, inner, release, take
 from fastcomp.kernels._sampler cimport bitgen_t, random_standard_uniform
 from fastcomp.kernels._search cimport BoundPlan, SearchResult, Plan, search, stream_of
 from fastcomp.kernels._sweep cimport shortfall
@@ -203,13 +203,6 @@ cdef int refit(const Generative* model, bitgen_t* stream, double* samples, doubl
     finally:
         release(&arena)
     return 0
-
-
-cdef const double* address(array) except NULL:
-    if not array.flags.c_contiguous:  # reshape would hand back a temporary copy
-        raise ValueError("the arrays of a Generative must be C-contiguous")
-    cdef const double[::1] flat = array.reshape(-1)
-    return &flat[0]
 
 
 def refit_each(BoundProblem problem, BoundPlan plan, source, generators, out,

@@ -7,6 +7,7 @@ cdef extern from "numpy/random/distributions.h" nogil:
     ctypedef struct bitgen_t:
         uint64_t (*next_raw)(void* state) nogil
     double random_standard_uniform(bitgen_t* stream)
+    double random_standard_exponential(bitgen_t* stream)
     double random_standard_normal(bitgen_t* stream)
 
 # The chain fields of fastcomp._engine.records.Plan.

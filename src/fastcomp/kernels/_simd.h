@@ -10,10 +10,19 @@
 
 #define FC_TILE 64
 
+/* The rows that split_off reads and writes. */
+enum { FC_RUNNING, FC_TAKEN, FC_MASS, FC_GAP, FC_SHARE, FC_SURPRISE, FC_SPREAD, FC_SPLIT_ROWS };
+
 typedef struct {
     const char *name;
     void (*dot)(const double *, ptrdiff_t, ptrdiff_t, const double *, double *);
     void (*exp)(double *, ptrdiff_t);
+    void (*odds)(const double *, ptrdiff_t, double *, double *, double *);
+    void (*split_off)(const double *, const double *, const double *, const double *, double,
+                      double *);
+    double (*squares)(const double *, ptrdiff_t);
+    void (*log)(double *, ptrdiff_t);
+    void (*recentre)(double *, double *, const double *, const double *, ptrdiff_t);
     double (*expit)(const double *, ptrdiff_t, double *, double *, double *, double *);
     void (*gram)(const double *, ptrdiff_t, ptrdiff_t, const double *, const double *, double *,
                  double *, double *);
@@ -46,8 +55,17 @@ static inline int fc_lowest_bit(uint64_t x) { unsigned long i; _BitScanForward64
 #define fc_allocate(bytes) _aligned_malloc(bytes, 64)
 #define fc_free _aligned_free
 #else
+#include <sys/mman.h>
 static inline void *fc_allocate(size_t bytes) {
     void *block;
+#ifdef MADV_HUGEPAGE
+    /* As NumPy does: faulting a large block in small pages takes longer than filling it. */
+    if (bytes >= (1 << 22)) {
+        if (posix_memalign(&block, 1 << 21, bytes)) return NULL;
+        madvise(block, bytes, MADV_HUGEPAGE);
+        return block;
+    }
+#endif
     return posix_memalign(&block, 64, bytes) ? NULL : block;
 }
 #define fc_free free

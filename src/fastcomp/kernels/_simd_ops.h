@@ -40,6 +40,79 @@ TARGET void OP(exp)(double *x, ptrdiff_t rows) {
     }
 }
 
+TARGET void OP(odds)(const double *scores, ptrdiff_t columns, double *odds, double *top,
+                     double *total) {
+    for (ptrdiff_t i = 0; i < FC_TILE; i += 4 * LANES) {
+        VEC highest[4], sum[4], v[4];
+        EACH(4) highest[k] = LOAD(scores + i + k * LANES), sum[k] = ALL(0.0);
+        for (ptrdiff_t j = 1; j < columns; j++)
+            EACH(4) highest[k] = MAX(highest[k], LOAD(scores + j * FC_TILE + i + k * LANES));
+        for (ptrdiff_t j = 0; j < columns; j++) {
+            EACH(4) v[k] = SUB(LOAD(scores + j * FC_TILE + i + k * LANES), highest[k]);
+            OP(exp4)(v);
+            EACH(4) STORE(odds + j * FC_TILE + i + k * LANES, v[k]);
+            EACH(4) sum[k] = ADD(sum[k], v[k]);
+        }
+        EACH(4) STORE(top + i + k * LANES, highest[k]);
+        EACH(4) STORE(total + i + k * LANES, sum[k]);
+    }
+}
+
+TARGET void OP(split_off)(const double *odds, const double *utility, const double *chosen,
+                          const double *weights, double arm, double *rows) {
+    for (ptrdiff_t i = 0; i < FC_TILE; i += LANES) {
+        double *row = rows + i;
+        VEC before = LOAD(row + FC_RUNNING * FC_TILE), after = ADD(before, LOAD(odds + i));
+        VEC inverse = DIV(ALL(1.0), after), share = MUL(LOAD(odds + i), inverse);
+        VEC own = MAX(SUB(ALL(1.0), ABS(SUB(LOAD(chosen + i), ALL(arm)))), ALL(0.0));
+        VEC picked = MUL(own, LOAD(weights + i)), taken = LOAD(row + FC_TAKEN * FC_TILE);
+        STORE(row + FC_SHARE * FC_TILE, share);
+        STORE(row + FC_SURPRISE * FC_TILE, SUB(MUL(picked, MUL(before, inverse)), MUL(taken, share)));
+        STORE(row + FC_SPREAD * FC_TILE, MUL(LOAD(row + FC_MASS * FC_TILE), MUL(share, before)));
+        STORE(row + FC_RUNNING * FC_TILE, after);
+        STORE(row + FC_TAKEN * FC_TILE, ADD(taken, picked));
+        STORE(row + FC_GAP * FC_TILE, SUB(LOAD(row + FC_GAP * FC_TILE), MUL(own, LOAD(utility + i))));
+    }
+}
+
+TARGET double OP(squares)(const double *x, ptrdiff_t count) {
+    VEC sum[8];
+    ptrdiff_t i = 0;
+    double total = 0;
+    EACH(8) sum[k] = ALL(0.0);
+    for (; i + 8 * LANES <= count; i += 8 * LANES)
+        EACH(8) sum[k] = FMA(LOAD(x + i + k * LANES), LOAD(x + i + k * LANES), sum[k]);
+    for (; i < count; i++) total += x[i] * x[i];
+    EACH(8) total += OP(total)(sum[k]);
+    return total;
+}
+
+/* As m log(2) + 2 atanh(s), with |s| < 0.172, where 10 terms reach one ulp. */
+TARGET void OP(log)(double *x, ptrdiff_t rows) {
+    for (ptrdiff_t i = 0; i < rows; i += 4 * LANES) {
+        VEC power[4], s[4], square[4], sum[4];
+        EACH(4) {
+            VEC fraction = OP(split)(LOAD(x + i + k * LANES), &power[k]);
+            s[k] = DIV(SUB(fraction, ALL(1.0)), ADD(fraction, ALL(1.0)));
+            square[k] = MUL(s[k], s[k]);
+            sum[k] = ALL(2. / 21);
+        }
+        for (int term = 19; term > 0; term -= 2)
+            EACH(4) sum[k] = FMA(sum[k], square[k], ALL(2. / term));
+        EACH(4) STORE(x + i + k * LANES, FMA(power[k], ALL(0.6931471805599453), MUL(sum[k], s[k])));
+    }
+}
+
+TARGET void OP(recentre)(double *deviation, double *mean, const double *tile, const double *share,
+                         ptrdiff_t columns) {
+    for (ptrdiff_t j = 0; j < columns * FC_TILE; j += FC_TILE)
+        for (ptrdiff_t i = 0; i < FC_TILE; i += LANES) {
+            VEC before = LOAD(mean + j + i), gap = SUB(LOAD(tile + j + i), before);
+            STORE(deviation + j + i, gap);
+            STORE(mean + j + i, FMA(gap, LOAD(share + i), before));
+        }
+}
+
 TARGET double OP(expit)(const double *eta, ptrdiff_t rows, double *mean, double *variance,
                         double *skew, double *product) {
     VEC positive = ALL(0.0), factors = ALL(1.0);
@@ -197,8 +270,9 @@ TARGET void OP(moments)(const double *tile, ptrdiff_t rows, ptrdiff_t columns, c
 }
 
 static const fc_ops OP(ops) = {
-    SET,         OP(dot),      OP(exp),   OP(expit),      OP(gram),         OP(longest),
-    OP(moments), OP(add_rows), OP(signs), OP(overshoots), OP(add_multiple), OP(chain_of_fmas)};
+    SET, OP(dot), OP(exp), OP(odds), OP(split_off), OP(squares), OP(log), OP(recentre),
+    OP(expit), OP(gram), OP(longest), OP(moments), OP(add_rows), OP(signs),
+    OP(overshoots), OP(add_multiple), OP(chain_of_fmas)};
 
 #undef SET
 #undef OP

@@ -14,6 +14,11 @@
     case 2: WIDTH(2, call) case 3: WIDTH(3, call) case 4: WIDTH(4, call) case 5: WIDTH(5, call) \
     case 6: WIDTH(6, call) case 7: WIDTH(7, call) case 8: WIDTH(8, call) default: WIDTH(width, call) }
 
+/* Adding the first to a double's bits carries into its exponent at sqrt(2) rather than at 2. */
+#define ROOT_HALF_GAP 0x00095f619980c433LL
+#define ROOT_HALF_BITS 0x3fe6a09e667f3bcdLL
+#define FRACTION_BITS 0x000fffffffffffffLL
+
 #define SET "portable"
 #define OP(name) portable_##name
 #define TARGET static
@@ -35,6 +40,17 @@
 #define NEGATIVE_BITS(x) ((x) < 0)
 
 static inline void portable_exp4(double *x) { EACH(4) x[k] = exp(MAX(x[k], -700.0)); }
+
+/* x as 2^power times a fraction between sqrt(1/2) and sqrt(2), which is returned. */
+static inline double portable_split(double x, double *power) {
+    int64_t bits;
+    memcpy(&bits, &x, 8);
+    bits += ROOT_HALF_GAP;
+    *power = (double)((bits >> 52) - 1023);
+    bits = (bits & FRACTION_BITS) + ROOT_HALF_BITS;
+    memcpy(&x, &bits, 8);
+    return x;
+}
 
 static uint64_t portable_signs(const float *tile, ptrdiff_t width, const float *point,
                                float tolerance, int *doubt) {
@@ -98,6 +114,15 @@ INLINE void avx2_exp4(VEC *x) {
     for (int term = 0; term < 12; term++) EACH(4) sum[k] = FMA(sum[k], x[k], ALL(taylor[term]));
     EACH(4) x[k] = MUL(
         sum[k], _mm256_castsi256_pd(_mm256_slli_epi64(_mm256_castpd_si256(power[k]), 52)));
+}
+
+INLINE VEC avx2_split(VEC x, VEC *power) {
+    const VEC integers = ALL(4503599627370496.0); /* 2^52, whose low bits count in ones */
+    __m256i bits = _mm256_add_epi64(_mm256_castpd_si256(x), _mm256_set1_epi64x(ROOT_HALF_GAP));
+    VEC biased = _mm256_or_pd(_mm256_castsi256_pd(_mm256_srli_epi64(bits, 52)), integers);
+    *power = SUB(biased, ADD(integers, ALL(1023.0)));
+    bits = _mm256_and_si256(bits, _mm256_set1_epi64x(FRACTION_BITS));
+    return _mm256_castsi256_pd(_mm256_add_epi64(bits, _mm256_set1_epi64x(ROOT_HALF_BITS)));
 }
 
 INLINE uint64_t avx2_signs_any(const float *tile, ptrdiff_t width, const float *point,

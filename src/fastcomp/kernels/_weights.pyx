@@ -28,8 +28,8 @@ cdef void tile_odds(const Ops* ops, const double* tile, Py_ssize_t d, const doub
     """Unnormalised weights (K, TILE) of one tile of patients; each patient's largest is one."""
     cdef Py_ssize_t i, k
     cdef double top[TILE]
+    cdef double total[TILE]
     cdef double eta
-    cdef double* column
     if outcomes == 2:  # one of the two is exp(0)
         ops.dot(tile, TILE, d, theta, odds)
         for i in range(TILE):
@@ -40,17 +40,10 @@ cdef void tile_odds(const Ops* ops, const double* tile, Py_ssize_t d, const doub
             odds[i] = max(top[i], 1.0 if eta >= 0 else 0.0)
             odds[TILE + i] = max(top[i], 0.0 if eta >= 0 else 1.0)
         return
-    fill(top, 0, TILE)
     fill(odds + (outcomes - 1) * TILE, 0, TILE)
     for k in range(outcomes - 1):
-        column = odds + k * TILE
-        ops.dot(tile, TILE, d, theta + k * d, column)
-        for i in range(TILE):
-            top[i] = max(top[i], column[i])
-    for k in range(outcomes):
-        for i in range(TILE):
-            odds[k * TILE + i] -= top[i]
-    ops.exp(odds, outcomes * TILE)
+        ops.dot(tile, TILE, d, theta + k * d, odds + k * TILE)
+    ops.odds(odds, outcomes, odds, top, total)
 
 
 cdef int average_weights(const double* design, Py_ssize_t n, Py_ssize_t d, const double* samples,

@@ -2,7 +2,15 @@
 
 from fastcomp._engine.checked import ArrayFunctions as _ArrayFunctions
 
-__all__ = ["agreement", "constant_search", "k_tilde", "k_tilde_argmin", "metropolis", "profile_fit"]
+__all__ = [
+    "agreement",
+    "conditional_logit",
+    "constant_search",
+    "k_tilde",
+    "k_tilde_argmin",
+    "metropolis",
+    "profile_fit",
+]
 
 _reference = _ArrayFunctions("reference")
 agreement = _reference.agreement
@@ -11,3 +19,4 @@ constant_search = _reference.constant_search
 metropolis = _reference.metropolis
 k_tilde = _reference.k_tilde
 k_tilde_argmin = _reference.k_tilde_argmin
+conditional_logit = _reference.conditional_logit

@@ -3,18 +3,22 @@
 from fastcomp.reference._argmin import absolute_sums, least_deviations
 from fastcomp.reference._chain import walk_each
 from fastcomp.reference._constant import shortfall, sweep_scores
+from fastcomp.reference._logit import fit_logit, refit_logit_each
 from fastcomp.reference._profile import fit_each
 from fastcomp.reference._refit import refit_each
-from fastcomp.reference._rule import mean_weights, recommend
+from fastcomp.reference._rule import all_below, mean_weights, recommend
 from fastcomp.reference._search import search
 
 __all__ = [
     "absolute_sums",
+    "all_below",
     "fit_each",
+    "fit_logit",
     "least_deviations",
     "mean_weights",
     "recommend",
     "refit_each",
+    "refit_logit_each",
     "search",
     "shortfall",
     "sweep_scores",

@@ -8,6 +8,11 @@ from fastcomp._engine.interface import decision_values
 from fastcomp._runtime.arrays import Bools, Floats
 
 
+def all_below(array: Floats, bound: float) -> bool:
+    """Whether every entry is smaller in size than the bound, which NaN is not."""
+    return bool(-bound < array.min() <= array.max() < bound)
+
+
 def weights_at(design: Floats, theta: Floats) -> Floats:
     """softmax(x @ theta_1, ..., x @ theta_{K-1}, 0), which for two outcomes is the expit."""
     scores = np.vstack([theta @ design.T, np.zeros(len(design))])

@@ -1,0 +1,107 @@
+"""What passes between the logit choice model and either backend."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from typing import NamedTuple
+
+import numpy as np
+
+from fastcomp._runtime.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class LogitProblem:
+    """P(arm a) is proportional to exp(habit_a(x) + utility_a). Arrays are C-contiguous.
+
+    Without a utility design, utility is linear in the attributes, and the coefficients are
+    (K,) for them and then (arms - 1, h) for the habit. With one, utility is kappa times the
+    attributes' mean under softmax(x @ theta.T, 0), and the coefficients start with kappa and theta.
+    """
+
+    n_arms: int
+    attributes: Floats  # (n, arms, K), or (n, arms - 1, K) if the first arm's are zero
+    habit_design: Floats  # (n, h)
+    chosen: Ints
+    weights: Floats | None = None
+    bounded: bool = False  # the attributes' coefficients, or kappa, may not be negative
+    utility_design: Floats | None = None  # (n, d)
+
+    @property
+    def leading(self) -> int:
+        """The number of coefficients before the habit's."""
+        size = self.attributes.shape[2]
+        return (
+            size if self.utility_design is None else 1 + (size - 1) * self.utility_design.shape[1]
+        )
+
+    @property
+    def size(self) -> int:
+        return self.leading + (self.n_arms - 1) * self.habit_design.shape[1]
+
+
+class LogitSolution(NamedTuple):
+    coefficients: Floats
+    loglik: float  # without the penalty
+    information: Floats  # with it
+    separated: bool
+    converged: bool
+
+
+class ConditionalLogitFit(NamedTuple):
+    """A fitted conditional logit.
+
+    Attributes
+    ----------
+    coefficients : (K,) array
+        The attributes' coefficients.
+    habit : (arms, h) array
+        Each arm's coefficients on the habit design. The first arm's are zero.
+    loglik : float
+        The weighted log-likelihood, without any penalty.
+    separated, converged : bool
+        Whether the coefficients have no finite maximum, and whether Newton-Raphson finished.
+    """
+
+    coefficients: Floats
+    habit: Floats
+    loglik: float
+    separated: bool
+    converged: bool
+
+
+@dataclass(frozen=True)
+class LogitSample:
+    """What a bootstrap of the logit model reweights and refits. Outcomes are standardised."""
+
+    problem: LogitProblem
+    start: Floats  # the estimate
+    basis: Floats  # (n, q): the outcome models' design
+    outcomes: Floats  # (n, K)
+    groups: Ints  # patients who share a number share a multiplier
+    recommended: Ints
+    scales: Floats
+    stated: Floats | None  # weights that are not learned; the one attribute is then their utility
+
+
+@dataclass(frozen=True)
+class LogitRefits:
+    """Bootstrap draws, on the first axis. Means over patients use the draw's multipliers."""
+
+    coefficients: Floats
+    outcome_means: Floats  # (draws, K): standardised, under the rule as first fitted
+    mean_weights: Floats  # (draws, K), in the user's units
+    figures: Floats  # columns: that rule's value, mean accuracy, whether the fit converged
+    agreeing: Ints  # (n,): draws that recommend what that rule does
+
+    @classmethod
+    def empty(cls, draws: int, sample: LogitSample) -> LogitRefits:
+        n, size = sample.outcomes.shape
+        widths = sample.problem.size, size, size, 3
+        coefficients, means, weights, figures = (np.zeros((draws, width)) for width in widths)
+        return cls(coefficients, means, weights, figures, np.zeros(n, dtype=np.int64))
+
+    def insert(self, first: int, part: LogitRefits) -> None:
+        for name in (field.name for field in fields(self)[:-1]):
+            getattr(self, name)[first : first + len(part.figures)] = getattr(part, name)
+        self.agreeing[:] += part.agreeing
