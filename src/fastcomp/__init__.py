@@ -1,4 +1,11 @@
-"""Estimation and optimization of composite outcomes."""
+"""Learn how clinicians trade outcomes against each other, and the rule that is best for a patient.
+
+Fit a `LogitRule` or a `CompositeRule` to covariates, the treatment and two or more outcomes. Then
+pass the rule and the same data to `diagnose` (does the model fit?), `bootstrap` (how sure are the
+weights?), `heterogeneity_test` (do they differ between patients?) and `evaluate` (would the rule do
+better than standard care?). `fastcomp.plot` draws the results, and `fastcomp.study` simulates
+cohorts.
+"""
 
 import typing as _typing
 from importlib import import_module as _import_module
@@ -8,30 +15,34 @@ from fastcomp._version import __version__ as __version__
 __all__ = [
     "CompositeRule",
     "FastcompWarning",
+    "LogitRule",
     "NotFittedError",
     "bootstrap",
     "diagnose",
     "evaluate",
     "heterogeneity_test",
     "load",
+    "restricted_mean",
     "show_config",
 ]
 
 # Everything loads on first use, to keep `import fastcomp` quick.
 _SUBMODULES = "inference", "kernels", "plot", "reference", "rule", "study"
 _HOMES = {
-    **dict.fromkeys(("CompositeRule", "NotFittedError", "load"), "rule"),
+    **dict.fromkeys(("CompositeRule", "LogitRule", "NotFittedError", "load"), "rule"),
     **dict.fromkeys(("bootstrap", "diagnose", "evaluate", "heterogeneity_test"), "inference"),
     "FastcompWarning": "_runtime.cautions",
+    "restricted_mean": "_data.survival",
     "show_config": "_report.config",
 }
 
 if _typing.TYPE_CHECKING:
     from fastcomp import inference, kernels, plot, reference, study  # noqa: F401
+    from fastcomp._data.survival import restricted_mean
     from fastcomp._report.config import show_config
     from fastcomp._runtime.cautions import FastcompWarning
     from fastcomp.inference import bootstrap, diagnose, evaluate, heterogeneity_test
-    from fastcomp.rule import CompositeRule, NotFittedError, load
+    from fastcomp.rule import CompositeRule, LogitRule, NotFittedError, load
 else:
 
     def __getattr__(name: str) -> object:

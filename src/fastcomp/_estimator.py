@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import inspect
 import os
-import warnings
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -14,13 +13,14 @@ from fastcomp._choice.findings import WARNED
 from fastcomp._choice.fitted import FittedRule, fit_rule
 from fastcomp._choice.interface import ChoiceModel
 from fastcomp._choice.policy import Predictions
-from fastcomp._data.cohort import read_cohort
-from fastcomp._engine.weights import user_weights
+from fastcomp._data.encoding import locate_pair
+from fastcomp._data.reading import UserData, read_cohort, read_covariates
+from fastcomp._engine.weights import exchange_rates, user_weights
 from fastcomp._outcomes.basis import Designs
-from fastcomp._report.summary import summarise
+from fastcomp._report.summary import estimates_table, summarise
 from fastcomp._report.tables import Summary
 from fastcomp._runtime.arrays import Floats
-from fastcomp._runtime.cautions import FastcompWarning
+from fastcomp._runtime.cautions import warn
 from fastcomp._runtime.threads import serial_blas
 from fastcomp._storage import files, pickles
 
@@ -29,24 +29,40 @@ class NotFittedError(ValueError, AttributeError):
     """The rule was used before `fit`."""
 
 
+def _by_arm(values: Floats) -> Floats:
+    """From the later arms' values, on the second axis: the only one's, or all with a zero first."""
+    return values[:, 0] if values.shape[1] == 1 else np.insert(values, 0, 0, axis=1)
+
+
+def refuse_sampling(model: type[ChoiceModel], sample_weight: Any, groups: Any) -> None:
+    for name, given in (("sample_weight", sample_weight), ("groups", groups)):
+        if given is not None and not model.takes_sampling:
+            raise ValueError(
+                f"The {model.label} takes each row as one independent patient, so it cannot use "
+                f"{name} here. Use LogitRule, which takes sample_weight and groups."
+            )
+
+
 class Rule:
     """An estimator. A subclass names its choice model, and takes its settings in `__init__`."""
 
     _model: ClassVar[type[ChoiceModel]]
 
-    def _fit(self, X: Any, treatment: Any, outcomes: Any) -> Self:
+    def _fit(self, data: UserData) -> Self:
         settings = self._model.settings_type.check(self.get_params(deep=False))
+        refuse_sampling(self._model, data.sample_weight, data.groups)
         with serial_blas():
-            cohort = read_cohort(X, treatment, outcomes, settings.missing, settings.lower_is_better)
+            cohort = read_cohort(data, settings.missing, settings.lower_is_better)
             fitted = fit_rule(self._model, cohort, settings)
         self._adopt(fitted)
         for finding in fitted.findings:
-            if finding.code in WARNED:
-                warnings.warn(finding.message, FastcompWarning, stacklevel=3)
+            if finding.code in WARNED | self._model.warned_codes:
+                warn(finding.message)
         return self
 
     def _attributes(self, fitted: FittedRule) -> dict[str, Any]:
         schema, training = fitted.schema, fitted.training
+        names = np.array(schema.encoder.names, dtype=object)
         coefficients = fitted.choice.coefficients(schema)
         return {
             "_state": fitted,
@@ -57,6 +73,8 @@ class Rule:
             "loglik_": fitted.choice.loglik,
             "arms_": schema.arm_labels(np.arange(len(schema.arms))),
             "outcome_names_": list(schema.outcomes),
+            "n_features_in_": len(schema.encoder.names),
+            **({"feature_names_in_": names} if schema.encoder.named else {}),
             "n_patients_": training.n,
             "n_dropped_": training.n_dropped,
             "findings_": fitted.findings,
@@ -64,6 +82,7 @@ class Rule:
         }
 
     def _adopt(self, fitted: FittedRule) -> Self:
+        vars(self).pop("feature_names_in_", None)  # an earlier fit's
         vars(self).update(self._attributes(fitted))
         return self
 
@@ -89,42 +108,183 @@ class Rule:
         return self._state
 
     def _designs(self, X: Any) -> Designs:
-        return Designs(self._fitted.schema.covariates(X))
+        return Designs(read_covariates(X, self._fitted.schema.encoder))
+
+    def _predictions(self, X: Any) -> Predictions:
+        return self._fitted.policy.predict(self._designs(X), self._fitted.settings)
 
     @serial_blas()
-    def _predictions(self, X: Any) -> Predictions:
-        fitted = self._fitted
-        return fitted.policy.predict(self._designs(X), fitted.settings)
-
     def predict(self, X: Any) -> np.ndarray:
-        """The recommended arm, in the labels that were fitted."""
+        """Recommend an arm for each patient.
+
+        Parameters
+        ----------
+        X : array or data frame
+            One row for each patient, with the columns that the rule was fitted on.
+
+        Returns
+        -------
+        (n,) array
+            The arm of highest utility, in the labels that were fitted.
+        """
         return self._fitted.schema.arm_labels(self._predictions(X).recommended)
 
+    @serial_blas()
     def decision_function(self, X: Any) -> Floats:
-        """D(x), the gain in utility from `arms_[1]`. Zero or more favours that arm."""
-        return self._predictions(X).gains[:, 0]
+        """Compute each patient's gain in utility over the first arm, `arms_[0]`.
+
+        Parameters
+        ----------
+        X : array or data frame
+            One row for each patient, with the columns that the rule was fitted on.
+
+        Returns
+        -------
+        (n,) or (n, arms) array
+            With two arms, the gain from `arms_[1]`, which is recommended at zero or more. With
+            more arms, a column for each, of which the first is zero.
+        """
+        return _by_arm(self._predictions(X).gains)
 
     @serial_blas()
     def predict_weights(self, X: Any) -> Floats:
-        """Each patient's weights, (n, K), in the outcomes' own units. Rows sum to one."""
+        """Compute the weight that each outcome has for each patient.
+
+        Parameters
+        ----------
+        X : array or data frame
+            One row for each patient, with the columns that the rule was fitted on.
+
+        Returns
+        -------
+        (n, K) array
+            Weights for the outcomes in their own units. Each row sums to one.
+        """
         policy = self._fitted.policy
         return user_weights(policy.weights(self._designs(X), self._fitted.settings), policy.scales)
 
     @serial_blas()
     def predict_contrasts(self, X: Any) -> Floats:
-        """R(x), (n, K): how much better `arms_[1]` makes each outcome, in its own units."""
+        """Estimate how much better than the first arm the others make each outcome.
+
+        Parameters
+        ----------
+        X : array or data frame
+            One row for each patient, with the columns that the rule was fitted on.
+
+        Returns
+        -------
+        (n, K) or (n, arms, K) array
+            In the outcomes' own units, turned so that a positive number is a benefit. With two
+            arms it is for `arms_[1]`. With more there is a row for each, and the first is zero.
+        """
         policy = self._fitted.policy
-        return policy.outcomes.contrasts(self._designs(X))[:, 0] * policy.scales
+        return _by_arm(policy.outcomes.contrasts(self._designs(X)) * policy.scales)
+
+    @serial_blas()
+    def predict_outcomes(self, X: Any) -> Floats:
+        """Estimate each patient's mean outcomes under each arm.
+
+        Parameters
+        ----------
+        X : array or data frame
+            One row for each patient, with the columns that the rule was fitted on.
+
+        Returns
+        -------
+        (n, arms, K) array
+            In the outcomes' own units and direction, with arms in the order of `arms_`.
+        """
+        policy = self._fitted.policy
+        return policy.outcomes.means(self._designs(X)) * policy.scales * self._fitted.schema.signs
+
+    @serial_blas()
+    def predict_proba(self, X: Any) -> Floats:
+        """Estimate what clinicians would choose, with their errors and habits.
+
+        Parameters
+        ----------
+        X : array or data frame
+            One row for each patient, with the columns that the rule was fitted on.
+
+        Returns
+        -------
+        (n, arms) array
+            The chance of each arm, in the order of `arms_`.
+        """
+        return self._fitted.choice.probabilities(self._predictions(X))
+
+    def exchange_rate(self, outcome: str | int, price: str | int, X: Any = None) -> Any:
+        """Say how much of one outcome is worth one unit of another.
+
+        Parameters
+        ----------
+        outcome : str or int
+            The name or position of the outcome that is being priced, such as life years.
+        price : str or int
+            The outcome that it is priced in, such as cost.
+        X : array or data frame, optional
+            Patients to give a rate for. Without it, the rate is the median over the patients that
+            the rule was fitted on.
+
+        Returns
+        -------
+        float or (n,) array
+            The weight of `outcome` over that of `price`. It is infinite if `price` has no weight.
+        """
+        k, other = locate_pair(outcome, price, self._fitted.schema.outcomes)
+        if X is None:
+            return float(self._fitted.rate_quartiles[1, k, other])
+        return exchange_rates(self.predict_weights(X)[:, [k, other]])[:, 0, 1]
 
     def summary(self) -> Summary:
-        """The estimates, the rule, and any reason to doubt them."""
+        """Describe the exchange rates, the rule, the fit, and any reason to doubt them.
+
+        Returns
+        -------
+        str
+            Text, which a notebook shows as tables.
+        """
         return summarise(self._fitted)
 
+    def to_frame(self, backend: str = "pandas") -> Any:
+        """Give the estimates as a data frame.
+
+        Parameters
+        ----------
+        backend : {"pandas", "polars", "pyarrow"}, default "pandas"
+            The library of the frame.
+
+        Returns
+        -------
+        data frame
+            It has the columns `parameter`, `term` and `estimate`.
+        """
+        return estimates_table(self._fitted).frame(backend)
+
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the rule for `fastcomp.load`. The file holds no patient rows and no code."""
+        """Write the rule for `fastcomp.load`. The file holds no patient rows and no code.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. If writing fails, a file that was there is left as it was.
+        """
         files.write(self._fitted, path)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Give the settings, as scikit-learn's estimators do.
+
+        Parameters
+        ----------
+        deep : bool, default True
+            Whether to include those of `outcome_model`.
+
+        Returns
+        -------
+        dict
+            Each setting by name.
+        """
         params = {name: getattr(self, name) for name in self._defaults()}
         if deep and hasattr(self.outcome_model, "get_params"):
             nested = self.outcome_model.get_params()
@@ -132,7 +292,18 @@ class Rule:
         return params
 
     def set_params(self, **params: Any) -> Self:
-        """Change settings. They take effect at the next `fit`."""
+        """Change settings. They take effect at the next `fit`.
+
+        Parameters
+        ----------
+        **params
+            New values by name. `outcome_model__name` reaches the outcome model's own.
+
+        Returns
+        -------
+        self
+            This rule.
+        """
         prefix = "outcome_model__"
         nested = {name: params.pop(name) for name in list(params) if name.startswith(prefix)}
         unknown = [name for name in params if name not in self._defaults()]

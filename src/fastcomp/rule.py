@@ -3,53 +3,107 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastcomp._choice.fitted import FittedRule
+from fastcomp._choice.logit.model import LogitChoice
 from fastcomp._choice.threshold.model import ThresholdChoice
+from fastcomp._data.reading import UserData
 from fastcomp._estimator import NotFittedError, Rule
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.threads import serial_blas
 from fastcomp._storage import files
 
-__all__ = ["CompositeRule", "NotFittedError", "load"]
+__all__ = ["CompositeRule", "LogitRule", "NotFittedError", "load"]
 
 
 class CompositeRule(Rule):
-    """The weights that clinicians put on competing outcomes, and the rule that is best under them.
+    """Learn the weights of clinicians who pick the better of two arms with some accuracy.
 
-    With R_k(x) the treatment's effect on outcome k, the rule gives `arms_[1]` where
-    D(x) = sum_k w_k(x) R_k(x) >= 0. Clinicians follow it with probability expit(x @ beta), and
-    w(x) = softmax(x @ theta.T, 0). See Luckett, Laber, Kim and Kosorok, JMLR 22(167), 2021.
+    This is the model of Luckett, Laber, Kim and Kosorok (JMLR 22(167), 2021). A patient's utility
+    is a weighted sum of the outcomes, and the rule gives the arm with the higher one. Clinicians
+    follow it with probability expit(x @ beta), as often in a close call as in a clear one, and
+    favour neither arm. `LogitRule` is for clinicians who hesitate or have habits, and `diagnose`
+    tells which fits.
 
     Parameters
     ----------
-    utility, accuracy : "covariates", "constant" or a list of columns
-        What the weights, and the chance of choosing the best arm, depend on.
-    lower_is_better : outcome names or positions
-    method : "posterior" or "maximum"
-        Average the weights over the pseudo-likelihood, or maximise it as the paper does.
+    utility : "covariates", "constant", list of columns or dict, default "covariates"
+        What the weights depend on. A dict states them instead, by outcome and in the outcomes' own
+        units, as in ``{"life_years": 50_000, "cost": 1}``; nothing is then learned about them.
+    accuracy : "covariates", "constant" or list of columns, default "covariates"
+        What the chance of choosing the best arm depends on.
+    lower_is_better : name, position or list of them, optional
+        The outcomes of which less is better. For the others, more is.
+    method : {"posterior", "maximum", "joint"}, default "posterior"
+        Average the weights over the likelihood, or maximise it as the paper does. "joint" also
+        lets the choices sharpen the outcome models; it needs constant weights, and trusts that
+        clinicians are as this model says.
     grid : int, optional
-        Points per axis for Algorithm 1, in the outcomes' own units. Needs a constant utility.
-    chain_length, n_chains : int
-        Steps in each chain, and chains: four by default, or one with `step_size`.
+        Search this many points on each axis, in the outcomes' own units, as the paper's
+        Algorithm 1 does. It needs constant weights.
+    chain_length : int, optional
+        The steps in each Markov chain. By default a posterior's chains run until they agree,
+        within a budget of work, and a search for a maximum takes 10,000 steps.
+    n_chains : int, optional
+        The number of chains. The default is four, or one with `step_size`.
     step_size : float, optional
-        Run Algorithm 2 as printed, with this step on theta. Needs method="maximum".
+        Run the paper's Algorithm 2 as printed, with this step on theta. It needs
+        method="maximum".
     start : array like `theta_`, optional
-        Where chains start. By default at the constant fit, or at zero with `step_size`.
-    outcome_model : estimator, or a list or dict of them by outcome, optional
-        Fitted within each arm. None is least squares on [1, X] and A [1, X].
-    missing : "raise" or "drop"
-    backend : "compiled" or "reference"
+        Where chains start. The default is the constant fit, or zero with `step_size`.
+    outcome_model : estimator, or list or dict of them by outcome, optional
+        A scikit-learn regressor or classifier, which is fitted within each arm. The default is
+        least squares within each arm.
+    missing : {"raise", "drop"}, default "raise"
+        Whether a missing value is an error, or its row is left out with a warning.
+    backend : {"compiled", "reference"}, default "compiled"
+        The reference is plain NumPy. It is slow, and exists to check the compiled code.
     n_jobs : int, optional
-        Threads. They never change the result.
-    random_state : int, Generator or None
+        The number of threads, which never changes the result. The default is every core.
+    random_state : int, Generator or None, default 0
+        The seed. It also reaches any part of `outcome_model` that has none of its own.
 
-    The fitted attributes, which end in an underscore, are listed in docs/interface.md.
+    Attributes
+    ----------
+    weights_ : (K,) array
+        The weights for the outcomes in their own units, averaged over patients. `exchange_rate`
+        is easier to read.
+    theta_, theta_names_ : (K - 1, d) array, list of str
+        The log-odds of each weight against the last outcome's, and the terms, intercept first.
+    accuracy_ : float
+        The mean chance that a patient receives the arm that the rule recommends.
+    loglik_ : float
+        The log-likelihood of the arms received.
+    arms_ : array
+        The arms' labels, sorted.
+    outcome_names_ : list of str
+        The outcomes, in the order given.
+    n_features_in_, feature_names_in_ : int, array of str
+        The number of columns of X, and their names if it had any.
+    n_patients_, n_dropped_ : int
+        The rows used, and those left out for missing values.
+    findings_ : tuple
+        Reasons to doubt the fit. Each has a `code` and a `message`.
+    beta_, beta_names_ : (p,) array, list of str
+        The log-odds of choosing the best arm, and the terms.
+    weight_interval_ : (float, float) or None
+        After an exact maximum, the first outcome's equally good weights. It is not a confidence
+        interval.
+    acceptance_, rhat_, ess_ : float or None
+        If chains ran: the share of steps accepted, the largest R-hat, and the smallest effective
+        sample size.
+
+    Examples
+    --------
+    >>> cohort = fc.study.fixed_utility(2000, omega=0.25)
+    >>> rule = fc.CompositeRule(utility="constant").fit(*cohort.data)
+    >>> rule.weights_.round(2)
+    array([0.25, 0.75])
     """
 
     _model = ThresholdChoice
@@ -57,7 +111,7 @@ class CompositeRule(Rule):
 
     def __init__(
         self,
-        utility: str | Sequence[str | int] = "covariates",
+        utility: str | Sequence[str | int] | Mapping[Any, float] = "covariates",
         accuracy: str | Sequence[str | int] = "covariates",
         lower_is_better: str | int | Sequence[str | int] | None = None,
         *,
@@ -88,9 +142,29 @@ class CompositeRule(Rule):
         self.n_jobs = n_jobs
         self.random_state = random_state
 
-    def fit(self, X: Any, treatment: Any, outcomes: Any) -> Self:
-        """Fit to covariates (with no intercept column), two arms and two or more outcomes."""
-        return self._fit(X, treatment, outcomes)
+    def fit(
+        self, X: Any, treatment: Any, outcomes: Any, sample_weight: Any = None, groups: Any = None
+    ) -> Self:
+        """Learn the weights, clinicians' accuracy and the rule.
+
+        Parameters
+        ----------
+        X : array or data frame
+            The covariates, with one row for each patient and no intercept. Include every
+            confounder.
+        treatment : (n,) array or series
+            The arm that each patient received, in any labels.
+        outcomes : array or data frame
+            Two or more columns of numbers, or of yes and no.
+        sample_weight, groups : None
+            This model cannot use them. Passing either raises an error that points to `LogitRule`.
+
+        Returns
+        -------
+        self
+            This rule, fitted.
+        """
+        return self._fit(UserData(X, treatment, outcomes, sample_weight, groups))
 
     def _attributes(self, fitted: FittedRule) -> dict[str, Any]:
         choice = cast(ThresholdChoice, fitted.choice)
@@ -104,12 +178,164 @@ class CompositeRule(Rule):
 
     @serial_blas()
     def predict_accuracy(self, X: Any) -> Floats:
-        """The probability that a clinician gives each patient the best arm."""
+        """Estimate the chance that a clinician gives each patient the best arm.
+
+        Parameters
+        ----------
+        X : array or data frame
+            One row for each patient, with the columns that the rule was fitted on.
+
+        Returns
+        -------
+        (n,) array
+            The probabilities.
+        """
         return cast(ThresholdChoice, self._fitted.choice).accuracy(self._designs(X))
 
 
+class LogitRule(Rule):
+    """Learn the weights of clinicians who hesitate and have habits, with any number of arms.
+
+    A patient's utility is a weighted sum of the outcomes. Clinicians give an arm with probability
+    proportional to ``exp(habit + decisiveness * utility)``, so they err most in close calls, and
+    may like an arm for reasons of their own. The rule gives the arm of highest utility, and leaves
+    the habit out.
+
+    Parameters
+    ----------
+    utility : "covariates", "constant", list of columns or dict, default "constant"
+        What the weights depend on. A dict states them instead, by outcome and in the outcomes' own
+        units, as in ``{"life_years": 50_000, "cost": 1}``; nothing is then learned about them.
+    habit : "constant", list of columns or None, default "constant"
+        Clinicians' liking for each arm: the same for every patient, depending on these columns
+        (such as site or year), or none. Weights are learned only from how the effects vary along
+        the other columns.
+    lower_is_better : name, position or list of them, optional
+        The outcomes of which less is better. For the others, more is.
+    outcome_model : estimator, or list or dict of them by outcome, optional
+        A scikit-learn regressor or classifier, which is fitted within each arm. The default is
+        least squares within each arm.
+    missing : {"raise", "drop"}, default "raise"
+        Whether a missing value is an error, or its row is left out with a warning.
+    backend : {"compiled", "reference"}, default "compiled"
+        The reference is plain NumPy. It is slow, and exists to check the compiled code.
+    n_jobs : int, optional
+        The number of threads, which never changes the result. The default is every core.
+    random_state : int, Generator or None, default 0
+        The seed. It also reaches any part of `outcome_model` that has none of its own.
+
+    Attributes
+    ----------
+    weights_ : (K,) array
+        The weights for the outcomes in their own units, averaged over patients. `exchange_rate`
+        is easier to read.
+    theta_, theta_names_ : (K - 1, d) array, list of str
+        The log-odds of each weight against the last outcome's, and the terms, intercept first.
+    accuracy_ : float
+        The mean chance that a patient receives the arm that the rule recommends.
+    loglik_ : float
+        The log-likelihood of the arms received.
+    arms_ : array
+        The arms' labels, sorted.
+    outcome_names_ : list of str
+        The outcomes, in the order given.
+    n_features_in_, feature_names_in_ : int, array of str
+        The number of columns of X, and their names if it had any.
+    n_patients_, n_dropped_ : int
+        The rows used, and those left out for missing values.
+    findings_ : tuple
+        Reasons to doubt the fit. Each has a `code` and a `message`.
+    habit_, habit_names_ : (arms, terms) array, list of str
+        The log-odds of each arm against the first, whatever the outcomes, and the terms.
+    decisiveness_ : float
+        The log-odds of an arm for each unit of utility that it gains, under `weights_`.
+
+    Examples
+    --------
+    >>> cohort = fc.study.logit_clinicians(20_000, "habit")
+    >>> rule = fc.LogitRule().fit(*cohort.data)
+    >>> rule.weights_.round(1), rule.habit_[1].round(0)
+    (array([0.3, 0.7]), array([1.]))
+    """
+
+    _model = LogitChoice
+    habit_: Floats
+    decisiveness_: float
+
+    def __init__(
+        self,
+        utility: str | Sequence[str | int] | Mapping[Any, float] = "constant",
+        habit: str | Sequence[str | int] | None = "constant",
+        lower_is_better: str | int | Sequence[str | int] | None = None,
+        *,
+        outcome_model: Any = None,
+        missing: str = "raise",
+        backend: str = "compiled",
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.utility = utility
+        self.habit = habit
+        self.lower_is_better = lower_is_better
+        self.outcome_model = outcome_model
+        self.missing = missing
+        self.backend = backend
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def fit(
+        self, X: Any, treatment: Any, outcomes: Any, sample_weight: Any = None, groups: Any = None
+    ) -> Self:
+        """Learn the weights, clinicians' habit and decisiveness, and the rule.
+
+        Parameters
+        ----------
+        X : array or data frame
+            The covariates, with one row for each patient and no intercept. Include every
+            confounder.
+        treatment : (n,) array or series
+            The arm that each patient received, in any labels.
+        outcomes : array or data frame
+            Two or more columns of numbers, or of yes and no.
+        sample_weight : (n,) array, optional
+            How much each row counts. Whole numbers give the estimates that repeating rows would.
+            Intervals take each row as one sampled patient, however heavy it is.
+        groups : (n,) array, optional
+            A label that related rows share, such as a patient or a hospital. Intervals and tests
+            take only different groups as independent.
+
+        Returns
+        -------
+        self
+            This rule, fitted.
+        """
+        return self._fit(UserData(X, treatment, outcomes, sample_weight, groups))
+
+    def _attributes(self, fitted: FittedRule) -> dict[str, Any]:
+        terms = cast(LogitChoice, fitted.choice).habit_terms(fitted.schema)
+        return super()._attributes(fitted) | {"habit_names_": terms}
+
+
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read a rule that `save` wrote."""
+    """Read a rule that `save` wrote, in this release or an earlier one.
+
+    Parameters
+    ----------
+    path : str or path
+        The saved file.
+
+    Returns
+    -------
+    CompositeRule or LogitRule
+        The rule, fitted.
+
+    Examples
+    --------
+    >>> rule = fc.LogitRule().fit(*fc.study.logit_clinicians(500).data)
+    >>> rule.save("rule.json")
+    >>> fc.load("rule.json").summary() == rule.summary()
+    True
+    """
     fitted = files.read(path)
     estimator = next(each for each in Rule.__subclasses__() if each._model is type(fitted.choice))
-    return estimator(**vars(fitted.settings))._adopt(fitted)
+    return estimator(**fitted.settings.arguments())._adopt(fitted)

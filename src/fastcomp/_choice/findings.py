@@ -7,22 +7,30 @@ from collections.abc import Iterator
 import numpy as np
 
 from fastcomp._choice.interface import Analysis, Checks
+from fastcomp._choice.plain import plain_probabilities
 from fastcomp._data.checks import column_findings, terms_missing_an_arm
-from fastcomp._engine.interface import fit_one
+from fastcomp._engine.interface import best_arms
 from fastcomp._outcomes.linear import LinearOutcomes, normal_equations
-from fastcomp._runtime.arrays import expit
 from fastcomp._runtime.cautions import Finding, listing
 
 EXTREME_PROPENSITY = 0.05
 SEARCH_CODES = {"separation", "unconverged", "poor_mixing", "search_edge"}
-# Fitting warns of these at once; the rest wait for summary() and diagnose().
+# Fitting warns of these at once, and of its model's own; the rest wait for summary() and
+# diagnose().
 WARNED = SEARCH_CODES | {
     "dropped_rows",
     "dropped_columns",
     "id_column",
     "one_arm_level",
-    "low_accuracy",
+    "missing_code",
+    "wild_value",
+    "repeated_rows",
+    "numbers_as_levels",
+    "model_columns",
+    "few_groups",
 }
+NEARLY_EVERYONE = 0.95
+STATE_THEM = "state the weights, as in utility={outcome: weight, ...}"
 
 
 def raised(checks: dict[str, tuple[object, str]]) -> list[Finding]:
@@ -30,11 +38,23 @@ def raised(checks: dict[str, tuple[object, str]]) -> list[Finding]:
     return [Finding(code, message) for code, (found, message) in checks.items() if found]
 
 
+def other_grounds_message(pvalue: float) -> str:
+    return (
+        "Choices depend on something besides these outcomes and the habit "
+        f"({'p < 0.001' if pvalue < 0.001 else f'p = {pvalue:.3f}'}), so the weights may be "
+        "biased. In LogitRule, name in habit the columns that sway clinicians for other reasons, "
+        f"such as site or year. Otherwise add the missing outcome, or {STATE_THEM}."
+    )
+
+
 def _inestimable_effects(analysis: Analysis) -> list[str]:
     cohort, outcomes = analysis.cohort, analysis.predictions.policy.outcomes
     if not isinstance(outcomes, LinearOutcomes):
         return []
-    basis, design = outcomes.basis, analysis.predictions.designs[outcomes.basis]
+    basis = outcomes.basis
+    if analysis.fitting and outcomes.effects.all():  # least squares leaves such effects at zero
+        return []
+    design = analysis.predictions.designs[basis]
     keep = normal_equations(design, cohort.arms, cohort.n_arms, cohort.outcomes)[2]
     lost = ~keep.reshape(cohort.n_arms, -1)[1:, 1:].all(axis=0)
     unused, features = basis.unused, cohort.schema.encoder.features
@@ -45,6 +65,8 @@ def _inestimable_effects(analysis: Analysis) -> list[str]:
 def data_findings(analysis: Analysis) -> Iterator[Finding]:
     cohort, encoder = analysis.cohort, analysis.cohort.schema.encoder
     yield from column_findings(cohort)
+    for note in getattr(analysis.predictions.policy.outcomes, "notes", ()):
+        yield Finding("model_columns", note)
     features = encoder.features
     unused = [features[j] for j in analysis.predictions.designs.full_basis.unused]
     unused += [n for n, x in zip(encoder.names, encoder.levels, strict=True) if x and len(x) == 1]
@@ -57,48 +79,66 @@ def data_findings(analysis: Analysis) -> Iterator[Finding]:
     if terms := terms_missing_an_arm(cohort) or _inestimable_effects(analysis):
         yield Finding(
             "one_arm_level",
-            f"Seen, or varying, in one arm only: {listing(terms, 20)}. The treatment's effect on "
+            f"Seen, or varying, in {'one arm' if cohort.n_arms == 2 else 'some arms'} only: "
+            f"{listing(terms, 20)}. The treatment's effect on "
             "those patients is extrapolated. Merge the level with another, or leave them out.",
         )
 
 
-def check_all(analysis: Analysis) -> Checks:
-    """Every finding on these patients: of the data, the search, the rule and the choice model."""
-    cohort, predictions = analysis.cohort, analysis.predictions
-    own, n = analysis.choice.check(analysis), len(cohort.X)
-    full = predictions.designs[predictions.designs.full_basis]
-    plain = fit_one(analysis.settings.engine, full, cohort.arms == 1)
-    propensity, contrasts = expit(full @ plain.beta), predictions.contrasts[:, 0]
+def _rule_checks(analysis: Analysis) -> Checks:
+    cohort, predictions, n = analysis.cohort, analysis.predictions, len(analysis.cohort.X)
+    chances = plain_probabilities(analysis.design, analysis.plain.coefficients)
+    extreme = cohort.mean(chances.T.min(axis=0) < EXTREME_PROPENSITY)
+    # The best arm for each outcome alone.
+    alone = [
+        best_arms(np.ones(1), each[..., None]) for each in predictions.contrasts.transpose(2, 0, 1)
+    ]
+    conflicted = int(np.count_nonzero(np.ptp(alone, axis=0)))
+    shares = np.bincount(predictions.recommended, cohort.weights, cohort.n_arms) / cohort.mass.sum()
+    mean_weights, learned = cohort.mean(predictions.weights), analysis.settings.stated is None
+    single = conflicted > 0 and any((arms == predictions.recommended).all() for arms in alone)
     figures = {
-        "extreme propensity": np.mean(np.minimum(propensity, 1 - propensity) < EXTREME_PROPENSITY),
-        "conflicted": np.mean((contrasts.max(axis=1) > 0) & (contrasts.min(axis=1) < 0)),
-        "recommended second arm": predictions.recommended.mean(),
-        **own.figures,
-        "plain log-likelihood": plain.loglik,
+        "agreement": cohort.mean(predictions.recommended == cohort.arms),
+        "commonest arm": np.bincount(cohort.arms, cohort.weights).max() / cohort.mass.sum(),
+        **({"recommended second arm": shares[1]} if cohort.n_arms == 2 else {}),
+        "most recommended arm": shares.max(),
+        "extreme propensity": extreme,
+        "conflicted": conflicted / n,
+        "smallest standardised weight": mean_weights.min(),
+        "plain log-likelihood": analysis.plain.loglik * cohort.weight_unit,
     }
-    conflicted, recommended = round(figures["conflicted"] * n), predictions.recommended
+    everyone = "everyone" if shares.max() > 1 - 1e-12 else f"{shares.max():.1%} of patients"
     checks: dict[str, tuple[object, str]] = {
         "poor_overlap": (
-            figures["extreme propensity"] > 0.1,
-            f"Poor overlap: {figures['extreme propensity']:.0%} of patients had less than a "
-            f"{EXTREME_PROPENSITY:.0%} chance of one of the arms. Their effects are extrapolated.",
+            extreme > 0.1,
+            f"Poor overlap: {extreme:.0%} of patients had less than a {EXTREME_PROPENSITY:.0%} "
+            "chance of one of the arms. Their effects are extrapolated. Consider keeping only the "
+            "kinds of patient who could have received every arm.",
         ),
         "few_conflicts": (
-            conflicted < max(20, 0.05 * n),
+            learned and conflicted < max(20, 0.05 * n),
             f"The outcomes conflict for only {conflicted} of {n} patients, and only they tell "
-            "anything about the weights.",
+            "anything about the weights. Report the rule, which hardly depends on them, and not "
+            "the weights.",
+        ),
+        "boundary_weight": (
+            learned and (single or mean_weights.min() < 0.02),
+            f"The weight of {cohort.schema.outcomes[mean_weights.argmin()]!r} is on or next to "
+            "the boundary: the data cannot tell it from zero. Report its interval from bootstrap, "
+            "and not the estimate.",
         ),
         "one_arm_rule": (
-            not np.ptp(recommended),
-            f"The rule gives everyone {cohort.schema.arms[recommended[0]]!r}, so accuracy is only "
-            "the share who received it.",
-        ),
-        "plain_model_better": (
-            plain.loglik > figures["log-likelihood"],
-            "A plain logistic model of treatment fits better than the utility model "
-            f"(log-likelihood {plain.loglik:.1f} against {figures['log-likelihood']:.1f}). Clinicians may be "
-            "choosing on grounds other than these outcomes.",
+            learned and shares.max() >= NEARLY_EVERYONE,
+            f"The rule gives {everyone} {cohort.schema.arms[shares.argmax()]!r}, so agreement "
+            "with it is little more than the share who received that arm, and the weights may "
+            f"only reflect a habit. Use LogitRule with a habit, or {STATE_THEM}.",
         ),
     }
-    findings = [*data_findings(analysis), *analysis.search_findings, *own.findings, *raised(checks)]
-    return Checks(findings, {name: float(value) for name, value in figures.items()})
+    return Checks(raised(checks), figures)
+
+
+def check_all(analysis: Analysis) -> Checks:
+    """Every finding on these patients: of the data, the search, the choice model and the rule."""
+    own, rule = analysis.choice.check(analysis), _rule_checks(analysis)
+    findings = [*data_findings(analysis), *analysis.search_findings, *own.findings, *rule.findings]
+    return Checks(findings, {name: float(x) for name, x in (rule.figures | own.figures).items()})

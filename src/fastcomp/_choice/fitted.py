@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from fastcomp._choice.findings import check_all
 from fastcomp._choice.interface import ChoiceModel
-from fastcomp._choice.policy import Policy
+from fastcomp._choice.policy import Policy, Predictions
 from fastcomp._choice.settings import Settings
 from fastcomp._data.cohort import Cohort, Schema
-from fastcomp._engine.weights import user_theta, user_weights
+from fastcomp._engine.weights import exchange_rates, patient_weights, user_theta, user_weights
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.cautions import Finding
 
@@ -26,6 +27,11 @@ class Training:
     moments: Floats  # identify the cohort
     weights: Floats  # in the user's units
     accuracy: float
+    sampling: tuple[tuple[float, ...], ...] = ((), ())  # identify its sample weights and its groups
+    # Rules of format 1 lack these, and constant weights need no quartiles.
+    received: Floats | None = None  # the share in each arm
+    weight_quartiles: Floats | None = None  # (2, 3, K): standardised, then in the user's units
+    rate_quartiles: Floats | None = None  # (3, K, K): of one standardised weight over another
 
 
 @dataclass(frozen=True)
@@ -49,23 +55,64 @@ class FittedRule:
             return terms
         return [f"{outcome}: {term}" for outcome in outcomes[:-1] for term in terms]
 
+    @property
+    def rate_quartiles(self) -> Floats:
+        """(3, K, K): how much of the last axis's outcome one of the middle axis's is worth."""
+        rates, scales = self.training.rate_quartiles, self.policy.scales
+        if rates is None:
+            rates = np.array([exchange_rates(self.weight_quartiles[0, 1])] * 3)
+        return rates * scales / scales[:, None]
+
+    @property
+    def weight_quartiles(self) -> Floats:
+        """Where they were not kept, each is the weights of a patient with average covariates."""
+        if self.training.weight_quartiles is not None:
+            return self.training.weight_quartiles
+        policy = self.policy
+        centre = np.eye(1, policy.utility_basis.size)
+        if policy.utility_basis.size > 1:  # a raw basis is not centred
+            columns = list(policy.utility_basis.columns)
+            means = self.training.moments[: 2 * len(self.schema.encoder.sources) : 2]
+            centre[0, 1:] = (
+                means[columns] - policy.utility_basis.centre
+            ) @ policy.utility_basis.transform
+        weights = patient_weights(
+            self.settings.engine, centre, policy.samples, policy.constant_weights, 1
+        )
+        return np.repeat([weights, user_weights(weights, policy.scales)], 3, axis=1)
+
+
+def _quartiles(cohort: Cohort, predictions: Predictions) -> dict[str, Any]:
+    weights, size = predictions.weights, predictions.weights.shape[1]
+    rates = np.ones((3, size, size))
+    for k, other in zip(*np.triu_indices(size, 1), strict=True):
+        rates[:, k, other] = cohort.quartiles(weights[:, k] / weights[:, other])
+        rates[:, other, k] = 1 / rates[::-1, k, other]
+    both = np.array([cohort.quartiles(weights), cohort.quartiles(predictions.user_weights)])
+    return {"weight_quartiles": both, "rate_quartiles": rates}
+
 
 def fit_rule(model: type[ChoiceModel], cohort: Cohort, settings: Settings) -> FittedRule:
     analysis = model.fit(cohort, settings)
     predictions, choice, n = analysis.predictions, analysis.choice, len(cohort.X)
     policy, recommended = predictions.policy, predictions.recommended
+    quartiles: dict[str, Any] = {}
     if policy.constant:  # rounding undoes a grid's trip to the standardised scale and back
         exact = user_weights(policy.constant_weights, policy.scales)
         weights = np.array([float(f"{weight:.14g}") for weight in exact])
     else:
-        weights = predictions.user_weights.mean(axis=0)
+        weights = cohort.mean(predictions.user_weights)
+        quartiles = _quartiles(cohort, predictions)
     training = Training(
         n=n,
         n_dropped=cohort.n_dropped,
         recommended=tuple(np.bincount(recommended, minlength=cohort.n_arms).tolist()),
         moments=cohort.moments(),
         weights=weights,
-        accuracy=float(choice.probabilities(predictions)[np.arange(n), recommended].mean()),
+        accuracy=float(cohort.mean(choice.probabilities(predictions)[np.arange(n), recommended])),
+        sampling=cohort.sampling_moments(),
+        received=np.bincount(cohort.arms, cohort.weights) / cohort.mass.sum(),
+        **quartiles,
     )
     findings = tuple(check_all(analysis).findings)
     return FittedRule(settings, cohort.schema, policy, choice, training, findings)

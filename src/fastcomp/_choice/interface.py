@@ -4,13 +4,17 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
-from fastcomp._choice.intervals import WeightIntervals
-from fastcomp._choice.policy import Predictions
+from fastcomp._choice.intervals import ConstantIntervals
+from fastcomp._choice.patient_intervals import PatientIntervals
+from fastcomp._choice.plain import fit_plain
+from fastcomp._choice.policy import Policy, Predictions
 from fastcomp._choice.resampling import Resampling
 from fastcomp._choice.settings import Settings
 from fastcomp._data.cohort import Cohort, Schema
+from fastcomp._engine.logit_records import LogitSolution
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.cautions import Finding
 
@@ -26,6 +30,15 @@ class Analysis:
     search_findings: tuple[Finding, ...] = ()
     fitting: bool = False  # the model has just been fitted to these very patients
 
+    @property
+    def design(self) -> Floats:
+        """Every covariate, orthonormal."""
+        return self.predictions.designs[self.predictions.designs.full_basis]
+
+    @cached_property
+    def plain(self) -> LogitSolution:
+        return fit_plain(self.cohort, self.design, self.settings)
+
 
 class Coefficients(NamedTuple):
     """Estimates in the user's units; `terms` label them once flattened."""
@@ -33,6 +46,7 @@ class Coefficients(NamedTuple):
     title: str
     terms: list[str]
     values: Any
+    fixed: int = 0  # leading values that are zero by convention, and so are not shown
 
 
 class Checks(NamedTuple):
@@ -46,7 +60,7 @@ class Draws:
 
     parameters: dict[str, Floats]
     agreement: Floats  # (n,): the share of draws that recommend what the rule does
-    weight_intervals: WeightIntervals
+    weight_intervals: ConstantIntervals | PatientIntervals
     notes: list[str]
     value: float | None = None  # the estimate
     # With constant weights: each outcome's standardised mean under the rule, and draws of the
@@ -68,7 +82,13 @@ class ChoiceModel(ABC):
     """A frozen dataclass of estimates, whose fields are saved with the rule. No patient rows."""
 
     title: ClassVar[str]
+    label: ClassVar[str]  # in a sentence, and in the names of figures
+    estimator: ClassVar[str]  # the public class that fits it
+    code: ClassVar[str]  # of the finding that it fits better than the model in use
     settings_type: ClassVar[type[Settings]]
+    warned_codes: ClassVar[frozenset[str]]  # its findings that fitting warns of at once
+    takes_sampling: ClassVar[bool]  # whether its fit and intervals allow sample weights and groups
+    tests_other_grounds: ClassVar[bool] = False
     loglik: float
 
     @classmethod
@@ -107,6 +127,18 @@ class ChoiceModel(ABC):
     @abstractmethod
     def facts(self, settings: Any) -> list[tuple[str, str]]:
         """Labelled lines for the summary, on how the model was fitted."""
+
+    @abstractmethod
+    def stated_pvalue(self, analysis: Analysis) -> float:
+        """Test that clinicians use the policy's constant weights, which the user stated."""
+
+    def tables(self, schema: Schema, policy: Policy) -> list[tuple[str, list[str], list[Any]]]:
+        """Further tables for the summary: a title, headers and rows."""
+        return []
+
+    def other_grounds(self, analysis: Analysis) -> float | None:
+        """A p-value for the hypothesis that choices depend on nothing that the model leaves out."""
+        return None
 
     def chains(self) -> tuple[int, float] | None:
         """If the policy's samples come from posterior chains: their number, and their R-hat."""

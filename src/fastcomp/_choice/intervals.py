@@ -7,7 +7,6 @@ weights w and some non-negative a and b. So one interval, for that, serves them 
 from __future__ import annotations
 
 import math
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,19 +16,21 @@ import numpy as np
 
 from fastcomp._runtime.arguments import number_between
 from fastcomp._runtime.arrays import Floats, expit
-from fastcomp._runtime.cautions import FastcompWarning
+from fastcomp._runtime.cautions import warn
+
+_AS_GOOD_AS_ZERO = 100  # a log ratio that only a weight of zero reaches
+Ends = Callable[[Floats, Floats], Floats]
 
 
 def check_level(n_draws: int, level: float) -> float:
     needed = math.ceil(1 / (1 - number_between("level", level, 0, 1)) - 1e-9) - 1
     if n_draws < needed:
-        message = f"{n_draws} draws make a {level:g} interval too narrow. Use at least {needed}."
-        warnings.warn(message, FastcompWarning, stacklevel=5)
+        warn(f"{n_draws} draws make a {level:g} interval too narrow. Use at least {needed}.")
     return level
 
 
 def upper_quantile(draws: Floats, level: float) -> Any:
-    return np.quantile(draws, check_level(len(draws), level), axis=0, method="weibull")
+    return np.quantile(draws, level, axis=0, method="weibull")
 
 
 def symmetric(estimate: Any, draws: Floats, level: float) -> Floats:
@@ -43,40 +44,73 @@ def log_ratio(weights: Floats, a: Floats, b: Floats) -> Floats:
     return np.log(np.maximum(weights @ a, 1e-300)) - np.log(np.maximum(weights @ b, 1e-300))
 
 
-def weight_ends(ends: Callable[[Floats, Floats], Floats], scales: Floats) -> Floats:
+def weight_ends(ends: Ends, scales: Floats) -> Floats:
     """Ends (2, ..., K) for the weights that apply to outcomes with these standard deviations."""
     own = np.eye(len(scales))
     return expit(np.stack([ends(a / scales, (1 - a) / scales) for a in own], axis=-1))
 
 
+def central(estimate: Any, draws: Floats, level: float) -> Floats:
+    """Percentiles, widened if need be to hold the estimate. They are draws, never between two."""
+    ordered = np.sort(draws, axis=0)
+    tail = max(0, int((len(draws) + 1) * (1 - level) / 2 + 1e-9) - 1)
+    return np.array([np.minimum(ordered[tail], estimate), np.maximum(ordered[-1 - tail], estimate)])
+
+
+def open_ended(log_ratios: Floats) -> Floats:
+    return np.where(
+        np.abs(log_ratios) > _AS_GOOD_AS_ZERO, np.copysign(np.inf, log_ratios), log_ratios
+    )
+
+
+@dataclass(frozen=True)
 class ConstantIntervals(ABC):
     """For weights that all patients share."""
 
-    @abstractmethod
+    estimate: Floats  # (K,), standardised
+
     def ends(self, a: Floats, b: Floats, level: float) -> Floats:
-        """Low and high ends for log(a @ w / b @ w)."""
+        """Low and high ends for log(a @ w / b @ w). An end that the data do not bound is
+        infinite."""
+        found = self._ends(a / a.max(), b / b.max(), level)
+        point = log_ratio(self.estimate, a / a.max(), b / b.max())
+        held = np.array([min(found[0], point), max(found[1], point)])
+        return open_ended(held) + np.log(a.max() / b.max())
+
+    @abstractmethod
+    def _ends(self, a: Floats, b: Floats, level: float) -> Floats: ...
+
+
+class Stated(ConstantIntervals):
+    def _ends(self, a: Floats, b: Floats, level: float) -> Floats:
+        return np.full(2, log_ratio(self.estimate, a, b))
+
+
+class WholeRange(ConstantIntervals):
+    def _ends(self, a: Floats, b: Floats, level: float) -> Floats:
+        return np.array([-np.inf, np.inf])
 
 
 @dataclass(frozen=True)
 class SymmetricDraws(ConstantIntervals):
-    estimate: Floats  # (K,)
     draws: Floats  # (draws, K)
 
-    def ends(self, a: Floats, b: Floats, level: float) -> Floats:
+    def _ends(self, a: Floats, b: Floats, level: float) -> Floats:
         return symmetric(log_ratio(self.estimate, a, b), log_ratio(self.draws, a, b), level)
 
 
 @dataclass(frozen=True)
-class PatientIntervals:
-    """For weights that differ between patients."""
+class CentralDraws(ConstantIntervals):
+    draws: Floats  # (draws, K)
 
-    draw_weights: Callable[[Floats], Floats]  # from a utility design to (draws, n, K)
-
-    def ends(self, design: Floats, estimate: Floats, level: float, scales: Floats) -> Floats:
-        draws = self.draw_weights(design)
-        return weight_ends(
-            lambda a, b: symmetric(log_ratio(estimate, a, b), log_ratio(draws, a, b), level), scales
-        )
+    def _ends(self, a: Floats, b: Floats, level: float) -> Floats:
+        return central(log_ratio(self.estimate, a, b), log_ratio(self.draws, a, b), level)
 
 
-WeightIntervals = ConstantIntervals | PatientIntervals
+@dataclass(frozen=True)
+class Widest(ConstantIntervals):
+    parts: tuple[ConstantIntervals, ...]
+
+    def _ends(self, a: Floats, b: Floats, level: float) -> Floats:
+        found = np.array([part.ends(a, b, level) for part in self.parts])
+        return np.array([found[:, 0].min(), found[:, 1].max()])

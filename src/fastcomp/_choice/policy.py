@@ -9,11 +9,13 @@ import numpy as np
 
 from fastcomp._choice.settings import Settings
 from fastcomp._data.cohort import Cohort
+from fastcomp._data.encoding import locate
 from fastcomp._engine.interface import best_arms, decision_values
 from fastcomp._engine.weights import log_odds, patient_weights, user_weights
 from fastcomp._outcomes.basis import Basis, Designs
 from fastcomp._outcomes.fitting import OutcomeModels, fit_outcomes
 from fastcomp._runtime.arrays import Floats, Ints
+from fastcomp._runtime.cautions import listing
 from fastcomp._runtime.seeds import streams
 
 
@@ -83,17 +85,19 @@ class Groundwork:
     scales: Floats
     utility_basis: Basis
     contrasts: Floats
+    stated: Floats | None  # standardised
 
     @classmethod
     def lay(cls, cohort: Cohort, settings: Settings) -> Groundwork:
-        designs = Designs(cohort.X)
+        designs = Designs(cohort.X, cohort.weights)
         utility = designs.basis(cohort.schema.encoder.select(settings.utility, "utility"))
         _check_arms(cohort, designs, settings)
-        scales = cohort.outcomes.std(axis=0)
-        scales[scales == 0] = 1  # a rare event can be absent from a fold
+        scales = cohort.spread(cohort.outcomes)
+        scales[scales <= 1e-13 * np.abs(cohort.outcomes[0])] = 1  # a fold can lack a rare event
+        stated = _stated_weights(cohort, settings, scales)
         stream = streams(settings.random_state, "outcome models", 1)[0]
         outcomes = fit_outcomes(settings.outcome_model, cohort, designs, scales, stream)
-        return cls(designs, outcomes, scales, utility, outcomes.contrasts(designs))
+        return cls(designs, outcomes, scales, utility, outcomes.contrasts(designs), stated)
 
     def predictions(
         self, basis: Basis, samples: Floats, constant: Floats, settings: Settings
@@ -101,6 +105,20 @@ class Groundwork:
         policy = Policy(self.outcomes, self.scales, basis, samples, constant)
         weights = policy.weights(self.designs, settings)
         return Predictions(policy, self.designs, self.contrasts, weights)
+
+
+def _stated_weights(cohort: Cohort, settings: Settings, scales: Floats) -> Floats | None:
+    if settings.stated is None:
+        return None
+    names = cohort.schema.outcomes
+    given = {locate([key], names, "utility")[0]: weight for key, weight in settings.stated}
+    if len(given) != len(names) or len(settings.stated) != len(names):
+        raise ValueError(
+            f"utility must state one weight for each of {listing(names, 20)}. Give zero to an "
+            "outcome that should not count."
+        )
+    weights = np.array([given[k] for k in range(len(names))]) * scales
+    return weights / weights.sum()
 
 
 def _check_arms(cohort: Cohort, designs: Designs, settings: Settings) -> None:
@@ -113,8 +131,11 @@ def _check_arms(cohort: Cohort, designs: Designs, settings: Settings) -> None:
             "more patients than terms. Use fewer covariates, or merge or leave out that arm."
         )
     for arm in range(cohort.n_arms == 2, cohort.n_arms):
-        received = (cohort.arms == arm) - counts[arm] / n
-        explained = np.sum((received @ designs[full]) ** 2) / n / (received @ received)
+        received = (cohort.arms == arm) - cohort.mean(cohort.arms == arm)
+        weighted = received * cohort.mass
+        explained = (
+            np.sum((weighted @ designs[full]) ** 2) / cohort.mass.sum() / (weighted @ received)
+        )
         if explained > 1 - 1e-9 and full.size < n:
             raise ValueError(
                 "The columns of X together determine the treatment, so its effect cannot be "

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +14,22 @@ from fastcomp._engine.interface import BACKENDS, Engine, load_engine
 from fastcomp._runtime.arguments import column_list, covariate_choice, one_of
 from fastcomp._runtime.seeds import resolve_seed
 from fastcomp._runtime.threads import count_threads
+
+
+def _stated(utility: Any) -> tuple[tuple[Any, float], ...] | None:
+    if not isinstance(utility, Mapping):
+        return None
+    for name, weight in utility.items():
+        if not isinstance(weight, numbers.Real) or not 0 <= float(weight) < 1e100:
+            raise ValueError(
+                f"utility gives {name!r} the weight {weight!r}. Stated weights must be finite and "
+                "not negative; name an outcome in lower_is_better to turn its direction."
+            )
+    if not any(utility.values()):
+        raise ValueError("utility must give at least one outcome a weight above zero.")
+    return tuple(
+        zip(column_list("utility", list(utility)), map(float, utility.values()), strict=True)
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,13 +41,16 @@ class Settings:
     backend: str
     n_jobs: int | None
     random_state: int
+    stated: tuple[tuple[Any, float], ...] | None = None  # weights that the user gave, by outcome
 
     @classmethod
     def check(cls, given: dict[str, Any]) -> Self:
         lower = () if given["lower_is_better"] is None else given["lower_is_better"]
+        stated = _stated(given["utility"])
         count_threads(given["n_jobs"])
         return cls(
-            utility=covariate_choice("utility", given["utility"]),
+            utility="constant" if stated else covariate_choice("utility", given["utility"]),
+            stated=stated,
             lower_is_better=column_list(
                 "lower_is_better", [lower] if np.isscalar(lower) else lower
             ),
@@ -45,6 +66,20 @@ class Settings:
     def check_own(cls, given: dict[str, Any]) -> dict[str, Any]:
         """The fields that a choice model adds."""
         return {}
+
+    @classmethod
+    def like(cls, other: Settings) -> list[Self]:
+        """Settings to try in turn, to set this model beside one that has `other`."""
+        return [cls(**{field.name: getattr(other, field.name) for field in fields(Settings)})]
+
+    def for_folds(self) -> Self:
+        """The settings of the many fits that cross-validation makes."""
+        return self
+
+    def arguments(self) -> dict[str, Any]:
+        """As the estimator takes them."""
+        given = {name: value for name, value in vars(self).items() if name != "stated"}
+        return given | {"utility": dict(self.stated)} if self.stated else given
 
     @property
     def threads(self) -> int:

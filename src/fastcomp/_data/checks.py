@@ -8,9 +8,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from fastcomp._data.cohort import Cohort
-from fastcomp._runtime.arrays import Floats, Ints
-from fastcomp._runtime.cautions import Finding
+from fastcomp._data.columns import is_number
+from fastcomp._data.outliers import outlier_findings
+from fastcomp._runtime.arrays import Bools, Floats, Ints, row_blocks
+from fastcomp._runtime.cautions import Finding, listing
 
+LEAST_EVENTS = 10
+FEW_GROUPS = 30
 _GLANCE = 1000  # rows that usually settle a question about a column
 _ID_NAME = re.compile(r"(?i:(^|[\W_]|pt|pat|patient|subj|subject)id$|^unnamed: 0$)|[a-z]I[Dd]$")
 
@@ -18,7 +22,9 @@ _ID_NAME = re.compile(r"(?i:(^|[\W_]|pt|pat|patient|subj|subject)id$|^unnamed: 0
 def dropped_rows_note(cohort: Cohort) -> list[str]:
     if not cohort.n_dropped:
         return []
-    return [f"Dropped {cohort.n_dropped} of {len(cohort.complete)} rows with missing values."]
+    words = f", counting the text {listing(cohort.missing_words)}" * bool(cohort.missing_words)
+    total = len(cohort.X) + cohort.n_dropped
+    return [f"Dropped {cohort.n_dropped} of {total} rows with missing values{words}."]
 
 
 def _fixed_in_some_arm(column: Floats, arms: Ints, n_arms: int) -> bool:
@@ -38,18 +44,89 @@ def _looks_like_id(name: str, column: Floats, rows: int) -> bool:
 def terms_missing_an_arm(cohort: Cohort) -> list[str]:
     """Levels that some arm never has, and numbers that do not vary within some arm."""
     encoder, terms = cohort.schema.encoder, []
-    sources = np.array(encoder.sources)
     for source, (name, levels) in enumerate(zip(encoder.names, encoder.levels, strict=True)):
-        own = np.flatnonzero(sources == source)
         if levels is None:
-            if _fixed_in_some_arm(cohort.X[:, own[0]], cohort.arms, cohort.n_arms):
+            column = cohort.X[:, encoder.sources.index(source)]
+            if _fixed_in_some_arm(column, cohort.arms, cohort.n_arms):
                 terms.append(name)
-        elif len(own):
-            rank = (cohort.X[:, own] @ np.arange(1, len(levels))).astype(np.intp)
-            seen = np.zeros((len(levels), cohort.n_arms), dtype=bool)
-            seen[rank, cohort.arms] = True
-            terms += [f"{name}[{levels[r]}]" for r in np.flatnonzero(np.ptp(1 * seen, axis=1))]
+        else:
+            seen = np.zeros((len(levels), cohort.n_arms), dtype=int)
+            seen[encoder.column(cohort.X, source).astype(np.intp), cohort.arms] = 1
+            terms += [f"{name}[{levels[r]}]" for r in np.flatnonzero(np.ptp(seen, axis=1))]
     return terms
+
+
+def rare_events(outcome: Floats) -> Bools | None:
+    """Who had the event, if the outcome has two values or is nearly always the same."""
+    glance = np.sort(outcome[:: 1 + len(outcome) // 256])
+    distinct = np.count_nonzero(glance[1:] != glance[:-1]) + 1
+    if distinct > 2 + len(glance) // 4:
+        return None
+    values, counts = np.unique(outcome, return_counts=True)
+    usual = len(values) == 2 or counts.max() > 0.9 * len(outcome)
+    return outcome != values[counts.argmax()] if usual else None
+
+
+def _few_events(cohort: Cohort) -> Iterator[Finding]:
+    for name, outcome in zip(cohort.schema.outcomes, cohort.outcomes.T, strict=True):
+        if (events := rare_events(outcome)) is not None:
+            counts = np.bincount(cohort.arms[events], minlength=cohort.n_arms)
+            if counts.min() < LEAST_EVENTS:
+                yield Finding(
+                    "few_events",
+                    f"Too few events: arm {cohort.schema.arms[counts.argmin()]!r} has "
+                    f"{counts.min()} of {name!r}. Its effect, its weight and their intervals are "
+                    "unreliable. Use a broader outcome or more patients, or state the weights.",
+                )
+
+
+def _row_keys(table: Floats) -> np.ndarray:
+    """A hash of each row."""
+    keys = np.empty(len(table), dtype=np.uint64)
+    factors = np.arange(1, 2 * table.shape[1], 2, dtype=np.uint64) ** np.uint64(41)
+    for rows in row_blocks(len(table)):
+        bits = (table[rows] + 0.0).view(np.uint64)  # so that -0.0 is 0.0
+        keys[rows] = (bits ^ bits >> np.uint64(31)) @ factors
+    return keys
+
+
+def _count_repeats(keys: np.ndarray) -> int:
+    ordered = np.sort(keys)
+    return int(np.count_nonzero(ordered[1:] == ordered[:-1]))
+
+
+def _repeated_rows(cohort: Cohort) -> Iterator[Finding]:
+    n = len(cohort.X)
+    least = max(5, n // 50)
+    if cohort.groups is not None or _count_repeats(cohort.outcomes[:, 0]) < least:
+        return
+    covariates = _row_keys(cohort.X) * np.uint64(0x9E3779B97F4A7C15)
+    results = _row_keys(np.column_stack([cohort.arms, cohort.outcomes]))
+    repeats = _count_repeats(covariates + results)
+    # Coarse columns repeat by chance, as often as when results are dealt to other patients.
+    if repeats >= least + 3 * _count_repeats(covariates + np.roll(results, n // 2)):
+        yield Finding(
+            "repeated_rows",
+            f"{repeats} of {n} rows repeat an earlier row exactly, as after a one-to-many merge. "
+            "They count as new patients, which makes intervals too narrow. Drop the copies, or "
+            "use LogitRule with groups= to say which rows are one patient.",
+        )
+
+
+def _numbers_as_levels(cohort: Cohort) -> Iterator[Finding]:
+    encoder = cohort.schema.encoder
+    for name, levels in zip(encoder.names, encoder.levels, strict=True):
+        numbers = [float(level) for level in levels or () if is_number(level)]
+        words = [level for level in levels or () if not is_number(level)]
+        measured = len(numbers) > 30 or any(number % 1 for number in numbers)
+        if len(numbers) > 2 and (words or measured):
+            cause = f"it also holds {listing(words, 3)}" if words else "it is categorical"
+            yield Finding(
+                "numbers_as_levels",
+                f"Column {name!r} has {len(numbers)} different numbers, but {cause}, so each "
+                "became a level with its own indicator. Convert it to numbers, or name its levels "
+                "in words.",
+            )
 
 
 def column_findings(cohort: Cohort) -> Iterator[Finding]:
@@ -57,8 +134,19 @@ def column_findings(cohort: Cohort) -> Iterator[Finding]:
     for note in dropped_rows_note(cohort):
         yield Finding("dropped_rows", note)
     for name, column in zip(encoder.features, cohort.X.T, strict=True):
-        if _looks_like_id(name, column, len(cohort.complete)):
+        if _looks_like_id(name, column, len(cohort.X) + cohort.n_dropped):
             yield Finding(
                 "id_column",
                 f"Column {name!r} looks like an ID, and is used as a number. Drop it from X.",
             )
+    yield from outlier_findings(cohort.X, encoder.features, cohort.positions)
+    yield from outlier_findings(cohort.outcomes, cohort.schema.outcomes, cohort.positions)
+    yield from _numbers_as_levels(cohort)
+    yield from _repeated_rows(cohort)
+    yield from _few_events(cohort)
+    if cohort.groups is not None and cohort.n_units < FEW_GROUPS:
+        yield Finding(
+            "few_groups",
+            f"With only {cohort.n_units} groups, intervals and tests may be too confident. If they "
+            "are sites, consider putting the site in X and in habit instead.",
+        )

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import os
 import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from fastcomp._data.columns import Column, Columns, Label
+from fastcomp._data.columns import Column, Label, Reading, is_number
+from fastcomp._data.tables import Columns
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.cautions import listing
+from fastcomp._runtime.limits import MAX_DATA, check_fits
 
 _MAX_TEXT_LEVELS = 30
 _MAX_DECLARED_LEVELS = 200
@@ -22,6 +26,7 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 _NEARLY_A_NUMBER = re.compile(r"[-+−<>=≤≥~$€£('\s]*[.,]?\d[\d.,'\s]*(e[+-]?\d+)?[%$€£)+]?", re.I)
+_NUMBER_KINDS: dict[type, str] = {int: "int", bool: "bool"}
 _YES_NO = {"yes": 1, "y": 1, "true": 1, "t": 1, "no": 0, "n": 0, "false": 0, "f": 0}
 
 
@@ -39,6 +44,18 @@ def _spelling(label: Label) -> str:
     return "".join(c for c in text if unicodedata.category(c) not in ("Zs", "Cc", "Cf"))
 
 
+def difference(first: Label, second: Label) -> str:
+    """Where two labels that look alike part, in words."""
+    if str(first) == str(second):
+        return f"one is {type(first).__name__} and the other {type(second).__name__}"
+    at = len(os.path.commonprefix([str(first), str(second)]))
+    one, other = (
+        unicodedata.name(text[at], ascii(text[at])) if at < len(text) else "nothing"
+        for text in (str(first), str(second))
+    )
+    return f"character {at + 1} is {one} in one and {other} in the other"
+
+
 def reject_variant_spellings(name: str, labels: Sequence[Label]) -> None:
     """Merging them would be a guess: 'Male' is 'male', but genotype 'Aa' is not 'AA'."""
     seen: dict[str, Label] = {}
@@ -47,7 +64,8 @@ def reject_variant_spellings(name: str, labels: Sequence[Label]) -> None:
         if first != label:
             raise ValueError(
                 f"Column {name!r} has the labels {first!r} and {label!r}, which differ only by "
-                "case, spaces or typography. Spell them alike, or rename one if they differ."
+                f"case, spaces or typography ({difference(first, label)}). Spell them alike, or "
+                "rename one if they differ."
             )
 
 
@@ -102,7 +120,10 @@ def _learn_levels(column: Column) -> tuple[Label, ...] | None:
                 f"Column {column.name!r} looks like dates or times ({listing(labels, 2)}). "
                 "Convert it to a number, such as days since a start, or drop it."
             )
-        if counts @ [bool(_NEARLY_A_NUMBER.fullmatch(str(x))) for x in labels] > len(codes) / 2:
+        mostly = (
+            counts @ [bool(_NEARLY_A_NUMBER.fullmatch(str(x))) for x in labels] > len(codes) / 2
+        )
+        if mostly or sum(is_number(x) and float(x) % 1 > 0 for x in labels) > 1:
             raise _not_numbers(column, ", drop it if it is an ID, or make it categorical")
     limit = _MAX_DECLARED_LEVELS if column.declared else _MAX_TEXT_LEVELS
     if len(labels) > min(limit, max(10, len(codes) // 5)):
@@ -116,12 +137,16 @@ def _learn_levels(column: Column) -> tuple[Label, ...] | None:
     return tuple(labels)
 
 
+class Position(int):
+    """A column's position, even where another column is named by that number."""
+
+
 def locate(wanted: Sequence[Any], names: Sequence[str], option: str) -> list[int]:
     """Positions of columns given by name or by position."""
     found = []
     for item in wanted:
         integer = isinstance(item, int | np.integer) and not isinstance(item, bool)
-        if str(item) in names:
+        if str(item) in names and not isinstance(item, Position):
             found.append(names.index(str(item)))
         elif integer and -len(names) <= item < len(names):
             found.append(int(item) % len(names))
@@ -133,20 +158,25 @@ def locate(wanted: Sequence[Any], names: Sequence[str], option: str) -> list[int
     return sorted(set(found))
 
 
-def align(table: Columns, names: Sequence[str], by_name: bool, role: str) -> Columns:
-    """The columns that were fitted, in their order."""
-    if by_name and table.named:
-        absent = [name for name in names if name not in table.names]
-        if absent:
-            raise ValueError(f"{role} lacks the fitted column {listing(absent)}. Add it.")
-        columns = [table.columns[table.names.index(name)] for name in names]
-        return Columns(columns, True, table.indexes)
-    if len(table.columns) != len(names):
-        raise ValueError(
-            f"{role} has {len(table.columns)} columns, but the rule was fitted on {len(names)} "
-            f"({listing(names)}). Pass those, in that order."
-        )
-    return table
+def locate_pair(first: Any, second: Any, names: Sequence[str]) -> tuple[int, int]:
+    one, other = (locate([each], names, "The pair of outcomes")[0] for each in (first, second))
+    if one == other:
+        raise ValueError(f"The pair must name two different outcomes, not {names[one]!r} twice.")
+    return one, other
+
+
+def _as_text(label: Label) -> str:
+    """So that a level fitted as 1 is found as "1.0", and one fitted as "1" as 1.0."""
+    return f"{float(label):.15g}" if is_number(label) and abs(float(label)) < 1e15 else str(label)
+
+
+def _unseen(name: str, label: Label, levels: tuple[Label, ...]) -> ValueError:
+    alike = [level for level in levels if _spelling(level) == _spelling(label)]
+    hint = f" It is not {alike[0]!r}: {difference(label, alike[0])}." if alike else ""
+    return ValueError(
+        f"Column {name!r} has the level {label!r}, which the rule has not seen.{hint} "
+        f"Recode it as one of {listing(levels, 12)}, or refit."
+    )
 
 
 @dataclass(frozen=True)
@@ -156,12 +186,36 @@ class Encoder:
     names: tuple[str, ...]
     levels: tuple[tuple[Label, ...] | None, ...]
     named: bool
+    # For giving a user's model the user's own columns back.
+    originals: tuple[tuple[Any, ...], ...] = ()
+    kinds: tuple[str, ...] = ()  # "category", "str", "float", "int" or "bool"
+    container: str = "array"
 
     @classmethod
     def learn(cls, table: Columns) -> Encoder:
-        return cls(tuple(table.names), tuple(map(_learn_levels, table.columns)), table.named)
+        levels = tuple(map(_learn_levels, table.columns))
+        pairs = list(zip(table.columns, levels, strict=True))
+        originals = tuple(tuple(map(column.original, own or ())) for column, own in pairs)
+        kinds = tuple(
+            "category"
+            if column.declared
+            else "str"
+            if own
+            else _NUMBER_KINDS.get(column.label_type, "float")
+            for column, own in pairs
+        )
+        return cls(tuple(table.names), levels, table.named, originals, kinds, table.container)
 
     @property
+    def readings(self) -> list[Reading]:
+        return [Reading(levels is not None, levels or ()) for levels in self.levels]
+
+    def column(self, X: Floats, source: int) -> Floats:
+        """One of the user's columns: its numbers, or the ranks of its levels."""
+        first, last = np.searchsorted(self.sources, [source, source + 1])
+        return X[:, first:last] @ np.arange(1.0, 1 + last - first)
+
+    @cached_property
     def sources(self) -> list[int]:
         """The column that each feature comes from."""
         widths = [1 if levels is None else len(levels) - 1 for levels in self.levels]
@@ -189,6 +243,12 @@ class Encoder:
                 for column in table.columns:  # name the culprit
                     _finite_numbers(column)
             return table.matrix
+        check_fits(
+            len(table) * len(self.sources),
+            "X, once its levels are indicators,",
+            "Group levels.",
+            MAX_DATA,
+        )
         matrix, at = np.zeros((len(table), len(self.sources))), 0
         for column, levels in zip(table.columns, self.levels, strict=True):
             require_usable(column, "Covariate")
@@ -197,13 +257,13 @@ class Encoder:
                 at += 1
                 continue
             labels, codes = column.as_labels()
-            position = {str(level): rank for rank, level in enumerate(levels)}
-            ranks = [levels.index(x) if x in levels else position.get(str(x), -1) for x in labels]
+            position: dict[Label, int] = {str(level): rank for rank, level in enumerate(levels)}
+            position |= {level: rank for rank, level in enumerate(levels)}
+            ranks = [
+                position.get(x, position.get(str(x), position.get(_as_text(x), -1))) for x in labels
+            ]
             if -1 in ranks:
-                raise ValueError(
-                    f"Column {column.name!r} has the level {labels[ranks.index(-1)]!r}, which the "
-                    f"rule has not seen. Recode it as one of {listing(levels, 12)}, or refit."
-                )
+                raise _unseen(column.name, labels[ranks.index(-1)], levels)
             rank = np.array(ranks, dtype=np.intp)[codes]
             matrix[rank > 0, at + rank[rank > 0] - 1] = 1
             at += len(levels) - 1

@@ -13,6 +13,8 @@ from fastcomp._engine.logit_records import LogitProblem, LogitRefits, LogitSampl
 from fastcomp._engine.records import (
     ChainFit,
     Generative,
+    JointProblem,
+    JointSamples,
     Plan,
     Problem,
     ProfileFit,
@@ -44,6 +46,15 @@ class Engine(Protocol):
     def search(
         self, problem: Problem, plan: Plan, streams: Sequence[np.random.Generator], threads: int
     ) -> SearchResult: ...
+
+    def sample_joint(
+        self,
+        problem: JointProblem,
+        length: int,
+        kept: int,
+        streams: Sequence[np.random.Generator],
+        threads: int,
+    ) -> JointSamples: ...
 
     def shortfall(self, problem: Problem, weight: float) -> float: ...
 

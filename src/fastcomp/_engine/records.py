@@ -114,6 +114,23 @@ class SearchResult:
 
 
 @dataclass(frozen=True)
+class JointProblem:
+    """Constant weights w, and a boundary gamma ~ N(effects @ w, V(w)) that clinicians follow."""
+
+    boundary: Problem  # its utility design is the outcome models', and every threshold is zero
+    effects: Floats  # (q, K)
+    covariance: Floats  # (K, K, q, q), of the effects
+    start: Floats  # (K - 1,): log-odds of the weights
+
+
+class JointSamples(NamedTuple):
+    log_odds: Floats  # (chains, kept, K - 1)
+    boundaries: Floats  # (chains, kept, q)
+    acceptance: Floats  # (chains,)
+    converged: bool
+
+
+@dataclass(frozen=True)
 class Generative:
     """The fitted model that the refit bootstrap draws from, with outcomes standardised."""
 
@@ -125,8 +142,9 @@ class Generative:
     coupling: Floats  # (K, K): how far a binary outcome's surprise moves each later outcome
     scales: Floats  # (K,)
     composite: Floats  # (n, 2): expected utility under each arm, in the user's units
-    constant_weights: Floats | None  # two constant weights, if their shortfall is wanted
-    statistic_only: bool
+    constant_weights: Floats | None  # if the rule's weights are constant
+    search_only: bool  # keep a draw's samples and test statistic, and do not apply its rule
+    shortfalls: bool = False  # for two constant weights and the user's own outcome models
 
 
 @dataclass(frozen=True)

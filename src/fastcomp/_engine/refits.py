@@ -73,7 +73,7 @@ def refit_in_turn(
         out.figure("converged")[draw] = found.converged
         out.samples[draw] = found.samples.reshape(out.samples.shape[1:])
         out.constant_weights[draw] = found.constant_weights
-        if generative.statistic_only:
+        if generative.search_only:
             out.figure("statistic")[draw] = max(0.0, found.score - found.constant_score)
             continue
         weights = patient_weights(
@@ -93,5 +93,7 @@ def refit_in_turn(
         if generative.constant_weights is not None:
             known = user_weights(generative.constant_weights, generative.scales) * generative.scales
             out.figure("outcome_error")[draw] = np.mean(chosen @ known - truth)
-            out.figure("shortfall")[draw] = engine.shortfall(drawn, generative.constant_weights[0])
+            if generative.shortfalls:
+                first = generative.constant_weights[0]
+                out.figure("shortfall")[draw] = engine.shortfall(drawn, first)
     return out

@@ -21,6 +21,12 @@ def user_weights(weights: Floats, scales: Floats) -> Floats:
     return unscaled / unscaled.sum(axis=-1, keepdims=True)
 
 
+def exchange_rates(weights: Floats) -> Floats:
+    """(..., K, K): each weight over each other. Over a weight of zero it is infinite, or NaN."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        return weights[..., None] / weights[..., None, :]
+
+
 def user_theta(basis: Basis, theta: Floats, scales: Floats) -> Floats:
     converted = basis.to_user(theta)
     converted[..., 0] -= np.log(scales[:-1] / scales[-1])

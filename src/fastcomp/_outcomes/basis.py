@@ -24,17 +24,19 @@ class Basis:
         return cls(tuple(columns), np.zeros(len(columns)), np.eye(len(columns)))
 
     @classmethod
-    def orthonormal(cls, X: Floats, columns: list[int]) -> Basis:
+    def orthonormal(cls, X: Floats, columns: list[int], weights: Floats | None = None) -> Basis:
         """Uncorrelated columns of unit variance. Constant and collinear covariates are left out."""
-        n, size = len(X), len(columns)
+        mass, size = np.ones(len(X)) if weights is None else weights, len(columns)
         if not size:
             return cls.raw([])
-        centre = X.mean(axis=0)[columns]
+        n = mass.sum()
+        centre = (mass @ X)[columns] / n
         triangle, total = np.zeros((0, size + 1)), np.zeros(size)
-        for rows in row_blocks(n):
+        for rows in row_blocks(len(X)):
             block = X[rows].take(columns, axis=1) - centre
-            total += block.sum(axis=0)
-            stacked = np.vstack([triangle, np.column_stack([np.ones(len(block)), block])])
+            total += mass[rows] @ block
+            block = np.column_stack([np.ones(len(block)), block]) * np.sqrt(mass[rows, None])
+            stacked = np.vstack([triangle, block])
             triangle = np.asarray(np.linalg.qr(stacked, mode="r"))
         centre += total / n
         triangle = np.vstack([triangle[1:, 1:], np.zeros((size, size))]) / np.sqrt(n)
@@ -49,14 +51,14 @@ class Basis:
         transform = np.zeros((size, len(keep)))
         if keep:
             transform[keep] = np.linalg.inv(factor) / spread[keep, None]
-        return cls(tuple(columns), centre, transform)._oriented(X)
+        return cls(tuple(columns), centre, transform)._oriented(X, mass / n)
 
-    def _oriented(self, X: Floats) -> Basis:
+    def _oriented(self, X: Floats, shares: Floats) -> Basis:
         """Skew every column to the right, so that negating a covariate changes nothing."""
         skew, first = np.zeros(self.transform.shape[1]), np.zeros(self.transform.shape[1])
         for rows in row_blocks(len(X)):
             block = self.design(X[rows])[:, 1:]
-            skew += np.einsum("ij,ij,ij->j", block, block, block) / len(X)
+            skew += shares[rows] @ (block * block * block)
             leading = block[np.argmax(np.abs(block) > 1e-3, axis=0), np.arange(len(skew))]
             first = np.where(np.abs(first) > 1e-3, first, leading)
         signs = np.sign(np.where(np.abs(skew) > 1e-6, skew, first))
@@ -86,14 +88,14 @@ class Basis:
 class Designs:
     """One cohort's bases and designs. Equal lists of columns share them."""
 
-    def __init__(self, X: Floats) -> None:
-        self.X = X
+    def __init__(self, X: Floats, weights: Floats | None = None) -> None:
+        self.X, self.weights = X, weights
         self._bases: dict[tuple[int, ...], Basis] = {}
         self._designs: dict[tuple[tuple[int, ...], bytes], Floats] = {}
 
     def basis(self, columns: list[int]) -> Basis:
         if tuple(columns) not in self._bases:
-            self._bases[tuple(columns)] = Basis.orthonormal(self.X, columns)
+            self._bases[tuple(columns)] = Basis.orthonormal(self.X, columns, self.weights)
         return self._bases[tuple(columns)]
 
     @property

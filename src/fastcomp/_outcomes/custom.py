@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from fastcomp._data.cohort import Cohort
 from fastcomp._data.encoding import locate
 from fastcomp._outcomes.basis import Designs
 from fastcomp._outcomes.linear import LinearOutcomes, drop_rounding
+from fastcomp._outcomes.user_models import Feeding, is_classifier, require_estimator
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.cautions import listing
+
+MOST_CLASSES = 20
 
 
 def models_by_outcome(outcome_model: Any, names: Sequence[str]) -> list[Any]:
@@ -28,29 +31,8 @@ def models_by_outcome(outcome_model: Any, names: Sequence[str]) -> list[Any]:
         raise ValueError(f"outcome_model needs one model for each of {listing(names)}.")
     for model in models:
         if model is not None:
-            require_estimator(model, "outcome_model", "predict")
+            require_estimator(model, "outcome_model")
     return models
-
-
-def require_estimator(model: Any, option: str, method: str) -> None:
-    if isinstance(model, type) or not (hasattr(model, "fit") and hasattr(model, method)):
-        raise TypeError(f"{option} must be an instance with fit and {method}, not {model!r}.")
-
-
-def seeded_copy(model: Any, stream: np.random.Generator) -> Any:
-    """An unfitted copy, in which every random_state left at None is drawn from the stream."""
-    fresh = getattr(model, "__sklearn_clone__", lambda: copy.deepcopy(model))()
-    if hasattr(fresh, "get_params") and hasattr(fresh, "set_params"):
-        for name, value in sorted(fresh.get_params().items()):
-            if name.split("__")[-1] == "random_state" and value is None:
-                fresh.set_params(**{name: int(stream.integers(2**31))})
-    elif getattr(fresh, "random_state", 0) is None:
-        fresh.random_state = int(stream.integers(2**31))
-    return fresh
-
-
-def _is_classifier(model: Any) -> bool:
-    return hasattr(model, "predict_proba") or hasattr(model, "decision_function")
 
 
 @dataclass(frozen=True)
@@ -59,27 +41,46 @@ class ArmModel:
 
     model: Any  # None where the outcome took a single value
     values: Floats  # that value, or a classifier's classes
+    feeding: Feeding = field(default_factory=Feeding)
 
     @classmethod
-    def fit(cls, model: Any, X: Floats, y: Floats, name: str) -> ArmModel:
+    def fit(cls, model: Any, feeding: Feeding, patients: Cohort, k: int) -> ArmModel:
+        y, name = patients.outcomes[:, k], patients.schema.outcomes[k]
         values, codes = np.unique(y, return_inverse=True)
         if len(values) == 1:
             return cls(None, values)
-        classifier = _is_classifier(model)
-        if classifier and (len(values) > 20 or not hasattr(model, "predict_proba")):
+        classifier = is_classifier(model)
+        if classifier and len(values) > MOST_CLASSES:
             raise ValueError(
-                f"A classifier for the outcome {name!r} needs predict_proba and at most 20 "
-                f"classes; this outcome takes {len(values)} values. Give it a regressor."
+                f"A classifier for the outcome {name!r} can have at most {MOST_CLASSES} classes, "
+                f"and this outcome takes {len(values)} values. Give it a regressor."
             )
-        model.fit(X, codes if classifier else y)
-        return cls(model, values if classifier else values[:0])
+        feeding.fit(model, patients.X, codes if classifier else y, patients.weights)
+        if classifier and not hasattr(model, "predict_proba"):
+            raise ValueError(
+                f"The model of the outcome {name!r} is a classifier without predict_proba, so it "
+                "gives no means. Use one with probabilities (such as voting='soft'), or a "
+                "regressor."
+            )
+        if not (classifier or hasattr(model, "predict")):
+            raise TypeError(
+                f"outcome_model must have a predict method once fitted: {model!r} has none."
+            )
+        return cls(model, values if classifier else values[:0], feeding)
 
     def predict(self, X: Floats) -> Floats:
         if self.model is None or not len(X):
             return np.full(len(X), self.values.sum())
-        if len(self.values):
-            return self.model.predict_proba(X) @ self.values
-        return np.reshape(self.model.predict(X), len(X))
+        try:
+            if len(self.values):
+                return self.model.predict_proba(self.feeding.inputs(X)) @ self.values
+            return np.reshape(self.model.predict(self.feeding.inputs(X)), len(X))
+        except ValueError as error:
+            error.add_note(
+                "An outcome model is fitted within one arm, and then predicts for every patient. "
+                "If an arm lacks some level, give the encoder handle_unknown='ignore'."
+            )
+            raise
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,11 @@ class CustomOutcomes:
     linear: LinearOutcomes
     factors: Floats  # standardise the user's outcomes
     names: Sequence[str]
+
+    @property
+    def notes(self) -> list[str]:
+        notes = (fit.feeding.note for by_arm in self.fits for fit in by_arm or ())
+        return [note for note in dict.fromkeys(notes) if note]
 
     def means(self, designs: Designs) -> Floats:
         means = self.linear.means(designs)

@@ -2,13 +2,21 @@
 
 from __future__ import annotations
 
+from typing import Any
+
+import numpy as np
+
 from fastcomp._choice.fitted import FittedRule
+from fastcomp._choice.interface import Coefficients
 from fastcomp._outcomes.linear import LinearOutcomes
 from fastcomp._report.tables import Summary, Table, compose
+from fastcomp._report.weights import rate_sentence, rate_terms, reported, weights_table
 
 
 def _formula(fitted: FittedRule) -> str:
     policy, arms = fitted.policy, fitted.schema.arms
+    if len(arms) > 2:
+        return "Rule: give the arm whose weighted sum of outcomes is best. Use predict to find it."
     if not (policy.constant and isinstance(policy.outcomes, LinearOutcomes)):
         return (
             f"Rule: give {arms[1]!r} where the weighted sum of its effects is zero or more, "
@@ -28,39 +36,85 @@ def _formula(fitted: FittedRule) -> str:
     return f"Rule: give {arms[1]!r} if {formula} >= 0, otherwise {arms[0]!r}."
 
 
-def summarise(fitted: FittedRule) -> Summary:
-    schema, policy, choice, training = fitted.schema, fitted.policy, fitted.choice, fitted.training
-    counts = zip(schema.arms, training.recommended, strict=True)
-    facts = [
-        ("patients", f"{training.n:,}"),
-        *choice.facts(fitted.settings),
-        ("log-likelihood", f"{choice.loglik:.3f}"),
-        ("mean accuracy", f"{training.accuracy:.3f}"),
-        *((f"recommended {arm!r}", f"{count:,}") for arm, count in counts),
-    ]
-    better = ["higher" if sign > 0 else "lower" for sign in schema.signs]
-    parts: list[Table | str] = [
-        Table("", (), facts),
-        Table(
-            "Weights, in the outcomes' own units"
-            + ("" if policy.constant else " (mean over patients)"),
-            ("outcome", "better", "weight"),
-            list(zip(schema.outcomes, better, training.weights, strict=True)),
+def coefficients(fitted: FittedRule) -> dict[str, Coefficients]:
+    """Theta, and the choice model's own."""
+    title = (
+        f"Theta: log-odds of weight against {fitted.schema.outcomes[-1]}, in the outcomes' own "
+        "units"
+    )
+    theta = (
+        np.reshape(reported(fitted.theta), fitted.theta.shape)
+        if fitted.policy.constant
+        else fitted.theta
+    )
+    return {
+        "theta": Coefficients(title, fitted.theta_terms, theta),
+        **fitted.choice.coefficients(fitted.schema),
+    }
+
+
+def _facts(fitted: FittedRule) -> list[tuple[str, str]]:
+    training, arms = fitted.training, fitted.schema.arms
+    accuracy = f"{training.accuracy:.3f}"
+    if training.received is not None:
+        commonest = arms[training.received.argmax()]
+        accuracy += f" (giving everyone {commonest!r} would match {training.received.max():.3f})"
+    groups = training.sampling[1]
+    return [
+        ("patients", f"{training.n:,}" + (f" rows in {groups[0]:,} groups" if groups else "")),
+        *(
+            (f"recommended {arm!r}", f"{count:,}")
+            for arm, count in zip(arms, training.recommended, strict=True)
         ),
-        _formula(fitted),
+        ("chance of getting that arm", accuracy),
+        ("log-likelihood", f"{fitted.choice.loglik:.3f}"),
+        *fitted.choice.facts(fitted.settings),
     ]
-    if not policy.constant:
-        parts.append(
-            Table(
-                f"Theta: log-odds of weight against {schema.outcomes[-1]} (weakly identified)",
-                ("term", "estimate"),
-                list(zip(fitted.theta_terms, fitted.theta.ravel(), strict=True)),
-            )
-        )
-    for title, terms, values in choice.coefficients(schema).values():
-        parts.append(
-            Table(title, ("term", "estimate"), list(zip(terms, values.ravel(), strict=True)))
-        )
+
+
+def summarise(fitted: FittedRule) -> Summary:
+    schema, policy, choice = fitted.schema, fitted.policy, fitted.choice
+    rates = " ".join(rate_sentence(fitted, k) for k in range(len(schema.outcomes) - 1))
+    if fitted.findings:
+        rates += " Read the cautions below before reporting this."
+    parts: list[Table | str] = [
+        rates,
+        weights_table(fitted),
+        _formula(fitted),
+        Table("The fit", (), _facts(fitted)),
+    ]
+    parts += [Table(*table) for table in choice.tables(schema, policy)]
+    for name, (title, terms, values, fixed) in coefficients(fitted).items():
+        if terms and not (name == "theta" and policy.constant):
+            rows = list(zip(terms, np.ravel(values), strict=True))[fixed:]
+            parts.append(Table(title, ("term", "estimate"), rows))
     parts += [f"Caution: {finding.message}" for finding in fitted.findings]
-    utility = "constant" if policy.constant else "patient-specific"
+    utility = (
+        "stated"
+        if fitted.settings.stated
+        else "constant"
+        if policy.constant
+        else "patient-specific"
+    )
     return compose(f"{choice.title}: {utility} utility", parts)
+
+
+def estimates(fitted: FittedRule) -> dict[str, Coefficients]:
+    """Everything that has an interval, by the name that `Bootstrap.interval` knows it by."""
+    outcomes, training = list(fitted.schema.outcomes), fitted.training
+    return {
+        "weights": Coefficients("", outcomes, training.weights),
+        "accuracy": Coefficients("", ["mean"], training.accuracy),
+        **coefficients(fitted),
+        "standardised weights": Coefficients("", outcomes, fitted.weight_quartiles[0, 1]),
+        "exchange rates": Coefficients("", rate_terms(fitted), fitted.rate_quartiles[1, :-1, -1]),
+    }
+
+
+def estimates_table(fitted: FittedRule) -> Table:
+    rows: list[Any] = [
+        (name, term, value)
+        for name, (_, terms, values, fixed) in estimates(fitted).items()
+        for term, value in list(zip(terms, np.ravel(values).tolist(), strict=True))[fixed:]
+    ]
+    return Table("", ("parameter", "term", "estimate"), rows)

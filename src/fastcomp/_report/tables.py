@@ -7,12 +7,14 @@ import math
 import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 
 def _cell(value: Any) -> str:
     if isinstance(value, float):
+        if math.isinf(value):
+            return "unbounded"
         return (
             ""
             if math.isnan(value)
@@ -40,7 +42,7 @@ class Table:
             )
             for line in lines
         ]
-        return "\n".join([self.title] * bool(self.title) + [f"  {line}".rstrip() for line in body])
+        return "\n".join(textwrap.wrap(self.title, 96) + [f"  {line}".rstrip() for line in body])
 
     def html(self) -> str:
         def row(cells: Iterable[Any], tag: str) -> str:
@@ -97,13 +99,30 @@ class Result(ABC):
 
     @abstractmethod
     def summary(self) -> Summary:
-        """The result as labelled tables."""
+        """Describe the result in labelled tables, with any reason to doubt it.
+
+        Returns
+        -------
+        str
+            Text, which a notebook shows as tables.
+        """
 
     @abstractmethod
     def _table(self) -> Table: ...
 
     def to_frame(self, backend: str = "pandas") -> Any:
-        """The main table, in pandas, polars or pyarrow."""
+        """Give the main table as a data frame, which is the form to keep it in.
+
+        Parameters
+        ----------
+        backend : {"pandas", "polars", "pyarrow"}, default "pandas"
+            The library of the frame.
+
+        Returns
+        -------
+        data frame
+            The figures at full precision.
+        """
         return self._table().frame(backend)
 
     def __repr__(self) -> str:
@@ -111,3 +130,16 @@ class Result(ABC):
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class TableResult(Result):
+    """One table of figures. It prints as text, and `to_frame` gives it as a data frame."""
+
+    _content: Table
+
+    def _table(self) -> Table:
+        return self._content
+
+    def summary(self) -> Summary:
+        return compose(self._content.title, [replace(self._content, title="")])

@@ -15,9 +15,11 @@ def one_of(name: str, value: Any, choices: Iterable[str], hint: str = "") -> str
     return value
 
 
-def whole_number(name: str, value: Any, least: int) -> int:
+def whole_number(name: str, value: Any, least: int, most: float = np.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
+    if int(value) > most:
+        raise ValueError(f"{name} is {value:,}, and the limit is {most:,}. Lower it.")
     return int(value)
 
 

@@ -31,3 +31,24 @@ def independent_columns(gram: Floats, tolerance: float) -> Bools:
 
 def expit(eta: NDArray[np.floating]) -> Floats:
     return np.exp(-np.logaddexp(0, -eta))
+
+
+def column_extremes(table: Floats) -> tuple[Floats, Floats]:
+    """Each column's least and greatest value. NumPy is slow along short rows, so join 64 at a
+    time."""
+    whole = len(table) // 64 * 64
+    if not (whole and table.flags.c_contiguous):
+        return table.min(axis=0), table.max(axis=0)
+    wide, rest = table[:whole].reshape(whole // 64, -1), table[whole:]
+    least, most = (
+        np.vstack([each.reshape(64, -1), rest]) for each in (wide.min(axis=0), wide.max(axis=0))
+    )
+    return least.min(axis=0), most.max(axis=0)
+
+
+def inverse_root(matrix: Floats) -> Floats:
+    """Rows R with R.T @ R the inverse of a covariance, over the directions in which it is not
+    zero."""
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > 1e-14 * values.max(initial=0)
+    return (vectors[:, kept] / np.sqrt(values[kept])).T

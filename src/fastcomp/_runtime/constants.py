@@ -38,5 +38,7 @@ FIRST_POWER = 0.3  # warm-up starts from the likelihood to this power
 POWER_RISE = 1.4
 PIVOT_REACH = 20.0  # thresholds beyond this are clipped
 PIVOT_RIDGE = 1e-3
+LEAST_BOUNDARY_VARIANCE = 1e-12  # outcomes without noise still give the joint chain a density
+LARGEST_LOG_ODDS = 50.0
 
 ARGMIN_JITTER = 1e-11  # relative; breaks the ties that would let the descent cycle

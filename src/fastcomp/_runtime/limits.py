@@ -9,15 +9,28 @@ import numpy as np
 
 from fastcomp._runtime.arrays import Floats
 
-MAX_NUMBERS = 250_000_000  # 2 GB of doubles
+MAX_NUMBERS = 250_000_000  # 2 GB of doubles, for what settings ask for beyond the data
+MAX_DATA = 2_000_000_000  # numbers in the encoded covariates
+MAX_ARMS = 50
+MAX_OUTCOMES = 50
+MAX_TERMS = 5_000  # encoded covariates
+MAX_CHAINS = 1_024
+MAX_CHAIN_LENGTH = 10**12
+MAX_DRAWS = 10**7
+MAX_REPEATS = 10_000
 
 
-def check_fits(numbers: int, request: str, remedy: str) -> None:
-    if numbers > MAX_NUMBERS:
+def check_fits(numbers: int, request: str, remedy: str, limit: int = MAX_NUMBERS) -> None:
+    if numbers > limit:
         raise ValueError(
-            f"{request} would hold {numbers:,} numbers, and the limit is {MAX_NUMBERS:,} (2 GB). "
-            f"{remedy}"
+            f"{request} would hold {numbers:,} numbers, and the limit is {limit:,} "
+            f"({limit // 125_000_000} GB). {remedy}"
         )
+
+
+def check_count(count: int, limit: int, what: str) -> None:
+    if count > limit:
+        raise ValueError(f"There are {count:,} {what}, and the limit is {limit:,}. Use fewer.")
 
 
 def simplex_grid(points: int, outcomes: int, accuracy_columns: int) -> Floats:

@@ -16,8 +16,9 @@ Outcome = TypeVar("Outcome")
 @contextmanager
 def progress_bar(total: int, label: str, show: bool | None) -> Iterator[Callable[[int], Any]]:
     """By default it shows on a terminal or in a notebook, once a run has taken a second."""
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not (watched if show is None else show):
+    if show is None:
+        show_later = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+    if not (show_later if show is None else show):
         yield lambda count: None
         return
     if "ipywidgets" in sys.modules:
@@ -29,6 +30,11 @@ def progress_bar(total: int, label: str, show: bool | None) -> Iterator[Callable
         yield bar.update
 
 
+def require_executor(executor: Executor | None) -> None:
+    if executor is not None and not hasattr(executor, "submit"):
+        raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
+
+
 def run_tasks(
     executor: Executor | None, task: Callable[..., Outcome], arguments: Iterable[tuple[Any, ...]]
 ) -> Generator[Outcome, None, None]:
@@ -36,8 +42,7 @@ def run_tasks(
     if executor is None:
         yield from (task(*each) for each in arguments)
         return
-    if not hasattr(executor, "submit"):
-        raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
+    require_executor(executor)
     futures = []
     try:
         for each in arguments:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import fields
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from fastcomp._data.encoding import Encoder
 from fastcomp._outcomes.basis import Basis
 from fastcomp._outcomes.custom import ArmModel, CustomOutcomes
 from fastcomp._outcomes.linear import LinearOutcomes
+from fastcomp._outcomes.user_models import Feeding
 from fastcomp._runtime.cautions import Finding
 
 # The fields of these records are the format. Changing one needs a migration.
@@ -26,6 +28,7 @@ _RECORDS: dict[str, type] = {
     "least squares": LinearOutcomes,
     "custom outcomes": CustomOutcomes,
     "arm model": ArmModel,
+    "feeding": Feeding,
     "basis": Basis,
     "training": Training,
     "finding": Finding,
@@ -44,6 +47,10 @@ def encode(value: Any) -> Any:
         return {"record": "array", "shape": list(value.shape), "values": value.ravel().tolist()}
     if type(value) is tuple:
         return [encode(item) for item in value]
+    if type(value) is bytes:
+        return {"record": "bytes", "hex": value.hex()}
+    if type(value) is Decimal:
+        return {"record": "decimal", "text": str(value)}
     if value is None or isinstance(value, str | int | float):
         return value
     return {"record": "object", "value": value}
@@ -56,6 +63,10 @@ def decode(value: Any) -> Any:
         return value
     if value["record"] == "array":
         return np.array(value["values"], dtype=np.float64).reshape(value["shape"])
+    if value["record"] == "bytes":
+        return bytes.fromhex(value["hex"])
+    if value["record"] == "decimal":
+        return Decimal(value["text"])
     if value["record"] == "object":
         return value["value"]
     content = {name: decode(item) for name, item in value.items() if name != "record"}

@@ -3,7 +3,8 @@
 from fastcomp.inference._bootstrap import bootstrap
 from fastcomp.inference._diagnose import Diagnosis, diagnose
 from fastcomp.inference._draws import Bootstrap
-from fastcomp.inference._evaluate import Evaluation, evaluate
+from fastcomp.inference._evaluate import evaluate
+from fastcomp.inference._evaluation import Evaluation
 from fastcomp.inference._heterogeneity import HeterogeneityTest, heterogeneity_test
 
 __all__ = [

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from fastcomp._data.checks import dropped_rows_note
-from fastcomp._estimator import Rule
+from fastcomp._choice.findings import check_all
+from fastcomp._data.reading import UserData
+from fastcomp._estimator import Rule, refuse_sampling
 from fastcomp._runtime.threads import serial_blas
 from fastcomp.inference._draws import Bootstrap
 from fastcomp.inference._inputs import apply_rule, check_resampling, require_training_data
@@ -22,6 +21,8 @@ def bootstrap(
     treatment: Any,
     outcomes: Any,
     *,
+    sample_weight: Any = None,
+    groups: Any = None,
     method: str = "refit",
     n_draws: int = 999,
     random_state: Any = 0,
@@ -30,21 +31,65 @@ def bootstrap(
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> Bootstrap:
-    """Draws and intervals for a rule, given the data that it was fitted on.
+    """Find how uncertain the weights, the other estimates and the recommendations are.
 
-    "refit" keeps X, draws arms and outcomes from the fitted model and refits everything.
-    "asymptotic" is the paper's parametric bootstrap, with `bandwidth` in the units of
-    `decision_function`. The result does not depend on `executor` or `n_jobs`.
+    Intervals allow for the error in the outcome models. Where the data cannot bound a weight or an
+    exchange rate, its interval says so.
+
+    Parameters
+    ----------
+    rule : CompositeRule or LogitRule
+        A fitted rule.
+    X, treatment, outcomes
+        The data that the rule was fitted on.
+    sample_weight, groups : (n,) array, optional
+        As they were given to `LogitRule.fit`.
+    method : {"refit", "asymptotic"}, default "refit"
+        "refit" redraws the data and fits everything again. "asymptotic" is the paper's parametric
+        bootstrap for `CompositeRule`, whose intervals for weights are unreliable.
+    n_draws : int, default 999
+        The number of draws.
+    random_state : int, Generator or None, default 0
+        The seed.
+    bandwidth : float, optional
+        The asymptotic method's kernel width, in the units of `decision_function`.
+    executor : concurrent.futures.Executor, optional
+        Runs the refits elsewhere, such as on a Dask cluster. It never changes the result.
+    n_jobs : int, optional
+        The number of threads, which never changes the result. The default is the rule's.
+    progress : bool, optional
+        Whether to show a progress bar. By default a long run shows one on a terminal or in a
+        notebook.
+
+    Returns
+    -------
+    Bootstrap
+        The draws. Print it, or use `exchange_rate`, `interval` and `to_frame`.
+
+    Examples
+    --------
+    >>> data = fc.study.logit_clinicians(5000).data
+    >>> draws = fc.bootstrap(fc.LogitRule().fit(*data), *data, n_draws=99)
+    >>> low, high = draws.interval("weights")
+    >>> bool(low[0] < 0.3 < high[0])
+    True
     """
     resampling = check_resampling(method, n_draws, random_state, bandwidth, executor, progress)
     with serial_blas():
-        analysis = apply_rule(rule, X, treatment, outcomes, n_jobs)
+        analysis = apply_rule(rule, UserData(X, treatment, outcomes, sample_weight, groups), n_jobs)
+        refuse_sampling(type(analysis.choice), sample_weight, groups)
         fitted, cohort = rule._fitted, analysis.cohort
         require_training_data(fitted, cohort)
         draws = fitted.choice.resample(analysis, resampling)
-    doubts = ("separation", "low_accuracy", "plain_model_better")
-    inherited = [finding.message for finding in fitted.findings if finding.code in doubts]
-    notes = (*dropped_rows_note(cohort), *draws.notes, *inherited)
-    return Bootstrap.of(
-        method, draws, fitted, np.flatnonzero(cohort.complete), cohort.n_dropped, notes
+        cautions = [finding.message for finding in check_all(analysis).findings]
+    return Bootstrap(
+        method=method,
+        agreement=draws.agreement,
+        rows=cohort.positions,
+        n_dropped=cohort.n_dropped,
+        bandwidth=draws.bandwidth,
+        notes=(*draws.notes, *cautions),
+        _fitted=fitted,
+        _draws=draws,
+        **draws.parameters,
     )

@@ -2,39 +2,167 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from fastcomp._choice.findings import check_all
+from fastcomp._choice.findings import EXTREME_PROPENSITY, check_all, other_grounds_message
+from fastcomp._choice.interface import Analysis, Checks
+from fastcomp._data.reading import UserData
 from fastcomp._estimator import Rule
 from fastcomp._report.tables import Result, Summary, Table, compose
 from fastcomp._runtime.cautions import Finding
 from fastcomp._runtime.threads import serial_blas
+from fastcomp.inference._comparison import Comparison, compare_models
 from fastcomp.inference._inputs import apply_rule
+
+_HELD_OUT = "held-out log-likelihood, "
+_MEANINGS = {
+    "agreement": "share of patients who received the recommended arm",
+    "commonest arm": "share who received the commonest arm; agreement should beat it",
+    "recommended second arm": "share for whom the rule recommends the second arm",
+    "most recommended arm": "share given the arm that the rule recommends most",
+    "extreme propensity": f"share with under a {EXTREME_PROPENSITY:.0%} chance of some arm",
+    "conflicted": "share whose outcomes favour different arms",
+    "smallest standardised weight": "near zero, that outcome does not count",
+    "accuracy below half": "share whom the model expects to get the worse arm",
+    "log-likelihood": "how well this model fits the arms received; higher is better",
+    "plain log-likelihood": "the same for a logit of the arm on X, with no outcomes",
+    "log-likelihood range": "how much the fit changes with the weights; under 2 is flat",
+    "other grounds p-value": "if small, the logit model leaves out a reason for choosing",
+    "stated weights p-value": "if small, clinicians do not use the stated weights",
+}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Diagnosis(Result):
-    """`findings`, each with a `code` and a `message`, and the `figures` behind them."""
+    """The result of `diagnose`.
+
+    Attributes
+    ----------
+    findings : tuple
+        Reasons for doubt. Each has a stable `code`, and a `message` that says what to do next.
+    figures : dict
+        The figures behind them, by name. The summary explains each.
+    """
 
     findings: tuple[Finding, ...]
     figures: dict[str, float]
 
     @property
     def codes(self) -> list[str]:
+        """The code of each finding."""
         return [finding.code for finding in self.findings]
 
     def _table(self) -> Table:
-        return Table("", ("figure", "value"), list(self.figures.items()))
+        held_out = "how well it predicts the arms of patients that it was not fitted on"
+        rows = [
+            (name, value, _MEANINGS.get(name, held_out)) for name, value in self.figures.items()
+        ]
+        return Table("", ("figure", "value", "meaning"), rows)
 
     def summary(self) -> Summary:
+        table = self._table()
+        models = [
+            (name.removeprefix(_HELD_OUT), x)
+            for name, x, _ in table.rows
+            if name.startswith(_HELD_OUT)
+        ]
+        title = "How well each model predicts the arms of held-out patients; higher is better"
+        parts: list[Table | str] = [
+            Table(title, ("model", "log-likelihood"), sorted(models, key=lambda row: -row[1])),
+            replace(table, rows=[row for row in table.rows if not row[0].startswith(_HELD_OUT)]),
+        ]
+        if "stated weights p-value" in self.figures and "stated_weights_differ" not in self.codes:
+            parts.append("Clinicians' choices are compatible with the stated weights.")
         messages = [f"Caution: {finding.message}" for finding in self.findings]
         untestable = "No check can show that all confounders were measured."
-        return compose("Diagnosis", [self._table(), *(messages or ["No finding."]), untestable])
+        return compose("Diagnosis", [*parts, *(messages or ["No finding."]), untestable])
 
 
-def diagnose(rule: Rule, X: Any, treatment: Any, outcomes: Any) -> Diagnosis:
-    """Check the rule's assumptions on these patients, and say in plain words what fails."""
+def _model_checks(analysis: Analysis, comparison: Comparison) -> Checks:
+    own, findings = analysis.choice, []
+    figures = {_HELD_OUT + label: comparison.loglik(label) for label in comparison.terms}
+    best = max(comparison.terms, key=comparison.loglik)
+    for model, settings in comparison.settings.items():
+        if comparison.clearly_beats(model.label, own.label):
+            message = (
+                f"On held-out patients the {model.label} predicts clinicians' choices clearly "
+                f"better than the {own.label}, so these weights may be biased. Use "
+                f"{model.estimator}."
+            )
+            findings.append(Finding(model.code, message))
+        if model.tests_other_grounds:
+            fit = (
+                analysis
+                if isinstance(own, model)
+                else model.fit(analysis.cohort, settings.for_folds())
+            )
+            if (pvalue := fit.choice.other_grounds(fit)) is not None:
+                figures["other grounds p-value"] = pvalue
+                # The test is of that model, so it says nothing against another that fits best.
+                relevant = fit is analysis or best != own.label
+                if pvalue < 0.05 and relevant and not settings.stated:
+                    varying = " Weights that differ between patients can have this effect too."
+                    note = varying * (not fit.predictions.policy.constant)
+                    findings.append(Finding("other_grounds", other_grounds_message(pvalue) + note))
+    return Checks(findings, figures)
+
+
+def _stated_checks(analysis: Analysis) -> Checks:
+    pvalue = analysis.choice.stated_pvalue(analysis)
+    message = (
+        f"Clinicians' choices are not compatible with the stated weights (p = {pvalue:.2g}). The "
+        "rule is still the best for those weights. To learn the clinicians' own, fit "
+        'utility="constant".'
+    )
+    findings = [Finding("stated_weights_differ", message)] * int(pvalue < 0.05)
+    return Checks(findings, {"stated weights p-value": pvalue})
+
+
+def diagnose(
+    rule: Rule,
+    X: Any,
+    treatment: Any,
+    outcomes: Any,
+    *,
+    sample_weight: Any = None,
+    groups: Any = None,
+) -> Diagnosis:
+    """Check a rule's assumptions, and say in plain words what fails and what to do next.
+
+    It compares the paper's model, the logit model and a plain model of treatment by five-fold
+    held-out log-likelihood. It tests whether choices depend on anything besides the outcomes and
+    the habit, and whether they are compatible with any stated weights.
+
+    Parameters
+    ----------
+    rule : CompositeRule or LogitRule
+        A fitted rule.
+    X, treatment, outcomes
+        The patients to check it on.
+    sample_weight, groups : (n,) array, optional
+        As they were given to `LogitRule.fit`.
+
+    Returns
+    -------
+    Diagnosis
+        The findings, and the figures behind them.
+
+    Examples
+    --------
+    >>> data = fc.study.logit_clinicians(2000, "site").data
+    >>> "other_grounds" in fc.diagnose(fc.LogitRule().fit(*data), *data).codes
+    True
+    >>> "other_grounds" in fc.diagnose(fc.LogitRule(habit=[2]).fit(*data), *data).codes
+    False
+    """
     with serial_blas():
-        findings, figures = check_all(apply_rule(rule, X, treatment, outcomes))
+        analysis = apply_rule(rule, UserData(X, treatment, outcomes, sample_weight, groups))
+        parts = [check_all(analysis), _model_checks(analysis, compare_models(analysis))]
+        if analysis.settings.stated:
+            parts.append(_stated_checks(analysis))
+    findings, figures = list(parts[0].findings), dict(parts[0].figures)
+    for part in parts[1:]:
+        findings += [new for new in part.findings if all(new.code != old.code for old in findings)]
+        figures |= part.figures
     return Diagnosis(tuple(findings), figures)

@@ -2,156 +2,145 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from fastcomp._choice.findings import check_all
 from fastcomp._choice.interface import Analysis
-from fastcomp._choice.policy import Predictions
-from fastcomp._data.checks import dropped_rows_note
-from fastcomp._data.cohort import stratified_folds
-from fastcomp._engine.interface import fit_one
-from fastcomp._engine.weights import weak_ridge
+from fastcomp._data.cohort import Cohort
+from fastcomp._data.reading import UserData
+from fastcomp._engine.weights import user_weights
 from fastcomp._estimator import Rule
-from fastcomp._outcomes.basis import Designs
-from fastcomp._outcomes.custom import require_estimator, seeded_copy
-from fastcomp._report.tables import Result, Summary, Table, compose
+from fastcomp._outcomes.user_models import require_estimator
+from fastcomp._report.tables import Table, TableResult
 from fastcomp._runtime.arguments import number_between, one_of, whole_number
-from fastcomp._runtime.arrays import Floats, expit
+from fastcomp._runtime.arrays import Floats, Ints
+from fastcomp._runtime.cautions import listing
+from fastcomp._runtime.limits import MAX_REPEATS
 from fastcomp._runtime.seeds import resolve_seed, streams
 from fastcomp._runtime.tasks import progress_bar
 from fastcomp._runtime.threads import serial_blas
+from fastcomp.inference._cross_fit import cross_fit
+from fastcomp.inference._evaluation import ESTIMATORS, Evaluation, normal_quantile
 from fastcomp.inference._inputs import apply_rule
+from fastcomp.inference._policy_values import Repeats, Scorer, curve_weights
 
-_ESTIMATORS = {"dr": "doubly robust", "ipw": "inverse-probability-weighted"}
+_REPEATS = 4, 30  # the fewest and the most, by default
+_SEED_SHARE = 0.2  # of a standard error, by which another seed may move an estimate
+_DOMINANT = 0.25  # one patient's share of a variance
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class Evaluation(Result):
-    """Arrays have a row for each of `policies`: the learned rule first, standard care last.
-
-    `outcomes` keeps each outcome's units and direction. `value` is the composite, where higher is
-    better, and `gain` is that minus standard care's. `gain_percent` is NaN unless the composite's
-    terms all have one sign.
-    """
-
-    method: str
-    policies: tuple[str, ...]
-    outcome_names: tuple[str, ...]
-    outcomes: Floats
-    outcomes_se: Floats
-    value: Floats
-    value_se: Floats
-    gain: Floats
-    gain_se: Floats
-    gain_percent: Floats
-    n_clipped: int
-    n_dropped: int
-    notes: tuple[str, ...]
-    _signs: Floats
-
-    def interval(self, name: str = "value", level: float = 0.95) -> tuple[Floats, Floats]:
-        """Normal low and high ends for "value", "gain" or "outcomes"."""
-        from scipy.special import ndtri
-
-        estimate = getattr(self, one_of("name", name, ("value", "gain", "outcomes")))
-        half = ndtri(0.5 + number_between("level", level, 0, 1) / 2) * getattr(self, f"{name}_se")
-        return estimate - half, estimate + half
-
-    def _table(self) -> Table:
-        composite = "value", "value_se", "gain", "gain_se", "gain_percent"
-        headers, columns = ["policy"], [list(self.policies)]
-        for k, name in enumerate(self.outcome_names):
-            taken = {"policy", *composite, *headers} & {name, f"{name}_se"}
-            headers += [f"outcome {k}: {name}" if taken else name]
-            headers += [f"{headers[-1]}_se"]
-            columns += [self.outcomes[:, k].tolist(), self.outcomes_se[:, k].tolist()]
-        columns += [getattr(self, name).tolist() for name in composite]
-        return Table("", [*headers, *composite], list(zip(*columns, strict=True)))
-
-    def summary(self) -> Summary:
-        headers = [
-            f"{name} ({'higher' if sign > 0 else 'lower'} is better)"
-            for name, sign in zip(self.outcome_names, self._signs, strict=True)
+def _balance(cohort: Cohort, inverse: Floats) -> TableResult:
+    members = [cohort.mass * (cohort.arms == arm) for arm in range(cohort.n_arms)]
+    before, after = (
+        np.array([(own * factor) @ cohort.X / np.sum(own * factor) for own in members])
+        for factor in (1, inverse)
+    )
+    variances = [
+        own @ (cohort.X - mean) ** 2 / own.sum() for own, mean in zip(members, before, strict=True)
+    ]
+    arms, rows = cohort.schema.arms, []
+    for arm in range(1, len(arms)):
+        spread = np.sqrt((variances[arm] + variances[0]) / 2)
+        spread[spread <= 1e-12 * np.abs(before[0])] = np.inf
+        gaps = (((means[arm] - means[0]) / spread).tolist() for means in (before, after))
+        label = f"{arms[arm]} against {arms[0]}"
+        rows += [
+            (name, label, *pair)
+            for name, *pair in zip(cohort.schema.encoder.features, *gaps, strict=True)
         ]
-        estimates = np.column_stack([self.outcomes, self.value, self.gain])
-        errors = np.column_stack([self.outcomes_se, self.value_se, self.gain_se])
-        rows = [
-            (policy, *(f"{x:.4g} ({se:.2g})" for x, se in zip(row, error, strict=True)), percent)
-            for policy, row, error, percent in zip(
-                self.policies, estimates, errors, self.gain_percent.round(1), strict=True
-            )
-        ]
-        shown = len(rows[0]) - np.isnan(self.gain_percent).all()
-        table = Table(
-            "Means, with standard errors",
-            ["policy", *headers, "composite", "gain", "gain %"][:shown],
-            [row[:shown] for row in rows],
-        )
-        return compose(f"Held-out value: {_ESTIMATORS[self.method]}", [table, *self.notes])
+    title = "Standardised differences in covariates, before and after weighting"
+    return TableResult(Table(title, ("covariate", "arms", "before", "after"), rows))
 
 
-def _default_propensity(train: Analysis, held: Predictions) -> Floats:
-    """A logistic model that holds both the plain one and the choice model's."""
-    covariates = train.predictions.designs.full_basis
+def _effects(cohort: Cohort, estimates: Floats, errors: Floats) -> TableResult:
+    (first, *later), z = cohort.schema.arms, normal_quantile(0.95)
+    rows = [
+        (name, f"{arm} against {first}", x, se, x - z * se, x + z * se)
+        for arm, means, spreads in zip(later, estimates.tolist(), errors.tolist(), strict=True)
+        for name, x, se in zip(cohort.schema.outcomes, means, spreads, strict=False)
+    ]
+    title = "Average effects in the outcomes' own units and direction, with 95% intervals"
+    return TableResult(Table(title, ("outcome", "arms", "effect", "se", "low", "high"), rows))
 
-    def design(patients: Predictions) -> Floats:
-        return np.hstack(
-            [patients.designs[covariates], train.choice.propensity_terms(patients)[:, 0]]
-        )
 
-    terms = design(train.predictions)
-    ridge = np.append(weak_ridge(covariates.size), weak_ridge(terms.shape[1] - covariates.size))
-    return expit(
-        design(held) @ fit_one(train.settings.engine, terms, train.cohort.arms == 1, ridge).beta
+def _tradeoff(analysis: Analysis, curve: Floats) -> TableResult:
+    weights, means, errors = curve
+    columns = np.hstack(
+        [weights, user_weights(weights, analysis.predictions.policy.scales), means, errors]
+    )
+    kinds = "standardised weight of", "weight of", "mean", "se of"
+    headers = [f"{kind} {name}" for kind in kinds for name in analysis.cohort.schema.outcomes]
+    return TableResult(
+        Table("Held-out means of the best rule at each constant weight", headers, columns.tolist())
     )
 
 
-def _cross_fit(
-    analysis: Analysis,
-    cv: int,
-    seed: int,
-    propensity_model: Any,
-    progress: bool | None,
-) -> tuple[Floats, Floats, np.ndarray]:
-    """Held-out means (n, 2, K), propensities, and decisions of the rule and of each outcome."""
-    cohort, settings = analysis.cohort, analysis.settings
-    stream, (n, size) = streams(seed, "folds", 1)[0], cohort.outcomes.shape
-    folds = stratified_folds(cohort.arms, cv, stream)
-    means, propensity = np.empty((n, 2, size)), np.empty(n)
-    decisions = np.empty((n, 1 + size), dtype=bool)
-    with progress_bar(cv, "folds", progress) as advance:
-        for rows in (folds == fold for fold in range(cv)):
-            training = cohort.take(~rows)
-            try:
-                train = analysis.choice.fit(training, settings)
-            except ValueError as error:
-                raise ValueError(f"In a training fold: {error} Or raise cv.") from error
-            policy = train.predictions.policy
-            held = policy.predict(Designs(cohort.X[rows]), settings)
-            means[rows] = held.means * policy.scales * cohort.schema.signs
-            decisions[rows] = np.column_stack([held.recommended, held.contrasts[:, 0] >= 0])
-            if propensity_model is None:
-                propensity[rows] = _default_propensity(train, held)
-            else:
-                classifier = seeded_copy(propensity_model, stream)
-                classifier.fit(training.X, training.arms)
-                propensity[rows] = np.asarray(classifier.predict_proba(cohort.X[rows]))[:, 1]
-            advance(1)
-    if not ((propensity >= 0) & (propensity <= 1)).all():
-        raise ValueError("propensity_model.predict_proba must give probabilities from 0 to 1.")
-    return means, propensity, decisions
+def _dominant(cohort: Cohort, influence: Floats) -> tuple[Ints, list[str]]:
+    shares = influence**2 / (influence @ influence or 1)
+    found = np.flatnonzero(shares > max(_DOMINANT, 25 / len(shares)))
+    note = (
+        f"Caution: the data's row{'s' * (len(found) > 1)} "
+        f"{listing(cohort.positions[found].tolist())} (counting from 0) made "
+        f"{shares[found].sum():.0%} of the variance of the learned rule's gain. Check for errors "
+        "there; if there are none, raise clip to see whether the conclusion stands."
+    )
+    return cohort.positions[found], [note] * bool(len(found))
 
 
-def _scores(observed: Floats, expected: Floats, inverse: Floats, method: str) -> Floats:
-    """Terms, one for each patient, whose mean is the estimate and whose spread is its error."""
-    if method == "dr":
-        return expected + inverse * (observed - expected)
-    with np.errstate(invalid="ignore"):  # NaN if nobody followed the policy
-        inverse = inverse / inverse.mean()
-    estimate = (inverse * observed).mean(axis=0)
-    return estimate + inverse * (observed - estimate)
+def _report(scorer: Scorer, repeats: Repeats, notes: list[str]) -> Evaluation:
+    analysis, cohort = scorer.analysis, scorer.analysis.cohort
+    schema, size = cohort.schema, cohort.outcomes.shape[1]
+    estimates, errors, main = (
+        np.mean(repeats.estimates, axis=0),
+        repeats.errors,
+        size + cohort.n_arms + 2,
+    )
+    # A linear model can carry a mean beyond every value seen, such as to a negative rate.
+    limits, means = (
+        np.array([cohort.outcomes.min(axis=0), cohort.outcomes.max(axis=0)]),
+        estimates[: 1 - cohort.n_arms],
+    )
+    moved = means[:, :size].clip(*limits) - means[:, :size]
+    means[:, size:] += (moved @ cohort.mean(scorer.weights))[:, None]
+    means[:, :size] = means[:, :size].clip(*limits)
+    estimates[len(means) :] = estimates[size + 2 : main - 1] - estimates[size + 1]
+    curve = np.array([curve_weights(size), means[main:, :size], errors[main : len(means), :size]])
+    terms, (rows, dominant) = scorer.weights * cohort.outcomes, _dominant(cohort, repeats.influence)
+    base = abs(estimates[main - 1, size]) if (terms >= 0).all() or (terms <= 0).all() else np.nan
+    return Evaluation(
+        method=scorer.method,
+        policies=(
+            "learned rule",
+            *(f"{name} only" for name in schema.outcomes),
+            *(f"all {arm}" for arm in schema.arms),
+            "standard care",
+        ),
+        outcome_names=schema.outcomes,
+        outcomes=estimates[:main, :size],
+        outcomes_se=errors[:main, :size],
+        value=estimates[:main, size],
+        value_se=errors[:main, size],
+        gain=estimates[:main, -1],
+        gain_se=errors[:main, -1],
+        gain_percent=100 * estimates[:main, -1] / base,
+        tradeoff=_tradeoff(analysis, curve),
+        effects=_effects(cohort, estimates[len(means) :], errors[len(means) :]),
+        balance=_balance(cohort, repeats.inverse),
+        n_repeats=len(repeats),
+        influential_rows=rows,
+        n_clipped=round(float(np.mean(repeats.clipped))),
+        n_dropped=cohort.n_dropped,
+        notes=(
+            *notes,
+            *dominant,
+            *(f"Caution: {each.message}" for each in check_all(analysis).findings),
+        ),
+        _signs=schema.signs,
+        _limits=limits,
+        _curve=curve,
+    )
 
 
 def evaluate(
@@ -160,7 +149,10 @@ def evaluate(
     treatment: Any,
     outcomes: Any,
     *,
+    sample_weight: Any = None,
+    groups: Any = None,
     cv: int = 5,
+    n_repeats: int | None = None,
     method: str = "dr",
     propensity_model: Any = None,
     clip: float = 0.01,
@@ -168,65 +160,80 @@ def evaluate(
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> Evaluation:
-    """Cross-fitted values: the rule is relearned without each fold and judged on that fold.
+    """Estimate how patients would fare under the rule, and under simpler policies.
 
-    `method` is "dr", doubly robust, or "ipw", normalised inverse probability weighting.
-    `propensity_model` is any classifier with fit and predict_proba; its probabilities are kept
-    between `clip` and 1 - `clip`. Every policy's composite uses the weights of `rule`.
+    The rule is relearned without each fold of the patients, and judged on that fold. Every policy's
+    composite uses the weights of `rule`, and takes them as known.
+
+    Parameters
+    ----------
+    rule : CompositeRule or LogitRule
+        A fitted rule.
+    X, treatment, outcomes
+        The patients to evaluate it on.
+    sample_weight : (n,) array, optional
+        As it was given to `LogitRule.fit`.
+    groups : (n,) array, optional
+        Rows that share a label stay in one fold, and count as one unit in standard errors. Either
+        estimator takes them here.
+    cv : int, default 5
+        The number of folds.
+    n_repeats : int, optional
+        How many times to draw new folds and average. By default it is from 4 to 30: enough that
+        another seed would move each estimate by about a fifth of its standard error at most.
+    method : {"dr", "ipw"}, default "dr"
+        Doubly robust estimation, or inverse probability weighting alone.
+    propensity_model : classifier, optional
+        A model of the arm received. The default is a mixture of logistic models.
+    clip : float, default 0.01
+        Propensities are kept between this and one minus this.
+    random_state : int, Generator or None, default 0
+        The seed.
+    n_jobs : int, optional
+        The number of threads, which never changes the result. The default is the rule's.
+    progress : bool, optional
+        Whether to show a progress bar. By default a long run shows one on a terminal or in a
+        notebook.
+
+    Returns
+    -------
+    Evaluation
+        Each policy's mean outcomes and gain, the trade-off curve, average effects and balance.
+
+    Examples
+    --------
+    >>> data = fc.study.logit_clinicians(1000).data
+    >>> value = fc.evaluate(fc.LogitRule().fit(*data), *data)
+    >>> value.policies[0], bool(value.interval("gain")[0][0] > 0)
+    ('learned rule', True)
     """
-    one_of("method", method, _ESTIMATORS)
+    one_of("method", method, ESTIMATORS)
     cv, clip = whole_number("cv", cv, 2), number_between("clip", clip, 0, 0.5)
-    if propensity_model is not None:
-        require_estimator(propensity_model, "propensity_model", "predict_proba")
-    with serial_blas():
-        analysis = apply_rule(rule, X, treatment, outcomes, n_jobs)
-        cohort = analysis.cohort
-        schema, (n, size) = cohort.schema, cohort.outcomes.shape
-        if cv > n:
-            raise ValueError(f"cv={cv} is more than the {n} patients. Use fewer folds.")
-        seed = resolve_seed(random_state)
-        means, raw, decisions = _cross_fit(analysis, cv, seed, propensity_model, progress)
-        weights = analysis.predictions.user_weights * schema.signs
-    propensity = np.clip(raw, clip, 1 - clip)
-    received = np.where(cohort.arms, propensity, 1 - propensity)
-    terms = weights * cohort.outcomes
-    observed = np.column_stack([cohort.outcomes, terms.sum(axis=1)])
-    means = np.dstack([means, np.einsum("iak,ik->ia", means, weights)])
-    estimates, errors = [], []
-    for treat in (*decisions.T, np.zeros(n, dtype=bool), np.ones(n, dtype=bool), None):
-        scores = observed
-        if treat is not None:
-            expected = np.where(treat[:, None], means[:, 1], means[:, 0])
-            inverse = ((treat == cohort.arms) / received)[:, None]
-            scores = _scores(observed, expected, inverse, method)
-        scores = np.column_stack([scores, scores[:, -1] - observed[:, -1]])
-        estimates.append(scores.mean(axis=0))
-        errors.append(scores.std(axis=0, ddof=1) / np.sqrt(n))
-    estimate, error = np.array(estimates), np.array(errors)
-    one_sign = (terms >= 0).all() or (terms <= 0).all()
-    n_clipped = int(np.sum(propensity != raw))
-    return Evaluation(
-        method=method,
-        policies=(
-            "learned rule",
-            *(f"{name} only" for name in schema.outcomes),
-            *(f"all {arm}" for arm in schema.arms),
-            "standard care",
-        ),
-        outcome_names=schema.outcomes,
-        outcomes=estimate[:, :size],
-        outcomes_se=error[:, :size],
-        value=estimate[:, size],
-        value_se=error[:, size],
-        gain=estimate[:, -1],
-        gain_se=error[:, -1],
-        gain_percent=100 * estimate[:, -1] / (abs(estimate[-1, size]) if one_sign else np.nan),
-        n_clipped=n_clipped,
-        n_dropped=cohort.n_dropped,
-        notes=(
-            f"{cv} folds. Propensities of {n_clipped} of {n} patients were clipped to "
-            f"[{clip:g}, {1 - clip:g}]. The composite takes the rule's weights as given.",
-            *dropped_rows_note(cohort),
-        ),
-        _signs=schema.signs,
+    least, most = (
+        _REPEATS
+        if n_repeats is None
+        else [whole_number("n_repeats", n_repeats, 1, MAX_REPEATS)] * 2
     )
+    if propensity_model is not None:
+        require_estimator(propensity_model, "propensity_model")
+    with serial_blas():
+        analysis = apply_rule(rule, UserData(X, treatment, outcomes, sample_weight, groups), n_jobs)
+        cohort, seed = analysis.cohort, resolve_seed(random_state)
+        if cv > cohort.n_units:
+            units = "patients" if groups is None else "groups"
+            raise ValueError(f"cv={cv} is more than the {cohort.n_units} {units}. Use fewer folds.")
+        scorer, repeats = Scorer(analysis, method, clip), Repeats()
+        main = cohort.outcomes.shape[1] + cohort.n_arms + 1
+        with progress_bar(cv * most, "folds, at most", progress) as advance:
+            while len(repeats) < least or not (
+                len(repeats) == most or repeats.settled(main, _SEED_SHARE)
+            ):
+                stream = streams(seed, "folds", 1, len(repeats))[0]
+                held = cross_fit(analysis, cv, propensity_model, stream, advance)
+                repeats.add(scorer(held))
+        how = (
+            f"{cv} folds, drawn {len(repeats)} time{'s' * (len(repeats) > 1)}. Propensities of "
+            f"{round(float(np.mean(repeats.clipped)))} of {len(cohort.X)} patients were clipped to "
+            f"[{clip:g}, {1 - clip:g}]. The composite takes the rule's weights as given."
+        )
+        return _report(scorer, repeats, [how, *[f"Caution: {held.note}"] * bool(held.note)])

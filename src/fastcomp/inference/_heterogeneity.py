@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fastcomp._data.checks import dropped_rows_note
-from fastcomp._estimator import Rule
+from fastcomp._choice.findings import data_findings
+from fastcomp._data.reading import UserData
+from fastcomp._estimator import Rule, refuse_sampling
 from fastcomp._report.tables import Result, Summary, Table, compose
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.threads import serial_blas
@@ -20,7 +21,21 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class HeterogeneityTest(Result):
-    """A small `pvalue` is evidence against constant weights. `draws` are under that null."""
+    """The result of `heterogeneity_test`.
+
+    Attributes
+    ----------
+    method : str
+        How the draws were made.
+    statistic : float
+        How much better patient-specific weights fit.
+    draws : (n_draws,) array
+        The statistic's values were the weights constant.
+    n_dropped : int
+        The rows left out for missing values.
+    notes : tuple of str
+        Reasons to doubt the test.
+    """
 
     method: str
     statistic: float
@@ -30,6 +45,7 @@ class HeterogeneityTest(Result):
 
     @property
     def pvalue(self) -> float:
+        """A small value is evidence that the weights differ between patients."""
         return float(1 + np.sum(self.draws >= self.statistic - 1e-7)) / (1 + len(self.draws))
 
     def _table(self) -> Table:
@@ -49,6 +65,8 @@ def heterogeneity_test(
     treatment: Any,
     outcomes: Any,
     *,
+    sample_weight: Any = None,
+    groups: Any = None,
     method: str = "refit",
     n_draws: int = 999,
     random_state: Any = 0,
@@ -57,15 +75,51 @@ def heterogeneity_test(
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> HeterogeneityTest:
-    """Test constant weights against weights that depend on the rule's utility covariates.
+    """Test whether all patients share one set of weights.
 
-    With "refit" the statistic is the gain in weakly penalised profile log-likelihood, calibrated
-    by refitting under the constant model. With "asymptotic" it is the standard deviation of
-    x @ theta over patients, against the paper's parametric bootstrap.
+    The alternative is that the weights depend on the rule's `utility` covariates. `CompositeRule`
+    uses a likelihood ratio, calibrated by refitting under constant weights. `LogitRule` uses a
+    score test, whose draws need no refits.
+
+    Parameters
+    ----------
+    rule : CompositeRule or LogitRule
+        A fitted rule with patient-specific weights.
+    X, treatment, outcomes
+        The patients to test on.
+    sample_weight, groups : (n,) array, optional
+        As they were given to `LogitRule.fit`.
+    method : {"refit", "asymptotic"}, default "refit"
+        "asymptotic" is the paper's test for `CompositeRule`, which rejects far too often.
+    n_draws : int, default 999
+        The number of draws under constant weights.
+    random_state : int, Generator or None, default 0
+        The seed.
+    bandwidth : float, optional
+        The asymptotic method's kernel width, in the units of `decision_function`.
+    executor : concurrent.futures.Executor, optional
+        Runs the refits elsewhere, such as on a Dask cluster. It never changes the result.
+    n_jobs : int, optional
+        The number of threads, which never changes the result. The default is the rule's.
+    progress : bool, optional
+        Whether to show a progress bar. By default a long run shows one on a terminal or in a
+        notebook.
+
+    Returns
+    -------
+    HeterogeneityTest
+        The statistic, its draws and the p-value.
+
+    Examples
+    --------
+    >>> data = fc.study.heterogeneity(300, theta=(1, 4, 3)).data
+    >>> fc.heterogeneity_test(fc.CompositeRule().fit(*data), *data, n_draws=99).pvalue
+    0.01
     """
     resampling = check_resampling(method, n_draws, random_state, bandwidth, executor, progress)
     with serial_blas():
-        analysis = apply_rule(rule, X, treatment, outcomes, n_jobs)
+        analysis = apply_rule(rule, UserData(X, treatment, outcomes, sample_weight, groups), n_jobs)
+        refuse_sampling(type(analysis.choice), sample_weight, groups)
         fitted, cohort = rule._fitted, analysis.cohort
         if fitted.policy.constant:
             raise ValueError(
@@ -75,11 +129,6 @@ def heterogeneity_test(
         if method == "asymptotic":
             require_training_data(fitted, cohort)
         null = fitted.choice.test_heterogeneity(analysis, resampling)
-    notes = list(null.notes)
-    if any(finding.code == "plain_model_better" for finding in fitted.findings):
-        notes.append(
-            "A plain logistic model of treatment fits better than the utility model, so a small "
-            "p-value may reflect that misfit rather than differing preferences."
-        )
-    cautions = (*dropped_rows_note(cohort), *notes)
+        findings = *data_findings(analysis), *fitted.choice.check(analysis).findings
+    cautions = (*null.notes, *(finding.message for finding in findings))
     return HeterogeneityTest(method, float(null.statistic), null.draws, cohort.n_dropped, cautions)

@@ -11,11 +11,14 @@ from fastcomp._choice.findings import SEARCH_CODES
 from fastcomp._choice.fitted import FittedRule
 from fastcomp._choice.interface import Analysis
 from fastcomp._choice.resampling import Resampling
-from fastcomp._data.cohort import Cohort, read_cohort
-from fastcomp._estimator import Rule
+from fastcomp._data.cohort import Cohort
+from fastcomp._data.reading import UserData, read_cohort
+from fastcomp._estimator import Rule, refuse_sampling
 from fastcomp._outcomes.basis import Designs
 from fastcomp._runtime.arguments import one_of, whole_number
+from fastcomp._runtime.limits import MAX_DRAWS
 from fastcomp._runtime.seeds import resolve_seed
+from fastcomp._runtime.tasks import require_executor
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -28,23 +31,43 @@ def fitted_state(rule: Rule) -> FittedRule:
 
 
 def apply_rule(
-    rule: Rule, X: Any, treatment: Any, outcomes: Any, n_jobs: int | None = None
+    rule: Rule, data: UserData, n_jobs: int | None = None, sampling_matters: bool = True
 ) -> Analysis:
+    """The rule's view of these patients, who may be new ones."""
     fitted = fitted_state(rule)
+    refuse_sampling(type(fitted.choice), data.sample_weight, None)
     settings = replace(fitted.settings, n_jobs=rule.n_jobs if n_jobs is None else n_jobs)
-    cohort = read_cohort(X, treatment, outcomes, settings.missing, schema=fitted.schema)
-    predictions = fitted.policy.predict(Designs(cohort.X), settings)
+    cohort = read_cohort(data, settings.missing, schema=fitted.schema)
+    if sampling_matters and any(fitted.training.sampling) and _same_patients(fitted, cohort):
+        _require_same_sampling(fitted, cohort, allow_new=True)
+    predictions = fitted.policy.predict(Designs(cohort.X, cohort.weights), settings)
     searched = tuple(finding for finding in fitted.findings if finding.code in SEARCH_CODES)
     return Analysis(cohort, settings, predictions, fitted.choice, searched)
 
 
-def require_training_data(fitted: FittedRule, cohort: Cohort) -> None:
+def _same_patients(fitted: FittedRule, cohort: Cohort) -> bool:
     sizes = np.repeat([np.abs(c).mean() for c in (*cohort.X.T, *cohort.outcomes.T)], 2)
-    if (np.abs(cohort.moments() - fitted.training.moments) > 1e-6 * np.append(sizes, [1, 1])).any():
+    gaps = np.abs(cohort.moments() - fitted.training.moments)
+    return bool((gaps <= 1e-6 * np.append(sizes, [1, 1])).all())
+
+
+def _require_same_sampling(fitted: FittedRule, cohort: Cohort, allow_new: bool = False) -> None:
+    both = zip(fitted.training.sampling, cohort.sampling_moments(), strict=True)
+    for name, (then, now) in zip(("sample_weight", "groups"), both, strict=True):
+        if (then or not allow_new) and (len(then) != len(now) or not np.allclose(then, now, 1e-7)):
+            state = "without" if not then else "with other" if now else "with"
+            raise ValueError(
+                f"The rule was fitted {state} {name}. Pass the same here as to fit, or refit."
+            )
+
+
+def require_training_data(fitted: FittedRule, cohort: Cohort) -> None:
+    if not _same_patients(fitted, cohort):
         raise ValueError(
             f"These {len(cohort.X)} patients are not the {fitted.training.n} that the rule was "
             "fitted on, or their values have changed. Pass the training data, or refit the rule."
         )
+    _require_same_sampling(fitted, cohort)
 
 
 def check_resampling(
@@ -60,5 +83,6 @@ def check_resampling(
         raise ValueError("executor is for refits. The asymptotic method runs locally: drop it.")
     if method != "asymptotic" and bandwidth is not None:
         raise ValueError('bandwidth is for method="asymptotic". Drop one of the two.')
-    n_draws, seed = whole_number("n_draws", n_draws, 1), resolve_seed(random_state)
+    require_executor(executor)
+    n_draws, seed = whole_number("n_draws", n_draws, 1, MAX_DRAWS), resolve_seed(random_state)
     return Resampling(method, n_draws, seed, bandwidth, executor, progress)

@@ -12,6 +12,8 @@ from fastcomp._engine.logit_records import LogitProblem, LogitRefits, LogitSampl
 from fastcomp._engine.records import (
     ChainFit,
     Generative,
+    JointProblem,
+    JointSamples,
     Plan,
     Problem,
     ProfileFit,
@@ -27,6 +29,7 @@ try:
         _agreement,
         _argmin,
         _chain,
+        _joint,
         _logit,
         _logit_refit,
         _machine,
@@ -137,6 +140,24 @@ def search(
 
     summary = run_kernel(kernel, passes * _pass_work(problem.accuracy_design), min(threads, tasks))
     return SearchResult(weights, samples, acceptance, *summary)
+
+
+def sample_joint(
+    problem: JointProblem,
+    length: int,
+    kept: int,
+    streams: Sequence[np.random.Generator],
+    threads: int,
+) -> JointSamples:
+    rows, q = len(problem.start), len(problem.effects)
+    states, acceptance = np.empty((len(streams), kept, rows + q)), np.zeros(len(streams))
+    arguments = problem, length, streams, states, acceptance
+    converged = run_kernel(
+        lambda team, stop: _joint.run(BoundProblem(problem.boundary, stop), *arguments, team),
+        len(streams) * length * (_pass_work(problem.boundary.utility_design) + q**3),
+        min(threads, len(streams)),
+    )
+    return JointSamples(states[..., :rows], states[..., rows:], acceptance, converged)
 
 
 def sweep_scores(problem: Problem, depth: float) -> tuple[Floats, Floats]:

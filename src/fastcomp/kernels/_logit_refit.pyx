@@ -15,10 +15,9 @@ from fastcomp.kernels._linalg cimport (
 )
 from fastcomp.kernels._logit cimport Ascent, climb, make_ascent, set_floor, tolerance
 from fastcomp.kernels._machine cimport (
-    TILE, Arena, address, check_stop, copy, doubles, fill, release, take,
+    TILE, Arena, address, check_stop, copy, doubles, fill, release,
 )
-from fastcomp.kernels._sampler cimport bitgen_t, random_standard_exponential
-from fastcomp.kernels._search cimport stream_of
+from fastcomp.kernels._random cimport bitgen_t, random_standard_exponential, streams_of
 
 from fastcomp._runtime import constants
 
@@ -272,9 +271,7 @@ def refit_each(BoundChoices bound, source, const double[:, ::1] ridges,
     sample.n_groups, sample.start = source.groups.max() + 1, address(source.start)
     sample.scales, sample.stated = address(source.scales), address(source.stated)
     try:
-        streams = <bitgen_t**>take(&arena, draws * sizeof(bitgen_t*))
-        for draw, generator in enumerate(generators):
-            streams[draw] = stream_of(generator)
+        streams = streams_of(&arena, generators, draws)
         with nogil:
             pack(&arena, &sample.table, &table[0, 0], table.shape[0], table.shape[1])
             for draw in prange(draws, num_threads=n_threads, schedule="dynamic"):

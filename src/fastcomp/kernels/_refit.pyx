@@ -9,9 +9,8 @@ from fastcomp.kernels._linalg cimport (
 from fastcomp.kernels._problem cimport BoundProblem, Problem
 from fastcomp.kernels._profile cimport LogisticFit, Logistic, fit_agreement, make_logistic
 from fastcomp.kernels._machine cimport Arena, address, copy, doubles, fill, inner, release, take
-from fastcomp.kernels._sampler cimport bitgen_t, random_standard_uniform
-from fastcomp.kernels._search cimport BoundPlan, SearchResult, Plan, search, stream_of
-from fastcomp.kernels._sweep cimport shortfall
+from fastcomp.kernels._random cimport bitgen_t, random_standard_uniform, streams_of
+from fastcomp.kernels._search cimport BoundPlan, SearchResult, Plan, search
 from fastcomp.kernels._weights cimport average_weights
 
 from fastcomp._runtime import constants
@@ -34,7 +33,7 @@ cdef struct Generative:
     Tiles basis
     double* gram
     Logistic unpenalised
-    bint statistic_only
+    bint search_only
 
 # The columns of fastcomp._engine.records.Refits.figures.
 cdef enum:
@@ -109,15 +108,18 @@ cdef int least_squares(Arena* arena, const Generative* model, const unsigned cha
 
 cdef double outcome_error(const Generative* model, const Problem* problem, const unsigned char* agree,
                           const double* baseline) noexcept nogil:
-    """The error in a refitted rule's value, had the two generating weights been known."""
+    """The error in a refitted rule's value, had the generating weights been known."""
     cdef const double* known = model.constant_weights
-    cdef double total = known[0] / model.scales[0] + known[1] / model.scales[1], error = 0, value
-    cdef Py_ssize_t i
+    cdef Py_ssize_t i, k, size = problem.outcomes
+    cdef double total = 0, error = 0, value
     cdef bint treat
+    for k in range(size):
+        total += known[k] / model.scales[k]
     for i in range(problem.n):
         treat = agree[i] == problem.treated[i]
-        value = known[0] * baseline[i] + known[1] * baseline[model.basis.padded + i]
-        value += (treat - 0.5) * inner(known, problem.contrasts + 2 * i, 2)
+        value = (treat - 0.5) * inner(known, problem.contrasts + size * i, size)
+        for k in range(size):
+            value += known[k] * baseline[k * model.basis.padded + i]
         error += value / total - model.composite[2 * i + treat]
     return error / problem.n
 
@@ -163,7 +165,6 @@ cdef int describe(Arena* arena, const Generative* model, const Problem* problem,
         fit_agreement(problem.accuracy, agree, beta, &fit)
     figures[CONVERGED] *= fit.converged
     if model.constant_weights != NULL:
-        shortfall(problem, model.constant_weights[0], &figures[<int>SHORTFALL])
         figures[OUTCOME_ERROR] = outcome_error(model, problem, agree, baseline)
     return 0
 
@@ -195,7 +196,7 @@ cdef int refit(const Generative* model, bitgen_t* stream, double* samples, doubl
         search(&problem, model.plan, streams, 1, &estimate)
         fill(figures, NAN, CONVERGED)
         figures[CONVERGED] = estimate.unconverged == 0
-        if model.statistic_only:
+        if model.search_only:
             figures[STATISTIC] = max(0.0, estimate.score - estimate.constant.score)
         else:
             describe(&arena, model, &problem, &estimate, outcomes, mean_weights, beta, figures,
@@ -227,11 +228,9 @@ def refit_each(BoundProblem problem, BoundPlan plan, source, generators, out,
     if source.constant_weights is not None:
         model.constant_weights = address(source.constant_weights)
     model.problem, model.plan = &problem.problem, &plan.plan
-    model.statistic_only = source.statistic_only
+    model.search_only = source.search_only
     try:
-        streams = <bitgen_t**>take(&arena, draws * sizeof(bitgen_t*))
-        for draw, generator in enumerate(generators):
-            streams[draw] = stream_of(generator)
+        streams = streams_of(&arena, generators, draws)
         with nogil:
             pack(&arena, &model.basis, &basis[0, 0], n, q)
             make_sums(&arena, &sums, q)

@@ -1,14 +1,5 @@
-from libc.stdint cimport uint64_t
-
 from fastcomp.kernels._agreement cimport Boundary
-
-# NumPy's generators, so that the reference draws the same numbers from the same seed.
-cdef extern from "numpy/random/distributions.h" nogil:
-    ctypedef struct bitgen_t:
-        uint64_t (*next_raw)(void* state) nogil
-    double random_standard_uniform(bitgen_t* stream)
-    double random_standard_exponential(bitgen_t* stream)
-    double random_standard_normal(bitgen_t* stream)
+from fastcomp.kernels._random cimport bitgen_t
 
 # The chain fields of fastcomp._engine.records.Plan.
 cdef struct Sampling:

@@ -1,89 +1,22 @@
 """Chains that tune themselves. fastcomp.reference._sampler is the readable account."""
 
-from libc.math cimport exp, log, sqrt
+from libc.math cimport exp, log
 
 from fastcomp.kernels._agreement cimport threshold
 from fastcomp.kernels._chain cimport Chain, advance, best_score, make_chain
 from fastcomp.kernels._linalg cimport cholesky, invert_lower, solve_with_root
-from fastcomp.kernels._machine cimport Arena, copy, doubles, fill, inner, release
+from fastcomp.kernels._machine cimport Arena, copy, doubles, inner, release
+from fastcomp.kernels._random cimport random_standard_normal, random_standard_uniform
+from fastcomp.kernels._tuning cimport (
+    RIDGE, SHAPED, SLOPES, Move, Tuning, close_window, draw_scale, ends_window, make_tuning,
+    observe, warm_up_power,
+)
 
 from fastcomp._runtime import constants
 
-cdef double ADAPTATION_DELAY = constants.ADAPTATION_DELAY
-cdef double ADAPTATION_GAIN = constants.ADAPTATION_GAIN
-cdef double FIRST_LOG_SCALE = constants.FIRST_LOG_SCALE
-cdef double FIRST_POWER = constants.FIRST_POWER
-cdef double LARGEST_LOG_SCALE = constants.LARGEST_LOG_SCALE
 cdef double PIVOT_REACH = constants.PIVOT_REACH
 cdef double PIVOT_RIDGE = constants.PIVOT_RIDGE
-cdef double POWER_RISE = constants.POWER_RISE
-cdef double SCALE_JITTER = constants.SCALE_JITTER
-cdef double SHAPE_INERTIA = constants.SHAPE_INERTIA
-cdef double SHAPED_ACCEPTANCE = constants.SHAPED_ACCEPTANCE
-cdef double STRETCH_ACCEPTANCE = constants.STRETCH_ACCEPTANCE
 cdef Py_ssize_t WARM_UP_TENTHS = constants.WARM_UP_TENTHS
-
-cdef enum Move:
-    SHAPED, RIDGE, SLOPES
-
-cdef struct Tuning:
-    Py_ssize_t size, count, accepted
-    double log_scale[3]
-    double* shape  # the proposal's covariance, with unit trace
-    double* root
-    double* origin
-    double* sums
-    double* products
-
-
-cdef int make_tuning(Arena* arena, Tuning* tuning, const double* start,
-                     Py_ssize_t size) except -1 nogil:
-    cdef Py_ssize_t j
-    tuning.size, tuning.count, tuning.accepted = size, 0, 0
-    fill(tuning.log_scale, FIRST_LOG_SCALE, 3)
-    tuning.shape, tuning.root = doubles(arena, size * size), doubles(arena, size * size)
-    tuning.origin, tuning.sums = doubles(arena, size), doubles(arena, size)
-    tuning.products = doubles(arena, size * size)
-    copy(tuning.origin, start, size)
-    for j in range(size):
-        tuning.shape[j * size + j] = 1.0 / size
-        tuning.root[j * size + j] = sqrt(1.0 / size)
-    return 0
-
-
-cdef void observe(Tuning* tuning, const double* theta, Move move, bint accepted) noexcept nogil:
-    """Nudge this move's scale towards its target acceptance, and add the state to the window."""
-    cdef Py_ssize_t j, k, size = tuning.size
-    cdef double offset, target = SHAPED_ACCEPTANCE if move == SHAPED else STRETCH_ACCEPTANCE
-    cdef double change = ((accepted - target) * ADAPTATION_GAIN
-                          / sqrt(ADAPTATION_DELAY + tuning.count))
-    tuning.log_scale[<int>move] = min(LARGEST_LOG_SCALE, tuning.log_scale[<int>move] + change)
-    tuning.count += 1
-    tuning.accepted += accepted and move == SHAPED
-    for j in range(size):
-        offset = theta[j] - tuning.origin[j]
-        tuning.sums[j] += offset
-        for k in range(j + 1):
-            tuning.products[j * size + k] += offset * (theta[k] - tuning.origin[k])
-
-
-cdef void close_window(Tuning* tuning, const double* theta) noexcept nogil:
-    """Move the proposal's shape towards the window's covariance, and start a new window."""
-    cdef Py_ssize_t j, k, size = tuning.size
-    cdef double trace = 0, trust = tuning.accepted / (tuning.accepted + SHAPE_INERTIA * size)
-    for j in range(size):
-        for k in range(j + 1):
-            tuning.products[j * size + k] -= tuning.sums[j] * tuning.sums[k] / tuning.count
-        trace += tuning.products[j * size + j]
-    if tuning.accepted > 1:
-        for j in range(size * size):
-            tuning.shape[j] += trust * (tuning.products[j] / trace - tuning.shape[j])
-        copy(tuning.root, tuning.shape, size * size)
-        cholesky(tuning.root, size, 1e-15, False)
-    fill(tuning.sums, 0, size)
-    fill(tuning.products, 0, size * size)
-    copy(tuning.origin, theta, size)
-    tuning.count = tuning.accepted = 0
 
 
 cdef double log_prior(const Sampling* sampling, const double* theta, Py_ssize_t rows,
@@ -150,8 +83,7 @@ cdef double propose(Chain* chain, const Tuning* tuning, Move move, const double*
     cdef double scale, log_stretch, stretch
     for j in range(size if move == SHAPED else 1):
         noise[j] = random_standard_normal(stream)
-    scale = exp(tuning.log_scale[<int>move]
-                + SCALE_JITTER * (random_standard_uniform(stream) - 0.5))
+    scale = draw_scale(tuning, move, stream)
     if move == SHAPED:
         for j in range(size):
             proposal[j] = theta[j] + scale * inner(tuning.root + j * size, noise, j + 1)
@@ -193,13 +125,13 @@ cdef int run_adaptive(Arena* arena, Chain* chain, const Sampling* sampling, bitg
         if accepted:
             new_prior = log_prior(sampling, chain.proposal.theta, rows, d)
             power = sampling.power if d > 1 else 1
-            power *= min(1.0, FIRST_POWER + POWER_RISE * t / (warm_up + 1))
+            power *= warm_up_power(t, warm_up)
             accepted = advance(chain, (log_threshold + prior - new_prior) / power)
             if accepted:
                 prior = new_prior
         if t < warm_up:
             observe(&tuning, chain.current.theta, move, accepted)
-            if t + 1 == warm_up // 8 or t + 1 == warm_up // 3 or t + 1 == warm_up * 3 // 4:
+            if ends_window(t, warm_up):
                 close_window(&tuning, chain.current.theta)
         else:
             run.acceptance += accepted

@@ -1,6 +1,7 @@
 from fastcomp.kernels._candidates cimport Constant
 from fastcomp.kernels._problem cimport Problem
-from fastcomp.kernels._sampler cimport Sampling, bitgen_t
+from fastcomp.kernels._random cimport bitgen_t
+from fastcomp.kernels._sampler cimport Sampling
 
 cdef struct Plan:
     Sampling sampling
@@ -21,6 +22,5 @@ cdef class BoundPlan:
     cdef Plan plan
     cdef object source
 
-cdef bitgen_t* stream_of(object generator) except NULL
 cdef int search(const Problem* problem, const Plan* plan, bitgen_t** streams, int n_threads,
                 SearchResult* out) except -1 nogil

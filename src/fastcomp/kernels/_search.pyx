@@ -1,6 +1,5 @@
 """From contrasts to an estimate of the utility, by whichever search the plan asks for."""
 
-from cpython.pycapsule cimport PyCapsule_GetPointer
 from cython.parallel cimport prange
 from libc.math cimport NAN, log, sqrt
 
@@ -8,6 +7,7 @@ from fastcomp.kernels._agreement cimport Boundary, make_boundary
 from fastcomp.kernels._grid cimport search_grid
 from fastcomp.kernels._problem cimport BoundProblem
 from fastcomp.kernels._machine cimport Arena, copy, doubles, fill, inner, release, take
+from fastcomp.kernels._random cimport streams_of
 from fastcomp.kernels._sampler cimport Run, sample
 from fastcomp.kernels._sweep cimport sweep
 from fastcomp.kernels._weights cimport average_weights
@@ -35,10 +35,6 @@ cdef class BoundPlan:
             self.plan.grid, self.plan.grid_size = &grid[0, 0], grid.shape[0]
         if start is not None:
             self.plan.start = &start[0]
-
-
-cdef bitgen_t* stream_of(object generator) except NULL:
-    return <bitgen_t*>PyCapsule_GetPointer(generator.bit_generator.capsule, "BitGenerator")
 
 
 cdef int run_chains(const Problem* problem, bint constant, const Sampling* sampling,
@@ -136,14 +132,11 @@ def run(BoundProblem problem, BoundPlan plan, generators, double[::1] weights,
     cdef Arena arena
     cdef SearchResult out
     cdef bitgen_t** streams
-    cdef Py_ssize_t c
     arena.last = NULL
     out.constant.weights = &weights[0]
     out.samples, out.acceptance = &samples[0, 0, 0, 0], &acceptance[0]
     try:
-        streams = <bitgen_t**>take(&arena, plan.plan.chains * sizeof(bitgen_t*))
-        for c, generator in enumerate(generators):
-            streams[c] = stream_of(generator)
+        streams = streams_of(&arena, generators, plan.plan.chains)
         with nogil:
             search(&problem.problem, &plan.plan, streams, n_threads, &out)
     finally:

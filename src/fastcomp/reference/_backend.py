@@ -3,6 +3,7 @@
 from fastcomp.reference._argmin import absolute_sums, least_deviations
 from fastcomp.reference._chain import walk_each
 from fastcomp.reference._constant import shortfall, sweep_scores
+from fastcomp.reference._joint import sample_joint
 from fastcomp.reference._logit import fit_logit, refit_logit_each
 from fastcomp.reference._profile import fit_each
 from fastcomp.reference._refit import refit_each
@@ -19,6 +20,7 @@ __all__ = [
     "recommend",
     "refit_each",
     "refit_logit_each",
+    "sample_joint",
     "search",
     "shortfall",
     "sweep_scores",

@@ -14,53 +14,22 @@ import numpy as np
 from fastcomp._engine.records import Plan, Problem
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.constants import (
-    ADAPTATION_DELAY,
-    ADAPTATION_GAIN,
-    FIRST_LOG_SCALE,
-    FIRST_POWER,
-    LARGEST_LOG_SCALE,
     PIVOT_REACH,
     PIVOT_RIDGE,
-    POWER_RISE,
-    SCALE_JITTER,
-    SHAPE_INERTIA,
-    SHAPED_ACCEPTANCE,
-    STRETCH_ACCEPTANCE,
     WARM_UP_TENTHS,
 )
 from fastcomp.reference._chain import Chain
+from fastcomp.reference._tuning import (
+    RIDGE,
+    SHAPED,
+    SLOPES,
+    Tuning,
+    ends_window,
+    thinned,
+    warm_up_power,
+)
 
-SHAPED, RIDGE, SLOPES = range(3)
 MOVES = SHAPED, RIDGE, SHAPED, SLOPES, SHAPED, RIDGE, SHAPED, SHAPED
-TARGET_ACCEPTANCE = SHAPED_ACCEPTANCE, STRETCH_ACCEPTANCE, STRETCH_ACCEPTANCE
-
-
-class Tuning:
-    def __init__(self, size: int) -> None:
-        self.log_scale = [FIRST_LOG_SCALE] * 3
-        self.shape = np.eye(size) / size
-        self.root = np.sqrt(self.shape)
-        self.window: list[Floats] = []
-        self.accepted = 0
-
-    def observe(self, theta: Floats, move: int, accepted: bool) -> None:
-        change = (
-            (accepted - TARGET_ACCEPTANCE[move])
-            * ADAPTATION_GAIN
-            / np.sqrt(ADAPTATION_DELAY + len(self.window))
-        )
-        self.log_scale[move] = min(LARGEST_LOG_SCALE, self.log_scale[move] + change)
-        self.window.append(theta)
-        self.accepted += accepted and move == SHAPED
-
-    def close_window(self) -> None:
-        if self.accepted > 1:
-            centred = self.window - np.mean(self.window, axis=0)
-            scatter = centred.T @ centred
-            trust = self.accepted / (self.accepted + SHAPE_INERTIA * len(scatter))
-            self.shape += trust * (scatter / np.trace(scatter) - self.shape)
-            self.root = np.linalg.cholesky(self.shape)
-        self.window, self.accepted = [], 0
 
 
 def log_prior(theta: Floats, plan: Plan) -> float:
@@ -102,7 +71,7 @@ def run_adaptive(chain: Chain, plan: Plan, stream: np.random.Generator) -> tuple
     for t in range(plan.chain_length):
         theta, move = chain.theta, MOVES[t % len(MOVES)] if d > 1 else SHAPED
         noise = stream.standard_normal(size if move == SHAPED else 1)
-        noise *= np.exp(tuning.log_scale[move] + SCALE_JITTER * (stream.random() - 0.5))
+        noise *= tuning.scale(move, stream)
         if move == SHAPED:
             proposal, log_jacobian = theta + tuning.root @ noise, 0.0
         elif move == RIDGE:
@@ -115,19 +84,16 @@ def run_adaptive(chain: Chain, plan: Plan, stream: np.random.Generator) -> tuple
             needed += log_prior(theta.reshape(-1, d), plan) - log_prior(
                 proposal.reshape(-1, d), plan
             )
-            power = (plan.power if d > 1 else 1) * min(
-                1, FIRST_POWER + POWER_RISE * t / (warm_up + 1)
-            )
+            power = (plan.power if d > 1 else 1) * warm_up_power(t, warm_up)
             accepted = chain.advance(proposal, needed / power)
         if t < warm_up:
             tuning.observe(chain.theta, move, accepted)
-            if t + 1 in (warm_up // 8, warm_up // 3, warm_up * 3 // 4):
+            if ends_window(t, warm_up):
                 tuning.close_window()
         else:
             states.append(chain.theta)
             acceptances.append(accepted)
-    kept = (np.arange(1, plan.kept + 1) * len(states) - 1) // plan.kept
-    return np.array(states)[kept], float(np.mean(acceptances))
+    return thinned(states, plan.kept), float(np.mean(acceptances))
 
 
 def sample(chain: Chain, plan: Plan, stream: np.random.Generator) -> tuple[Floats, float]:

@@ -12,14 +12,18 @@ from fastcomp.study.designs import (
     three_outcomes,
     variable_accuracy,
 )
+from fastcomp.study.harder_designs import ArmsSimulation, logit_clinicians, noisy_outcome
 
 __all__ = [
+    "ArmsSimulation",
     "Simulation",
     "StudyResults",
     "bipolar",
     "fixed_utility",
     "heterogeneity",
+    "logit_clinicians",
     "misspecified",
+    "noisy_outcome",
     "patient_specific",
     "run",
     "three_outcomes",

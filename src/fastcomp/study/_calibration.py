@@ -25,7 +25,7 @@ from fastcomp.study.designs import Simulation
 LEVEL = 0.05
 TEST_DRAWS = 99
 CONSTANT_DRAWS = 199
-CHAIN_DRAWS = 99
+CHAIN_DRAWS = 19
 POPULATION = 20_000
 
 
@@ -47,7 +47,7 @@ def _rejections(stream: Stream, cohort: Simulation) -> tuple[float, float]:
     rule = seeded_rule(stream, **PAPER_CHAIN).fit(*cohort.data)
     asymptotic = _unless_degenerate(heterogeneity_test, rule, cohort, TEST_DRAWS)
     # The default test reads only a rule's settings, so one chain will do.
-    rule = seeded_rule(stream, n_chains=1).fit(*cohort.data)
+    rule = seeded_rule(stream, n_chains=1, chain_length=10_000).fit(*cohort.data)
     for draws in (19, TEST_DRAWS):  # the first draws often settle that the rest cannot reject
         test = heterogeneity_test(
             rule, *cohort.data, n_draws=draws, random_state=rule.random_state, progress=False
@@ -76,7 +76,7 @@ def size(stream: Stream, n: int, noise: str) -> Figures:
     return _by_method({"type I error": _rejections(stream, cohort)})
 
 
-def _covered(ends: tuple[Any, Any], truth: Any) -> float:
+def covered(ends: tuple[Any, Any], truth: Any) -> float:
     return float(np.mean((ends[0] <= truth) & (truth <= ends[1])))
 
 
@@ -110,29 +110,31 @@ def coverage(stream: Stream, n: int, omega: float, rho: float | str) -> Figures:
     for method, (_, draws) in found.items():
         low, high = draws.interval("weights")
         figures[method] = {
-            "omega": _covered((low[0], high[0]), omega),
-            "accuracy": _covered(draws.interval("accuracy"), population.accuracy.mean()),
-            "beta": _covered(draws.interval("beta"), beta),
+            "omega": covered((low[0], high[0]), omega),
+            "width": high[0] - low[0],
+            "accuracy": covered(draws.interval("accuracy"), population.accuracy.mean()),
+            "beta": covered(draws.interval("beta"), beta),
         }
     rule, draws = found["default"]
     outcomes = rule.predict(population.X) @ population.contrasts / (2 * POPULATION)
     low, high = evaluate(rule, *cohort.data, progress=False).interval("value")
-    figures["default"]["value"] = _covered(
-        draws.interval("value"), outcomes @ population.weights[0]
-    )
-    figures["default"]["held-out value"] = _covered((low[0], high[0]), outcomes @ rule.weights_)
+    figures["default"]["value"] = covered(draws.interval("value"), outcomes @ population.weights[0])
+    figures["default"]["held-out value"] = covered((low[0], high[0]), outcomes @ rule.weights_)
     return figures
 
 
-def patient_coverage(stream: Stream, n: int, theta: str) -> Figures:
+def patient_coverage(stream: Stream, n: int, theta: str, noise: float) -> Figures:
     cohort, new = (
         designs.patient_specific(m, THETAS[theta], random_state=stream) for m in (n, 100)
     )
-    return {
-        method: {
-            "theta": _covered(draws.interval("theta"), padded(THETAS[theta])),
-            "omega(x)": _covered(draws.weight_interval(new.X), new.weights),
-            "beta": _covered(draws.interval("beta"), padded((0.5, 1))),
+    cohort.outcomes[:] += stream.normal(0, noise, cohort.outcomes.shape)
+    figures = {}
+    for method, (_, draws) in _bootstraps(stream, cohort, {}, PAPER_CHAIN, CHAIN_DRAWS).items():
+        low, high = draws.weight_interval(new.X)
+        figures[method] = {
+            "theta": covered(draws.interval("theta"), padded(THETAS[theta])),
+            "omega(x)": covered((low, high), new.weights),
+            "width": float(np.mean(high - low)),
+            "beta": covered(draws.interval("beta"), padded((0.5, 1))),
         }
-        for method, (_, draws) in _bootstraps(stream, cohort, {}, PAPER_CHAIN, CHAIN_DRAWS).items()
-    }
+    return figures

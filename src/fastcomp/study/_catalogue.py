@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from fastcomp.study import _calibration, _estimation
+from fastcomp.study import _calibration, _estimation, _robustness
+from fastcomp.study.harder_designs import CLINICIANS, NOISY_KINDS
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,13 @@ _SIZES, _OMEGAS, _RHOS = (100, 200, 300, 500), (0.25, 0.75), (0.6, 0.8)
 _VALUES = ("optimal", "learned", "Y only", "Z only", "standard care")
 _MISSPECIFIED: dict[str, Sequence[str]] = {
     "value": ("optimal", "correct", "misspecified", "standard care")
+}
+_NOISES, _CONSTANT = (0.5, 3, 10), ("weight", "covers", "width", "wrong arm")
+_LOGIT: dict[str, Sequence[str]] = {
+    "LogitRule": (*_CONSTANT, "wrong arm, patient-specific", "heterogeneity", "other grounds")
+}
+_THRESHOLD: dict[str, Sequence[str]] = {
+    "CompositeRule": (*_CONSTANT, "wrong arm, joint", "heterogeneity", "points to LogitRule")
 }
 
 STUDIES = {
@@ -76,12 +84,57 @@ STUDIES = {
     "coverage": Study(
         _calibration.coverage,
         {"n": (200, 500), "omega": _OMEGAS, "rho": (*_RHOS, "variable")},
-        {"95% intervals": ("omega", "accuracy", "beta", "value", "held-out value")},
+        {"95% intervals": ("omega", "width", "accuracy", "beta", "value", "held-out value")},
     ),
     "patient-coverage": Study(
         _calibration.patient_coverage,
-        {"theta": ("paper", "strong"), "n": (200, 500)},
-        {"95% intervals": ("theta", "omega(x)", "beta")},
+        {"theta": ("paper", "strong", "dense"), "noise": (0, 5), "n": (200, 500)},
+        {"95% intervals": ("theta", "omega(x)", "width", "beta")},
+    ),
+    "logit": Study(
+        _robustness.logit,
+        {"clinician": ("hesitant", "habit", "site"), "covariates": (5, 20), "noise": _NOISES},
+        _LOGIT,
+    ),
+    "logit-designs": Study(
+        _robustness.logit_design, {"design": tuple(_robustness.DESIGNS), "noise": _NOISES}, _LOGIT
+    ),
+    "logit-elsewhere": Study(
+        _robustness.logit, {"clinician": ("paper", "other grounds"), "noise": _NOISES}, _LOGIT
+    ),
+    "logit-patients": Study(
+        _robustness.logit_patients,
+        {"slopes": tuple(_robustness.SLOPES), "noise": _NOISES[:2]},
+        {"LogitRule": ("covers", "width", "wrong arm", "heterogeneity")},
+    ),
+    "composite-elsewhere": Study(_robustness.threshold, {"clinician": CLINICIANS}, _THRESHOLD),
+    "composite-noisy": Study(
+        _robustness.threshold, {"clinician": ("paper",), "noise": _NOISES[1:]}, _THRESHOLD
+    ),
+    "noisy": Study(
+        _robustness.noisy,
+        {"kind": NOISY_KINDS},
+        {
+            "CompositeRule": (
+                "covers",
+                "width",
+                "value",
+                "held-out value",
+                "wrong arm",
+                "wrong arm, joint",
+                "heterogeneity",
+            )
+        },
+    ),
+    "joint": Study(
+        _robustness.joint_fixed,
+        {"n": (100, 200, 500), "omega": _OMEGAS, "rho": _RHOS},
+        {"CompositeRule": ("wrong arm", "wrong arm, joint", "difference")},
+    ),
+    "survival": Study(
+        _robustness.survival,
+        {"clinician": ("paper", "habit")},
+        {"weights": ("censored", *_CONSTANT)},
     ),
 }
 _ESTIMATION = (

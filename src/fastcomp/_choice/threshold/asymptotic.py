@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from fastcomp._choice.interface import Analysis, Draws, NullDraws
-from fastcomp._choice.intervals import PatientIntervals, SymmetricDraws, WeightIntervals
+from fastcomp._choice.intervals import ConstantIntervals, SymmetricDraws
+from fastcomp._choice.patient_intervals import PatientIntervals
 from fastcomp._choice.policy import Policy
 from fastcomp._choice.resampling import Resampling
 from fastcomp._engine.checked import ArrayFunctions
@@ -83,6 +83,8 @@ def limit_draws(analysis: Analysis, resampling: Resampling) -> LimitDraws:
             "The asymptotic method needs the outcome model's influence function, and only the "
             f"default least squares has one here. {_REMEDY}"
         )
+    if settings.stated or settings.method == "joint":
+        raise ValueError(f"The asymptotic method is not for stated or joint weights. {_REMEDY}")
     if len(policy.scales) != 2:
         raise ValueError(f"The asymptotic method covers two outcomes only. {_REMEDY}")
     decision, weights, fitted = (
@@ -142,10 +144,6 @@ def _shifted_weights(
         yield np.column_stack([first, 1 - first])
 
 
-def _stacked_weights(backend: str, policy: Policy, shifts: Floats, design: Floats) -> Floats:
-    return np.array(list(_shifted_weights(backend, policy, shifts, design)))
-
-
 def resample(analysis: Analysis, resampling: Resampling) -> Draws:
     predictions, choice, limit = (
         analysis.predictions,
@@ -161,10 +159,12 @@ def resample(analysis: Analysis, resampling: Resampling) -> Draws:
         mean_weights.append(user_weights(weights, policy.scales).mean(axis=0))
         treat = decision_values(weights, predictions.contrasts[:, 0]) >= 0
         agreeing += treat == predictions.recommended
-    intervals: WeightIntervals = PatientIntervals(partial(_stacked_weights, *shifted))
+    intervals: ConstantIntervals | PatientIntervals
     if policy.constant:
-        draws = _stacked_weights(*shifted, np.ones((1, 1)))[:, 0]
+        draws = np.vstack(list(_shifted_weights(*shifted, np.ones((1, 1)))))
         intervals = SymmetricDraws(policy.constant_weights, draws)
+    else:
+        intervals = PatientIntervals.of(analysis.cohort, predictions, theta, "symmetric")
     parameters = {
         "theta": user_theta(policy.utility_basis, theta, policy.scales),
         "beta": choice.accuracy_basis.to_user(beta),

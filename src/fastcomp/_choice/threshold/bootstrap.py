@@ -2,42 +2,112 @@
 
 from __future__ import annotations
 
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 
 from fastcomp._choice.interface import Analysis, Draws
-from fastcomp._choice.intervals import PatientIntervals, SymmetricDraws, WeightIntervals
+from fastcomp._choice.intervals import CentralDraws, ConstantIntervals, Stated, SymmetricDraws
+from fastcomp._choice.patient_intervals import PatientIntervals
 from fastcomp._choice.resampling import Resampling
 from fastcomp._choice.threshold.inversion import Inversion
-from fastcomp._choice.threshold.planning import make_plan, make_problem, refit_plan
+from fastcomp._choice.threshold.joint import JointPosterior, JointRefitter
+from fastcomp._choice.threshold.mixing import probe_weights, split_rhat_and_ess
+from fastcomp._choice.threshold.planning import (
+    CHAINS,
+    POOLED_REFITS,
+    POOLED_SAMPLES,
+    make_plan,
+    make_problem,
+    refit_plan,
+)
 from fastcomp._choice.threshold.refitting import convergence_note, run_refits
 from fastcomp._choice.threshold.simulation import make_generative
-from fastcomp._engine.interface import load_engine
+from fastcomp._engine.records import Generative, Plan, Problem, Refits
 from fastcomp._engine.weights import log_odds, user_theta
-from fastcomp._runtime.arrays import Floats
+from fastcomp._outcomes.basis import Basis
+from fastcomp._outcomes.linear import LinearOutcomes
 from fastcomp._runtime.seeds import streams
 
-_WEAKLY_IDENTIFIED = (
-    "Theta is weakly identified, so intervals for it and for patient-specific weights are "
-    "unreliable: in simulations they cover less often than stated, and far less when preferences "
-    "vary strongly (see docs/inference.md)."
-)
+_WORST_JOINT_RHAT = 1.2
 
 
-def _refitted_weights(backend: str, samples: Floats, design: Floats) -> Floats:
-    return np.array([load_engine(backend).mean_weights(design, draw, 1) for draw in samples])
+def _search(analysis: Analysis, utility: Basis) -> tuple[Problem, Plan]:
+    """What each refit runs."""
+    predictions, settings, accuracy = (
+        analysis.predictions,
+        analysis.settings,
+        analysis.choice.accuracy_basis,
+    )
+    policy, designs = predictions.policy, predictions.designs
+    stated = policy.constant_weights if settings.stated else None
+    plan = refit_plan(make_plan(settings, designs, utility, policy.scales, accuracy.size, stated))
+    data = (
+        designs[utility],
+        designs[accuracy],
+        predictions.contrasts[:, 0],
+        analysis.cohort.arms == 1,
+    )
+    return make_problem(*data, settings.method, plan.average), plan
+
+
+def _pooled(analysis: Analysis, generative: Generative, resampling: Resampling) -> PatientIntervals:
+    """Posterior samples of theta, pooled over redrawn outcomes with the arms kept.
+
+    Draws from a shrunken fit cannot show the shrinkage, but the posterior's own spread does.
+    """
+    predictions, settings = analysis.predictions, analysis.settings
+    own = predictions.policy.utility_basis
+    basis = predictions.designs.basis(list(own.columns)) if settings.step_size else own
+    posterior = replace(
+        analysis, settings=replace(settings, method="posterior", step_size=None, start=None)
+    )
+    kept = replace(generative, propensity=analysis.cohort.arms.astype(float), search_only=True)
+    fewer = replace(resampling, n_draws=int(np.clip(resampling.n_draws, *POOLED_REFITS)))
+    samples = run_refits(analysis, *_search(posterior, basis), kept, fewer, "pool").samples
+    samples = np.concatenate(list(samples[:, :: -(-samples[..., 0, 0].size // POOLED_SAMPLES)]))
+    theta = basis.to_user(samples) if settings.step_size else samples  # that rule's basis is raw
+    return PatientIntervals.of(analysis.cohort, predictions, theta, "central")
+
+
+def _constant_intervals(
+    analysis: Analysis, problem: Problem, refits: Refits, seed: int
+) -> tuple[ConstantIntervals, list[str]]:
+    policy, settings = analysis.predictions.policy, analysis.settings
+    estimate = policy.constant_weights
+    if settings.stated:
+        return Stated(estimate), []
+    if not isinstance(policy.outcomes, LinearOutcomes):
+        if len(estimate) > 2:
+            return SymmetricDraws(estimate, refits.constant_weights), []
+        return Inversion.of(
+            settings.engine, problem, estimate, refits.figure("shortfall").copy()
+        ), []
+    posterior = JointPosterior.of(analysis, seed)
+    rhat = split_rhat_and_ess(probe_weights(posterior.samples.log_odds[..., None]))[0].max()
+    note = (
+        f"The chains behind the weights' intervals disagree (R-hat {rhat:.2f}), so those depend on "
+        "random_state. That usually means that no one boundary fits the choices: run diagnose."
+    )
+    draws = posterior.interval_draws(streams(seed, "joint", 1, CHAINS)[0])
+    return CentralDraws(estimate, draws), [note] * bool(rhat > _WORST_JOINT_RHAT)
 
 
 def resample(analysis: Analysis, resampling: Resampling) -> Draws:
     cohort, predictions, settings = analysis.cohort, analysis.predictions, analysis.settings
     policy, designs, n = predictions.policy, predictions.designs, len(cohort.X)
-    utility, accuracy = policy.utility_basis, analysis.choice.accuracy_basis
-    plan = refit_plan(make_plan(settings, designs, utility, policy.scales, accuracy.size))
-    data = designs[utility], designs[accuracy], predictions.contrasts[:, 0], cohort.arms == 1
-    problem = make_problem(*data, settings.method, plan.average)
+    (problem, plan), refitter = _search(analysis, policy.utility_basis), None
+    if settings.method == "joint":
+        refitter = JointRefitter(
+            cohort,
+            analysis.design,
+            problem.accuracy_design,
+            policy.scales,
+            policy.constant_weights,
+            settings,
+        )
     generative = make_generative(analysis, False)
-    refits = run_refits(analysis, problem, plan, generative, resampling, "bootstrap")
+    refits = run_refits(analysis, problem, plan, generative, resampling, "bootstrap", refitter)
     samples = refits.samples if plan.average else refits.samples[:, :1]
     theta = log_odds(refits.constant_weights) if policy.constant else samples.mean(axis=1)
     chosen = np.arange(n), predictions.recommended
@@ -46,24 +116,24 @@ def resample(analysis: Analysis, resampling: Resampling) -> Draws:
     spreads = np.array([[analysis.choice.accuracy(designs).std()], [utilities.std()]]) / np.sqrt(n)
     noise = streams(resampling.seed, "folds", 1)[0].standard_normal((2, resampling.n_draws))
     sampling, share = spreads * noise, refits.treat_counts / resampling.n_draws
-    intervals: WeightIntervals = PatientIntervals(
-        partial(_refitted_weights, settings.backend, samples)
-    )
-    value_parts = None
-    if generative.constant_weights is not None:
-        shortfalls = refits.figure("shortfall")
-        intervals = Inversion.of(settings.engine, problem, policy.constant_weights, shortfalls)
-        errors = refits.figure("outcome_error") + sampling[1]
-        value_parts = generative.means[chosen].mean(axis=0), errors
-    elif policy.constant:
-        intervals = SymmetricDraws(policy.constant_weights, refits.constant_weights)
+    intervals: ConstantIntervals | PatientIntervals
+    if policy.constant:
+        intervals, notes = _constant_intervals(analysis, problem, refits, resampling.seed)
+        value_parts = (
+            generative.means[chosen].mean(axis=0),
+            refits.figure("outcome_error") + sampling[1],
+        )
+    else:
+        intervals, notes, value_parts = _pooled(analysis, generative, resampling), [], None
     parameters = {
-        "theta": user_theta(utility, theta, policy.scales),
-        "beta": accuracy.to_user(refits.beta),
+        "theta": user_theta(policy.utility_basis, theta, policy.scales),
+        "beta": analysis.choice.accuracy_basis.to_user(refits.beta),
         "weights": refits.mean_weights,
         "accuracy": (refits.figure("accuracy") + sampling[0]).clip(0, 1),
         "value": utilities.mean() + refits.figure("value_error") + sampling[1],
     }
-    agreement = np.where(predictions.recommended, share, 1 - share)
-    notes = convergence_note(refits) + [_WEAKLY_IDENTIFIED] * (not policy.constant)
+    agreement, notes = (
+        np.where(predictions.recommended, share, 1 - share),
+        convergence_note(refits) + notes,
+    )
     return Draws(parameters, agreement, intervals, notes, float(utilities.mean()), value_parts)

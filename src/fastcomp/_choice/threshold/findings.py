@@ -6,15 +6,22 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fastcomp._choice.findings import raised
+from fastcomp._choice.findings import STATE_THEM, raised
 from fastcomp._choice.interface import Analysis, Checks
 from fastcomp._choice.threshold.mixing import probe_weights, split_rhat_and_ess
 from fastcomp._choice.threshold.search import Search
 from fastcomp._engine.interface import decision_values
-from fastcomp._runtime.cautions import Finding
+from fastcomp._engine.logit_records import LogitProblem
+from fastcomp._outcomes.covariance import linear_error
+from fastcomp._outcomes.linear import LinearOutcomes
+from fastcomp._runtime.arrays import Floats, inverse_root
+from fastcomp._runtime.cautions import Finding, listing
 
 WORST_RHAT = 1.2
 LEAST_ESS = 20
+IMITATING = 1 / 3  # share of patients whose fitted accuracy is below one half
+WEAK_EFFECT = 10.0  # the usual F statistic for a weak instrument
+CLEAR_GAIN = 5.0  # in log-likelihood
 
 
 def mixing(search: Search) -> tuple[float, float] | None:
@@ -55,47 +62,110 @@ def search_findings(search: Search, mixed: tuple[float, float] | None) -> Iterat
         )
 
 
-def check_model(analysis: Analysis) -> Checks:
-    cohort, predictions, settings = analysis.cohort, analysis.predictions, analysis.settings
-    contrasts, treated, treat = (
+def _logit_advantage(analysis: Analysis) -> float:
+    """The log-likelihood that a logit with a constant habit gains, each parameter costing one."""
+    cohort, predictions = analysis.cohort, analysis.predictions
+    habit = np.ones((len(cohort.X), 1))
+    problem = LogitProblem(2, predictions.contrasts, habit, cohort.arms, bounded=True)
+    loglik = analysis.settings.engine.fit_logit(problem, np.zeros(problem.size), None, 1).loglik
+    return loglik - problem.size + analysis.choice.beta.size + predictions.policy.theta.size
+
+
+def _rival_logliks(analysis: Analysis) -> tuple[Floats, Floats]:
+    """Agreement and log-likelihood: of the rule, of each outcome alone, and of equal weights."""
+    predictions, settings = analysis.predictions, analysis.settings
+    contrasts, accuracy = (
         predictions.contrasts[:, 0],
-        cohort.arms == 1,
-        predictions.recommended == 1,
+        predictions.designs[analysis.choice.accuracy_basis],
     )
-    outcomes, accuracy = contrasts.shape[1], predictions.designs[analysis.choice.accuracy_basis]
-    # Each outcome alone, and equal weights.
-    rules = [decision_values(w, contrasts) >= 0 for w in (*np.eye(outcomes), np.ones(outcomes))]
-    agree, ridge = np.array([treat, *rules]) == treated, np.zeros(accuracy.shape[1])
+    rules = [
+        predictions.recommended == 1,
+        *(contrasts.T >= 0),
+        decision_values(np.ones(contrasts.shape[1]), contrasts) >= 0,
+    ]
+    agree, ridge = np.array(rules) == (analysis.cohort.arms == 1), np.zeros(accuracy.shape[1])
     known = [analysis.choice.loglik] if analysis.fitting else []
     others = settings.engine.fit_each(accuracy, agree[len(known) :], ridge, settings.threads)
-    logliks, mean_weights = np.append(known, others.loglik), predictions.weights.mean(axis=0)
+    return agree.mean(axis=1), np.append(known, others.loglik)
+
+
+def _weak_effects(analysis: Analysis) -> list[str]:
+    """With the user's own outcome models, the outcomes whose effects least squares finds weak."""
+    policy, names = analysis.predictions.policy, analysis.cohort.schema.outcomes
+    if isinstance(policy.outcomes, LinearOutcomes) or not policy.constant:
+        return []
+    error, weak = linear_error(analysis.cohort, analysis.design, policy.scales), []
+    for k, name in enumerate(names):
+        whiten = inverse_root(error.effect_covariance[0, :, k, 0, :, k])
+        if np.sum((whiten @ error.effects[0, :, k]) ** 2) < WEAK_EFFECT * len(whiten):
+            weak.append(name)
+    return weak
+
+
+def check_model(analysis: Analysis) -> Checks:
+    agreement, logliks = _rival_logliks(analysis)
+    loglik, plain = logliks[0], analysis.plain.loglik
+    below_half = np.mean(
+        analysis.predictions.designs[analysis.choice.accuracy_basis] @ analysis.choice.beta < 0
+    )
     figures = {
-        "smallest standardised weight": mean_weights.min(),
+        "log-likelihood": loglik,
         "log-likelihood range": np.ptp(logliks),
-        "agreement": agree[0].mean(),
-        "log-likelihood": logliks[0],
+        "accuracy below half": below_half,
     }
-    weakest = cohort.schema.outcomes[mean_weights.argmin()]
-    same = [(rule == treat).all() for rule in rules[:outcomes]]
-    alone = any(same) and not all(same)
+    if analysis.settings.stated:
+        return Checks([], figures)
     # The posterior keeps the estimate above one half, so ask whether a rule below fits better.
-    avoided = (agree.mean(axis=1) <= 0.5) & (logliks > logliks[0] + 2)
+    avoided = (
+        analysis.settings.method != "maximum"
+        and ((agreement <= 0.5) & (logliks > loglik + 2)).any()
+    )
+    cause = (
+        f"Only {agreement[0]:.1%} of patients received the recommended arm, which is at or below "
+        "one half"
+        if agreement[0] <= 0.5
+        else f"Although {agreement[0]:.1%} of patients received the recommended arm, the data are "
+        "fitted better by another rule, which clinicians follow less than one half of the time"
+    )
     checks: dict[str, tuple[object, str]] = {
-        "boundary_weight": (
-            alone or figures["smallest standardised weight"] < 0.02,
-            f"The weight of {weakest!r} is on or next to the boundary: the data cannot tell it "
-            "from zero.",
-        ),
         "flat_likelihood": (
-            figures["log-likelihood range"] < 2,
+            np.ptp(logliks) < 2,
             "The likelihood is flat: equal weights, each outcome alone and the estimate all fit "
-            "about as well. The data say little about the weights.",
+            "about as well. The data say little about the weights. Find more patients, or "
+            f"{STATE_THEM}.",
+        ),
+        "weak_effect": (
+            weak := _weak_effects(analysis),
+            f"Judged by least squares, the treatment's effect on {listing(weak)} is weak for its "
+            "noise. With a custom outcome_model, intervals for the weights then cover too seldom. "
+            "Use the default outcome model, whose intervals allow for that.",
         ),
         "low_accuracy": (
-            figures["agreement"] <= 0.5 or (settings.method == "posterior" and avoided.any()),
-            f"The data point to accuracy at or below one half ({figures['agreement']:.1%} of "
-            "patients received the recommended arm): the best fit is a rule that clinicians avoid, "
-            "so the weights may not be theirs. Check lower_is_better.",
+            agreement[0] <= 0.5 or avoided,
+            f"{cause}. The best fit is a rule that clinicians avoid, so the weights may not be "
+            "theirs. Check lower_is_better; if it is right, use LogitRule, which allows for a "
+            "habit.",
+        ),
+        "imitates_propensity": (
+            analysis.choice.accuracy_basis.size > 1
+            and below_half > IMITATING
+            and loglik < plain + CLEAR_GAIN,
+            f"The accuracy model is imitating a propensity model: {below_half:.0%} of patients "
+            "have a fitted accuracy below one half, and the fit is no better than a plain model "
+            "of treatment. The weights may then mean nothing. Use LogitRule, or "
+            'accuracy="constant".',
+        ),
+        "plain_model_better": (
+            plain > loglik,
+            "A plain logistic model of treatment fits better than the utility model "
+            f"(log-likelihood {plain:.1f} against {loglik:.1f}). Clinicians may have habits, or "
+            "choose on grounds other than these outcomes. Run diagnose, and try LogitRule.",
+        ),
+        "logit_model_better": (
+            _logit_advantage(analysis) > loglik + 2,
+            "The logit model, in which clinicians find close calls harder and may favour an arm, "
+            "fits better than this one. These weights may then be biased, their intervals too "
+            "narrow, and a small p-value for heterogeneity spurious. Use LogitRule.",
         ),
     }
     return Checks(raised(checks), figures)

@@ -18,7 +18,6 @@ _SLACK = 1e-8
 class Inversion(ConstantIntervals):
     """The weights whose likelihood is as near the best as, in draws, the true weights' was."""
 
-    estimate: Floats
     shortfalls: Floats  # the depth that each draw needed to reach the weights that generated it
     first_weights: Floats  # the points at which the interval widens
     depths: Floats  # of each below the best score
@@ -34,7 +33,7 @@ class Inversion(ConstantIntervals):
         depths = scores.max() - np.append(scores[from_left], scores[from_right])
         return cls(estimate, shortfalls, first, depths)
 
-    def ends(self, a: Floats, b: Floats, level: float) -> Floats:
+    def _ends(self, a: Floats, b: Floats, level: float) -> Floats:
         first = self.first_weights[self.depths <= upper_quantile(self.shortfalls, level) + _SLACK]
-        ratios = log_ratio(np.vstack([np.column_stack([first, 1 - first]), self.estimate]), a, b)
+        ratios = log_ratio(np.column_stack([first, 1 - first]), a, b)
         return np.array([ratios.min(), ratios.max()])

@@ -9,7 +9,7 @@ import numpy as np
 from fastcomp._choice.interface import Analysis, Checks, ChoiceModel, Coefficients, Draws, NullDraws
 from fastcomp._choice.policy import Predictions
 from fastcomp._choice.resampling import Resampling
-from fastcomp._choice.threshold import asymptotic, bootstrap, heterogeneity
+from fastcomp._choice.threshold import asymptotic, bootstrap, heterogeneity, joint
 from fastcomp._choice.threshold.findings import check_model, mixing, search_findings
 from fastcomp._choice.threshold.search import run_search
 from fastcomp._choice.threshold.settings import ThresholdSettings
@@ -25,7 +25,12 @@ class ThresholdChoice(ChoiceModel):
     """Clinicians give the best of two arms with probability expit(x @ beta): their accuracy."""
 
     title = "Composite rule"
+    label = "paper's model"
+    estimator = "CompositeRule"
+    code = "paper_model_better"
     settings_type = ThresholdSettings
+    warned_codes = frozenset({"low_accuracy", "imitates_propensity", "one_arm_rule"})
+    takes_sampling = False
 
     accuracy_basis: Basis
     beta: Floats
@@ -78,6 +83,9 @@ class ThresholdChoice(ChoiceModel):
         module = asymptotic if resampling.method == "asymptotic" else heterogeneity
         return module.null_draws(analysis, resampling)
 
+    def stated_pvalue(self, analysis: Analysis) -> float:
+        return joint.stated_pvalue(analysis)
+
     def profile(self, analysis: Analysis, weights: Floats) -> Floats:
         predictions, settings = analysis.predictions, analysis.settings
         design, contrasts = predictions.designs[self.accuracy_basis], predictions.contrasts[:, 0]
@@ -105,6 +113,8 @@ class ThresholdChoice(ChoiceModel):
         return facts
 
     def _search(self, settings: ThresholdSettings) -> str:
+        if settings.stated:
+            return "none, as the weights are stated"
         if settings.grid:
             return f"grid of {settings.grid} points per axis"
         if self.acceptance is None:

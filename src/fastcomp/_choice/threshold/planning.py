@@ -16,6 +16,11 @@ from fastcomp._runtime.limits import check_fits, simplex_grid
 # Designs are orthonormal, so each figure is on the scale of log-odds per standard deviation.
 CHAINS = 4
 KEPT = 128
+JOINT_KEPT = 500
+JOINT_STEPS_PER_TERM = 2000
+JOINT_STEP_RANGE = (10_000, 60_000)
+POOLED_REFITS = (16, 100)  # the fewest and the most, for patient-specific intervals
+POOLED_SAMPLES = 2048
 SLOPE_SPREADS = (0.04, 6.0)
 CONCENTRATION = 1.5
 POWER = 0.8  # the likelihood takes the contrasts as known, which makes it too sharp
@@ -32,7 +37,7 @@ def make_problem(
 ) -> Problem:
     n, p = accuracy.shape
     count_prior = np.zeros(n + 1)
-    if method == "posterior":  # log P(mean accuracy > 1/2), given how many agree
+    if method != "maximum":  # log P(mean accuracy > 1/2), given how many agree
         from scipy.special import log_ndtr
 
         count_prior = log_ndtr((2 * np.arange(n + 1) - n) / np.sqrt(n))
@@ -55,9 +60,14 @@ def _start_in_basis(
 
 
 def make_plan(
-    settings: ThresholdSettings, designs: Designs, basis: Basis, scales: Floats, p: int
+    settings: ThresholdSettings,
+    designs: Designs,
+    basis: Basis,
+    scales: Floats,
+    p: int,
+    stated: Floats | None,
 ) -> Plan:
-    literal, average = settings.step_size is not None, settings.method == "posterior"
+    literal, average = settings.step_size is not None, settings.method != "maximum"
     plan = Plan(
         average=average,
         chains=settings.n_chains or (1 if literal else CHAINS),
@@ -75,6 +85,8 @@ def make_plan(
         f"n_chains={plan.chains}",
         "Use fewer chains.",
     )
+    if stated is not None:
+        return replace(plan, grid=stated[None], chains=1, kept=1)
     if settings.grid is not None:
         grid = simplex_grid(settings.grid, len(scales), p) * scales
         return replace(plan, grid=grid / grid.sum(axis=1, keepdims=True), chains=1, kept=1)
@@ -88,6 +100,12 @@ def make_plan(
         return replace(plan, start=start)
     exact = basis.size == 1 and len(scales) == 2
     return replace(plan, chains=1, kept=1) if exact else plan
+
+
+def joint_length(settings: ThresholdSettings, terms: int) -> int:
+    if settings.method == "joint" and settings.chain_length:
+        return settings.chain_length
+    return int(np.clip(JOINT_STEPS_PER_TERM * terms, *JOINT_STEP_RANGE))
 
 
 def refit_plan(plan: Plan) -> Plan:

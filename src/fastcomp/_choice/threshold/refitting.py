@@ -43,9 +43,10 @@ def run_refits(
     generative: Generative,
     resampling: Resampling,
     purpose: str,
+    refitter: Refitter | None = None,
 ) -> Refits:
-    settings, one, refitter = analysis.settings, Refits.empty(1, problem, plan), None
-    numbers = resampling.n_draws * (one.samples.size + one.beta.size + 20)
+    settings, one = analysis.settings, Refits.empty(1, problem, plan)
+    numbers = 3 * resampling.n_draws * (one.samples.size + one.beta.size + 20)
     check_fits(numbers, "n_draws", "Use fewer draws.")
     if not isinstance(analysis.predictions.policy.outcomes, LinearOutcomes):
         refitter = CustomRefitter(analysis.cohort, settings.outcome_model, generative.scales)

@@ -9,6 +9,7 @@ import numpy as np
 
 from fastcomp._choice.settings import Settings
 from fastcomp._runtime.arguments import covariate_choice, number_between, one_of, whole_number
+from fastcomp._runtime.limits import MAX_CHAIN_LENGTH, MAX_CHAINS
 
 
 def _start(value: Any) -> tuple[float, ...]:
@@ -35,15 +36,24 @@ class ThresholdSettings(Settings):
 
         return {
             "accuracy": covariate_choice("accuracy", given["accuracy"]),
-            "method": one_of("method", given["method"], ("posterior", "maximum")),
+            "method": one_of("method", given["method"], ("posterior", "maximum", "joint")),
             "grid": optional("grid", whole_number, 2),
-            "chain_length": whole_number("chain_length", given["chain_length"], 1),
-            "n_chains": optional("n_chains", whole_number, 1),
+            "chain_length": whole_number(
+                "chain_length", given["chain_length"], 1, MAX_CHAIN_LENGTH
+            ),
+            "n_chains": optional("n_chains", whole_number, 1, MAX_CHAINS),
             "step_size": optional("step_size", number_between, 0, 1e100),
             "start": None if given["start"] is None else _start(given["start"]),
         }
 
     def __post_init__(self) -> None:
+        if self.stated and (self.grid or self.step_size or self.start or self.method == "joint"):
+            raise ValueError(
+                "Stated weights leave nothing to search for. Drop grid, step_size, start and "
+                "method."
+            )
+        if self.method == "joint":
+            self._check_joint()
         if self.step_size is not None and self.method != "maximum":
             raise ValueError(
                 'step_size runs the paper\'s Algorithm 2, so it needs method="maximum". '
@@ -54,3 +64,17 @@ class ThresholdSettings(Settings):
                 raise ValueError('A grid holds constant weights, so it needs utility="constant".')
             if self.step_size is not None or self.start is not None:
                 raise ValueError("step_size and start are for chains. Drop them, or drop grid.")
+
+    def _check_joint(self) -> None:
+        if self.utility not in ("constant", ()):
+            raise ValueError(
+                'method="joint" needs utility="constant": with patient-specific weights its chains '
+                "do not mix. Use the default method for those."
+            )
+        if self.outcome_model is not None:
+            raise ValueError(
+                'method="joint" needs the error of the outcome models, which only the default '
+                "least squares provides. Drop outcome_model, or use the default method."
+            )
+        if self.grid is not None or self.start is not None:
+            raise ValueError('method="joint" chooses its own points. Drop grid and start.')

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from fastcomp._choice.interface import Analysis
-from fastcomp._data.cohort import Cohort, stratified_folds
+from fastcomp._data.cohort import Cohort, assign_folds
 from fastcomp._engine.records import Generative
 from fastcomp._outcomes.basis import Designs
 from fastcomp._outcomes.custom import models_by_outcome
@@ -33,7 +33,7 @@ def _residuals(analysis: Analysis, means: Floats) -> Floats:
         return residuals
     custom = [m is not None for m in models_by_outcome(settings.outcome_model, schema.outcomes)]
     stream = streams(settings.random_state, "folds", 1)[0]
-    folds = stratified_folds(arm, _FOLDS, stream)
+    folds = assign_folds(cohort, _FOLDS, stream)
     for held in (folds == fold for fold in range(_FOLDS)):
         train = cohort.take(~held)
         refitted = fit_outcomes(
@@ -44,7 +44,7 @@ def _residuals(analysis: Analysis, means: Floats) -> Floats:
     return residuals
 
 
-def make_generative(analysis: Analysis, statistic_only: bool) -> Generative:
+def make_generative(analysis: Analysis, search_only: bool) -> Generative:
     cohort, predictions = analysis.cohort, analysis.predictions
     policy, treated, means = predictions.policy, cohort.arms == 1, predictions.means
     residuals = _residuals(analysis, means)
@@ -60,7 +60,7 @@ def make_generative(analysis: Analysis, statistic_only: bool) -> Generative:
             rest[:, k] -= residuals[:, earlier] @ coupling[earlier, k]
     spread = np.array([np.sqrt(np.mean(rest[rows] ** 2, axis=0)) for rows in (~treated, treated)])
     spread = np.maximum(spread, 1e-300)
-    constant_pair = policy.constant and size == 2 and not statistic_only
+    constant = policy.constant and not search_only
     return Generative(
         basis=predictions.designs[predictions.designs.full_basis],
         propensity=analysis.choice.probabilities(predictions)[:, 1].copy(),
@@ -72,8 +72,9 @@ def make_generative(analysis: Analysis, statistic_only: bool) -> Generative:
         composite=np.ascontiguousarray(
             np.einsum("iak,ik->ia", means, predictions.user_weights * policy.scales)
         ),
-        constant_weights=policy.constant_weights if constant_pair else None,
-        statistic_only=statistic_only,
+        constant_weights=policy.constant_weights if constant else None,
+        search_only=search_only,
+        shortfalls=constant and size == 2 and not isinstance(policy.outcomes, LinearOutcomes),
     )
 
 

@@ -1,0 +1,1 @@
+"""The logit clinician, who finds close calls hard and may have a habit."""

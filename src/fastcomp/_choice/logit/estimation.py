@@ -1,0 +1,143 @@
+"""Fit the logit model: a conditional logit on the fitted outcomes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fastcomp._choice.findings import STATE_THEM
+from fastcomp._choice.logit.settings import LogitSettings
+from fastcomp._choice.policy import Groundwork, Predictions
+from fastcomp._data.cohort import Cohort
+from fastcomp._engine.logit_records import LogitProblem, LogitSolution
+from fastcomp._engine.logit_refits import split_alpha
+from fastcomp._engine.weights import LOGISTIC_SPREADS
+from fastcomp._outcomes.basis import Basis, Designs
+from fastcomp._outcomes.linear import LinearOutcomes
+from fastcomp._runtime.arrays import Floats
+from fastcomp._runtime.limits import check_fits
+
+# Prior standard deviations for theta's slopes, in log-odds per standard deviation of a covariate.
+SLOPE_SPREADS = (0.03, 0.1, 0.25, 0.5, 1.0, 2.0, 4.0)
+
+
+@dataclass(frozen=True)
+class LogitEstimate:
+    predictions: Predictions
+    habit_basis: Basis | None
+    solution: LogitSolution
+    kappa: float
+    spread_chances: Floats  # the posterior over SLOPE_SPREADS; empty for constant weights
+
+
+def habit_design(designs: Designs, basis: Basis | None) -> Floats:
+    return np.zeros((len(designs.X), 0)) if basis is None else designs[basis]
+
+
+def make_problem(
+    cohort: Cohort, contrasts: Floats, habit: Floats, stated: Floats | None
+) -> LogitProblem:
+    """For constant weights."""
+    attributes = contrasts if stated is None else contrasts @ stated[:, None]
+    return LogitProblem(cohort.n_arms, attributes, habit, cohort.arms, cohort.weights, bounded=True)
+
+
+def theta_ridge(problem: LogitProblem, spread: float) -> Floats:
+    """The precision of the prior: normal for theta, and flat for kappa and the habit."""
+    rows, ridge = problem.attributes.shape[2] - 1, np.zeros(problem.size)
+    slopes = (problem.leading - 1) // rows - 1
+    ridge[1 : problem.leading] = np.tile([LOGISTIC_SPREADS[0], *[spread] * slopes], rows) ** -2.0
+    return ridge
+
+
+def _require_identified(cohort: Cohort, ground: Groundwork, habit: Floats) -> None:
+    """A habit absorbs whatever part of the effects follows its own columns."""
+    size, linear = len(ground.scales), isinstance(ground.outcomes, LinearOutcomes)
+    ways = (cohort.n_arms - 1) * (ground.designs.full_basis.size - habit.shape[1])
+    if ways < size and not linear:  # other models' effects can vary in ways that a line cannot
+        flat = ground.contrasts.reshape(len(habit), -1)
+        rest = flat - habit @ np.linalg.lstsq(habit, flat)[0] if habit.size else flat
+        ways = int(np.linalg.matrix_rank(rest.reshape(-1, size), tol=1e-8 * np.sqrt(len(rest))))
+    if ways < size:
+        cause, remedy = (
+            (
+                "The habit leaves the weights unidentified",
+                "Take columns out of habit, use habit=None, add covariates",
+            )
+            if habit.size
+            else ("The weights are unidentified", "Add covariates")
+        )
+        raise ValueError(
+            f"{cause}: they are learned from how the effects vary outside the habit, which is in "
+            f"{ways} ways here, and {size} outcomes need {size}. {remedy} that change the "
+            f"effects, or {STATE_THEM}."
+        )
+
+
+def _fit_slopes(
+    problem: LogitProblem, constant: LogitSolution, settings: LogitSettings
+) -> tuple[LogitSolution, Floats]:
+    """The fit at the spread that Laplace's approximation favours, and each spread's chance."""
+    size = problem.attributes.shape[2]
+    kappa, weights = split_alpha(constant.coefficients[:size])
+    logs, theta = (
+        np.log(np.maximum(weights, 0.01)),
+        np.zeros((size - 1, (problem.leading - 1) // (size - 1))),
+    )
+    theta[:, 0] = logs[:-1] - logs[-1]
+    start, fits, evidence = (
+        np.concatenate([[kappa], theta.ravel(), constant.coefficients[size:]]),
+        [],
+        [],
+    )
+    for spread in SLOPE_SPREADS:
+        ridge = theta_ridge(problem, spread)
+        fit = settings.engine.fit_logit(problem, ridge, start, settings.threads)
+        used = np.diag(fit.information) > 0
+        volume = (
+            np.log(ridge[ridge > 0]).sum()
+            - np.linalg.slogdet(fit.information[np.ix_(used, used)])[1]
+        )
+        start = fit.coefficients
+        fits.append(fit)
+        evidence.append(fit.loglik + (volume - ridge @ start**2) / 2)
+    chances = np.exp(np.array(evidence) - max(evidence))
+    # Without decisiveness every spread fits alike, and rounding must not choose among them.
+    return fits[int(np.argmax(chances > 1 - 1e-6))], chances / chances.sum()
+
+
+def estimate(cohort: Cohort, settings: LogitSettings) -> LogitEstimate:
+    ground, basis = Groundwork.lay(cohort, settings), None
+    if settings.habit is not None:
+        basis = ground.designs.basis(cohort.schema.encoder.select(settings.habit, "habit"))
+    habit, utility, size = (
+        habit_design(ground.designs, basis),
+        ground.utility_basis,
+        len(ground.scales),
+    )
+    if ground.stated is None:
+        _require_identified(cohort, ground, habit)
+    problem = make_problem(cohort, ground.contrasts, habit, ground.stated)
+    numbers = (cohort.n_arms + 6 + len(SLOPE_SPREADS)) * (problem.size + size * utility.size) ** 2
+    check_fits(
+        numbers, "The logit model", "Use fewer utility or habit covariates, or fewer outcomes."
+    )
+    solution = settings.engine.fit_logit(problem, np.zeros(problem.size), None, settings.threads)
+    kappa, weights = split_alpha(solution.coefficients[: problem.leading])
+    samples, chances = np.zeros((1, size - 1, utility.size)), np.zeros(0)
+    if utility.size > 1:
+        problem = replace(problem, utility_design=ground.designs[utility])
+        solution, chances = _fit_slopes(problem, solution, settings)
+        kappa, samples = (
+            solution.coefficients[0],
+            solution.coefficients[1 : problem.leading].reshape(samples.shape),
+        )
+    constant = weights if ground.stated is None else ground.stated
+    return LogitEstimate(
+        ground.predictions(utility, samples, constant, settings),
+        basis,
+        solution,
+        float(kappa),
+        chances,
+    )

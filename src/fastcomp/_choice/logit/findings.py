@@ -1,0 +1,78 @@
+"""Reasons to doubt the logit model, or the weights that it gives."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fastcomp._choice.findings import STATE_THEM, other_grounds_message, raised
+from fastcomp._choice.interface import Analysis, Checks
+from fastcomp._choice.logit.moment_set import MomentSet
+from fastcomp._choice.logit.reduced_form import other_grounds_pvalue, reduced_form
+from fastcomp._engine.logit_records import LogitSolution
+from fastcomp._runtime.cautions import Finding, listing
+
+LEVEL = 0.95
+
+
+def search_findings(solution: LogitSolution) -> Iterator[Finding]:
+    if solution.separated:
+        yield Finding(
+            "separation",
+            "Separation: some patients' arms are predicted perfectly, so decisiveness or the "
+            "habit has no finite maximum and its size means little. Merge rare levels of the "
+            "habit's columns; if clinicians never err, use CompositeRule.",
+        )
+    elif not solution.converged:
+        yield Finding(
+            "unconverged",
+            "The fit did not converge, so the estimates may be inexact. Use fewer utility or habit "
+            "covariates.",
+        )
+
+
+def why_untold(analysis: Analysis, allowed: MomentSet) -> str:
+    """Why some weight could be anything; empty if none could."""
+    if analysis.choice.kappa == 0 or allowed.indifferent(LEVEL):
+        return (
+            "The data cannot tell the weights: beyond the habit, there is no clear sign that "
+            "clinicians chose an arm more often where its estimated effects were better"
+        )
+    if (untold := allowed.untold(LEVEL)).any():
+        names = np.array(analysis.cohort.schema.outcomes)[untold].tolist()
+        return (
+            f"The data cannot tell the weights of {listing(names)}: outside the habit, the effects "
+            "differ between patients too little, or too much alike, for their noise"
+        )
+    return ""
+
+
+def check_model(analysis: Analysis) -> Checks:
+    cohort, predictions, form = analysis.cohort, analysis.predictions, reduced_form(analysis)
+    chances = analysis.choice.probabilities(predictions)[np.arange(len(cohort.X)), cohort.arms]
+    figures = {"log-likelihood": cohort.mass @ np.log(chances) * cohort.weight_unit}
+    if analysis.settings.stated:
+        return Checks([], figures)
+    allowed = MomentSet.of(form, predictions.policy.constant_weights)
+    untold, pvalue = why_untold(analysis, allowed), other_grounds_pvalue(form)
+    # Weights that differ between patients, or a separated fit, would fail the test by themselves.
+    testable = predictions.policy.constant and not analysis.search_findings
+    checks: dict[str, tuple[object, str]] = {
+        "weights_unidentified": (
+            untold,
+            f"{untold}. The interval is the whole range, so do not report the estimate. Add "
+            f"covariates that change the effects, or {STATE_THEM}.",
+        ),
+        "negative_weight": (
+            allowed.least > allowed.critical(LEVEL),
+            "Clinicians chose as if some outcome had a negative weight, which the model does not "
+            "allow. Check lower_is_better; if it is right, add a column to habit, or "
+            f"{STATE_THEM}.",
+        ),
+        "other_grounds": (
+            testable and pvalue is not None and pvalue < 1 - LEVEL,
+            other_grounds_message(pvalue or 0),
+        ),
+    }
+    return Checks(raised(checks), figures)

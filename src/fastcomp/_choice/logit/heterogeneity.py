@@ -1,0 +1,73 @@
+"""A score test of constant weights, within the plain logit of the arm on the covariates.
+
+Weights that vary along x_j add the terms x_j (R_k - R_K) to that logit. Under constant weights the
+plain logit is right whatever the error in the estimated contrasts, so the test keeps its level.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fastcomp._choice.interface import Analysis, NullDraws
+from fastcomp._choice.logit.reduced_form import choice_residuals
+from fastcomp._choice.plain import fit_plain, plain_probabilities
+from fastcomp._choice.resampling import Resampling
+from fastcomp._outcomes.covariance import score_covariance
+from fastcomp._outcomes.linear import LinearOutcomes
+from fastcomp._runtime.arrays import Floats, Ints, inverse_root, row_blocks
+from fastcomp._runtime.limits import check_fits
+from fastcomp._runtime.seeds import streams
+
+
+def null_draws(analysis: Analysis, resampling: Resampling) -> NullDraws:
+    cohort, predictions, design = analysis.cohort, analysis.predictions, analysis.design
+    contrasts, slopes = (
+        predictions.contrasts,
+        predictions.designs[predictions.policy.utility_basis][:, 1:],
+    )
+    # The user's own outcome models may curve, so the null holds their contrasts too.
+    curved = contrasts[
+        ..., : 0 if isinstance(predictions.policy.outcomes, LinearOutcomes) else None
+    ]
+    null = fit_plain(cohort, design, analysis.settings, curved).coefficients
+    chances = plain_probabilities(design, null, curved)
+    others, tested = cohort.n_arms - 1, (contrasts.shape[2] - 1) * slopes.shape[1]
+    width, residuals = tested + len(null), choice_residuals(cohort, chances)
+    check_fits(6 * width**2, "The test", "Use fewer utility covariates.")
+
+    def terms(rows: Ints) -> Floats:
+        gaps = contrasts[rows, :, :-1] - contrasts[rows, :, -1:]
+        varying = (gaps[..., None] * slopes[rows, None, None]).reshape(len(rows), others, -1)
+        own = (np.eye(others)[..., None] * design[rows, None, None]).reshape(len(rows), others, -1)
+        return np.concatenate([varying, curved[rows], own], axis=2)
+
+    score, information = np.zeros(width), np.zeros((width, width))
+    for block in row_blocks(len(design), 1 + 500_000 // (others * width)):
+        rows = np.arange(*block.indices(len(design)))
+        each, mass = terms(rows), cohort.mass[rows]
+        mean, flat = np.einsum("ia,iam->im", chances[rows, 1:], each), each.reshape(-1, width)
+        score += residuals[rows].ravel() @ flat
+        information += (flat.T * (chances[rows, 1:] * mass[:, None]).ravel()) @ flat - (
+            mean.T * mass
+        ) @ mean
+    root = inverse_root(information[tested:, tested:])
+    efficient = np.hstack([np.eye(tested), -information[:tested, tested:] @ root.T @ root])
+    values, vectors = np.linalg.eigh(efficient @ information @ efficient.T)
+    new = values > 1e-7 * np.trace(information[:tested, :tested]) / tested
+    if not new.any():
+        raise ValueError(
+            "Weights that vary along the utility covariates would look just like a habit here, so "
+            "they cannot be tested. Add a covariate that changes the effects."
+        )
+    whiten = (vectors[:, new] / np.sqrt(values[new])).T @ efficient
+    meat = score_covariance(
+        cohort,
+        lambda rows: np.einsum("ia,iam->im", residuals[rows], terms(rows)) @ whiten.T,
+        len(whiten),
+    )
+    # The statistic is a weighted sum of chi-squares; the weights allow for groups and sample
+    # weights.
+    stream, dispersions = streams(resampling.seed, "test", 1)[0], np.linalg.eigvalsh(meat)
+    check_fits(resampling.n_draws * len(whiten), "n_draws", "Use fewer draws.")
+    draws = stream.standard_normal((resampling.n_draws, len(whiten))) ** 2 @ dispersions
+    return NullDraws(float(np.sum((whiten @ score) ** 2)), draws)

@@ -1,0 +1,25 @@
+"""The settings of the logit model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from fastcomp._choice.settings import Settings
+from fastcomp._runtime.arguments import covariate_choice
+
+
+@dataclass(frozen=True, kw_only=True)
+class LogitSettings(Settings):
+    habit: str | tuple[Any, ...] | None = "constant"
+
+    @classmethod
+    def check_own(cls, given: dict[str, Any]) -> dict[str, Any]:
+        habit = given["habit"]
+        return {"habit": None if habit is None else covariate_choice("habit", habit)}
+
+    @classmethod
+    def like(cls, other: Settings) -> list[Self]:
+        """With few covariates, a habit can leave the weights unidentified."""
+        (usual,) = super().like(other)
+        return [usual, replace(usual, habit=None)]

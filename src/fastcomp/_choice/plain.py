@@ -1,0 +1,43 @@
+"""The plain model of treatment: a multinomial logit on the covariates, with no outcomes in it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fastcomp._choice.settings import Settings
+from fastcomp._data.cohort import Cohort
+from fastcomp._engine.logit_records import LogitProblem, LogitSolution
+from fastcomp._engine.logit_refits import arm_probabilities
+from fastcomp._runtime.arrays import Floats
+from fastcomp._runtime.limits import check_fits
+
+
+def fit_plain(
+    cohort: Cohort,
+    design: Floats,
+    settings: Settings,
+    terms: Floats | None = None,
+    ridge: Floats | None = None,
+) -> LogitSolution:
+    """`terms` (n, arms - 1, m) join the covariates, and their coefficients come first."""
+    terms = np.zeros((len(design), cohort.n_arms - 1, 0)) if terms is None else terms
+    problem = LogitProblem(
+        cohort.n_arms, np.ascontiguousarray(terms), design, cohort.arms, cohort.weights
+    )
+    check_fits(
+        (cohort.n_arms + 6) * problem.size**2,
+        "The model of treatment",
+        "Use fewer covariates or arms.",
+    )
+    ridge = np.zeros(problem.size) if ridge is None else ridge
+    return settings.engine.fit_logit(problem, ridge, None, settings.threads)
+
+
+def plain_probabilities(
+    design: Floats, coefficients: Floats, terms: Floats | None = None
+) -> Floats:
+    leading = 0 if terms is None else terms.shape[2]
+    utilities = design @ coefficients[leading:].reshape(-1, design.shape[1]).T
+    return arm_probabilities(
+        utilities if terms is None else utilities + terms @ coefficients[:leading]
+    )

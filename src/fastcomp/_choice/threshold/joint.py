@@ -1,0 +1,199 @@
+"""Constant weights, when the outcome models' error is taken into account.
+
+Clinicians' choices locate the boundary between the arms far better than noisy outcomes do. So the
+boundary is sampled along with the weights, rather than taken from the outcome models as known.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fastcomp._choice.interface import Analysis
+from fastcomp._choice.policy import Groundwork
+from fastcomp._choice.threshold.planning import CHAINS, JOINT_KEPT, joint_length, make_problem
+from fastcomp._choice.threshold.settings import ThresholdSettings
+from fastcomp._data.cohort import Cohort
+from fastcomp._engine.records import JointProblem, JointSamples
+from fastcomp._engine.weights import log_odds
+from fastcomp._outcomes.covariance import LinearError, linear_error
+from fastcomp._outcomes.linear import LinearOutcomes, arm_means
+from fastcomp._runtime.arrays import Bools, Floats, inverse_root
+from fastcomp._runtime.constants import LEAST_BOUNDARY_VARIANCE
+from fastcomp._runtime.limits import check_fits
+from fastcomp._runtime.seeds import streams
+
+_SWEEPS = 30
+
+
+@dataclass(frozen=True)
+class JointPosterior:
+    error: LinearError
+    samples: JointSamples
+
+    @classmethod
+    def sample(
+        cls,
+        cohort: Cohort,
+        design: Floats,
+        accuracy: Floats,
+        scales: Floats,
+        start: Floats,
+        settings: ThresholdSettings,
+        generators: Sequence[np.random.Generator],
+    ) -> JointPosterior:
+        """From constant weights `start`, with a chain for each generator."""
+        error, q = linear_error(cohort, design, scales), design.shape[1]
+        check_fits(
+            len(generators) * JOINT_KEPT * (q + len(scales)) * len(scales),
+            "n_chains",
+            "Use fewer chains.",
+        )
+        opposed = np.tile([1.0, -1.0], (len(design), 1))  # so that the rule is design @ gamma >= 0
+        problem = JointProblem(
+            make_problem(design, accuracy, opposed, cohort.arms == 1, settings.method, ridge=True),
+            error.effects[0],
+            np.ascontiguousarray(error.effect_covariance[0, :, :, 0].transpose(1, 3, 0, 2)),
+            log_odds(np.maximum(start, 0.01)).ravel(),
+        )
+        length = joint_length(settings, q)
+        return cls(
+            error,
+            settings.engine.sample_joint(problem, length, JOINT_KEPT, generators, settings.threads),
+        )
+
+    @classmethod
+    def of(cls, analysis: Analysis, seed: int) -> JointPosterior:
+        policy, accuracy = (
+            analysis.predictions.policy,
+            analysis.predictions.designs[analysis.choice.accuracy_basis],
+        )
+        arguments = (
+            analysis.cohort,
+            analysis.design,
+            accuracy,
+            policy.scales,
+            policy.constant_weights,
+        )
+        return cls.sample(*arguments, analysis.settings, streams(seed, "joint", CHAINS))
+
+    @property
+    def weights(self) -> Floats:
+        """(samples, K)."""
+        odds = np.exp(np.pad(np.vstack(list(self.samples.log_odds)), ((0, 0), (0, 1))))
+        return odds / odds.sum(axis=1, keepdims=True)
+
+    def sharpened(self) -> tuple[Floats, Floats]:
+        """The posterior mean weights; and the outcome models' coefficients, moved as little as
+        their errors allow to give the posterior mean boundary under those weights."""
+        weights, boundary = self.weights.mean(axis=0), self.samples.boundaries.mean(axis=(0, 1))
+        shared = 2 * self.error.covariance[:, :, :, 1] @ weights  # with the boundary: (2, q, K, q)
+        variance = 2 * weights @ shared[1] + LEAST_BOUNDARY_VARIANCE * np.eye(len(boundary))
+        gap = boundary - self.error.effects[0] @ weights
+        return weights, self.error.coefficients + shared @ np.linalg.solve(variance, gap)
+
+    def sharpen(self, ground: Groundwork) -> tuple[Floats, Groundwork]:
+        weights, coefficients = self.sharpened()
+        outcomes = LinearOutcomes(ground.designs.full_basis, coefficients)
+        return weights, replace(
+            ground, outcomes=outcomes, contrasts=outcomes.contrasts(ground.designs)
+        )
+
+    def interval_draws(self, stream: np.random.Generator) -> Floats:
+        """For each sampled boundary, the weights that best give it from effects drawn afresh.
+
+        The posterior's own weights lean away from noisy outcomes, and never reach zero. These
+        do neither: for two outcomes and a known boundary they are Fieller's interval.
+        """
+        effects, covariance = self.error.effects[0], self.error.effect_covariance[0, :, :, 0]
+        (q, size), weights = effects.shape, self.weights
+        values, vectors = np.linalg.eigh(covariance.reshape(q * size, -1))
+        root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+        drawn = effects + (stream.standard_normal((len(weights), q * size)) @ root).reshape(
+            -1, q, size
+        )
+        covariance = covariance + LEAST_BOUNDARY_VARIANCE * np.eye(q * size).reshape(
+            covariance.shape
+        )
+        whiten = inverse_root(
+            np.einsum("ikjk,k->ij", covariance, 1 / np.einsum("ikik->k", covariance))
+        )
+        covariance = whiten @ covariance.transpose(1, 3, 0, 2) @ whiten.T
+        directions = self.samples.boundaries.reshape(-1, q) @ whiten.T
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+        drawn = whiten @ drawn
+        along = np.einsum("si,sik->sk", directions, drawn)
+        across = drawn - directions[..., None] * along[:, None]
+        noise = np.einsum("klii->kl", covariance) - np.einsum(
+            "si,klij,sj->skl", directions, covariance, directions, optimize=True
+        )
+        return (
+            _least_ratio(across.swapaxes(1, 2) @ across, noise, along, weights)
+            if q > 1
+            else weights
+        )
+
+
+def _least_ratio(misfit: Floats, noise: Floats, along: Floats, weights: Floats) -> Floats:
+    """For each sample, the weights that minimise w'(misfit)w / w'(noise)w, one at a time.
+
+    Weights that point the boundary backwards, with along @ w < 0, miss by that much more.
+    """
+
+    def form(matrix: Floats, left: Floats, right: Floats) -> Floats:
+        return np.sum((left[..., None, :] @ matrix)[..., 0, :] * right, axis=-1)
+
+    rows, size = np.arange(len(weights)), weights.shape[1]
+    for turn in range(1 if size == 2 else _SWEEPS * min(size, 4)):
+        own = np.broadcast_to(np.eye(size)[turn % size], weights.shape)
+        rest = weights * (1 - own) + 1e-30 * (1 - own)
+        rest /= rest.sum(axis=1, keepdims=True)
+        n0, n1, n2, d0, d1, d2 = (
+            form(m, *pair)
+            for m in (misfit, noise)
+            for pair in ((rest, rest), (rest, own), (own, own))
+        )
+        # Along rest + t own, the ratio is stationary where a t^2 + b t + c = 0.
+        a, b, c = n2 * d1 - n1 * d2, n2 * d0 - n0 * d2, n1 * d0 - n0 * d1
+        with np.errstate(divide="ignore", invalid="ignore"):
+            half = -(b + np.copysign(np.sqrt(np.maximum(b * b - 4 * a * c, 0)), b)) / 2
+            t = np.nan_to_num(np.array([half / a, c / half])).clip(0, 1e30)[..., None]
+        candidates = np.array([weights, rest, own, *((rest + t * own) / (1 + t))])
+        candidates[candidates < 1e-20] = 0
+        backwards = np.minimum(np.sum(candidates * along, axis=-1), 0)
+        ratios = (form(misfit, candidates, candidates) + backwards**2) / form(
+            noise, candidates, candidates
+        )
+        ratios[0] -= 1e-9 * (1 + np.abs(ratios[0]))  # stay, unless another is really better
+        weights = candidates[ratios.argmin(axis=0), rows]
+    return weights
+
+
+@dataclass(frozen=True)
+class JointRefitter:
+    """Refits the outcome models, and sharpens them with the drawn choices."""
+
+    cohort: Cohort
+    design: Floats
+    accuracy: Floats
+    scales: Floats
+    start: Floats
+    settings: ThresholdSettings
+
+    def __call__(self, treated: Bools, outcomes: Floats, stream: np.random.Generator) -> Floats:
+        unscaled = outcomes * self.scales * self.cohort.schema.signs
+        cohort = replace(self.cohort, arms=treated.astype(np.int64), outcomes=unscaled)
+        posterior = JointPosterior.sample(
+            cohort, self.design, self.accuracy, self.scales, self.start, self.settings, [stream]
+        )
+        return arm_means(self.design, posterior.sharpened()[1])
+
+
+def stated_pvalue(analysis: Analysis) -> float:
+    """Twice the least share of draws on either side of a stated weight, allowing for how many."""
+    stated, seed = analysis.predictions.policy.constant_weights, analysis.settings.random_state
+    draws = JointPosterior.of(analysis, seed).interval_draws(streams(seed, "joint", 1, CHAINS)[0])
+    beyond = min(np.sum(draws <= stated, axis=0).min(), np.sum(draws >= stated, axis=0).min())
+    return min(1.0, 2 * (1 if len(stated) == 2 else len(stated)) * (1 + beyond) / (1 + len(draws)))

@@ -1,0 +1,45 @@
+"""From encoded covariates back to the user's own columns, in the user's kind of table."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+from fastcomp._data.encoding import Encoder
+from fastcomp._runtime.arrays import Floats
+
+
+def _own_column(encoder: Encoder, X: Floats, source: int) -> np.ndarray:
+    values, kind = encoder.column(X, source), encoder.kinds[source]
+    if encoder.levels[source] is not None:
+        return np.array(encoder.originals[source], dtype=object)[values.astype(np.intp)]
+    converted = values.astype(kind)
+    return converted if (converted == values).all() else values
+
+
+def decode(encoder: Encoder, X: Floats) -> Any:
+    """A new table, which a model may change as it likes. A dictionary becomes a pandas frame."""
+    columns = {name: _own_column(encoder, X, j) for j, name in enumerate(encoder.names)}
+    declared = {
+        name: levels
+        for name, kind, levels in zip(encoder.names, encoder.kinds, encoder.originals, strict=True)
+        if kind == "category" and levels
+    }
+    if encoder.container == "polars":
+        polars = import_module("polars")
+        frame = polars.DataFrame(
+            {k: v.tolist() if v.dtype == object else v for k, v in columns.items()}
+        )
+        return frame.cast({name: polars.Enum(levels) for name, levels in declared.items()})
+    if encoder.container == "pyarrow":
+        arrow = import_module("pyarrow")
+        arrays = {name: arrow.array(values) for name, values in columns.items()}
+        return arrow.table(arrays | {name: arrays[name].dictionary_encode() for name in declared})
+    if encoder.named and find_spec("pandas"):
+        pandas = import_module("pandas")
+        categories = {k: pandas.Categorical(columns[k], list(v)) for k, v in declared.items()}
+        return pandas.DataFrame(columns | categories)
+    return np.column_stack(list(columns.values()))

@@ -1,0 +1,245 @@
+"""From the user's covariates, treatment and outcomes to a checked cohort."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastcomp._data.cohort import Cohort, Schema
+from fastcomp._data.columns import Column, Label, Reading, label_order
+from fastcomp._data.encoding import (
+    Encoder,
+    locate,
+    outcome_numbers,
+    reject_variant_spellings,
+    require_usable,
+)
+from fastcomp._data.tables import Columns, Source, find_columns, read_one_column
+from fastcomp._runtime.arrays import Bools, Floats, Ints, row_blocks
+from fastcomp._runtime.cautions import listing, warn
+from fastcomp._runtime.limits import MAX_ARMS, MAX_OUTCOMES, MAX_TERMS, check_count
+
+LEAST_GROUPS = 10
+
+
+class UserData(NamedTuple):
+    X: Any
+    treatment: Any
+    outcomes: Any
+    sample_weight: Any = None
+    groups: Any = None
+
+
+def _fitted_columns(source: Source, names: tuple[str, ...], named: bool) -> Source:
+    selected = source.select(names, named)
+    numbered = names == tuple(map(str, range(len(names))))
+    if named and not (source.named or numbered or len(names) == 1):
+        warn(
+            f"{source.role} has no column names, but the rule was fitted on named columns. They "
+            f"are taken to be {listing(names, 20)}, in that order. Pass a data frame to be sure."
+        )
+    return selected
+
+
+def read_covariates(X: Any, encoder: Encoder) -> Floats:
+    """Encode patients for prediction."""
+    if hasattr(X, "iloc") and X.ndim == 1 and set(encoder.names) <= set(map(str, X.index)):
+        X = dict(X.items())  # one row of a pandas frame
+    source = find_columns(X, "X", "x")
+    if not source.named and np.ndim(X) == 1 and len(encoder.names) > 1:
+        source = find_columns([list(X)] if len(X) else np.zeros((0, len(encoder.names))), "X", "x")
+    table = _fitted_columns(source, encoder.names, encoder.named).read(encoder.readings)
+    require_complete(table.incomplete, "Fill them in, or leave those rows out.")
+    return encoder.encode(table)
+
+
+def require_complete(incomplete: list[Column], remedy: str) -> None:
+    def describe(column: Column) -> str:
+        words = f", counting the text {listing(column.missing_words)}" * bool(column.missing_words)
+        return (
+            f"{column.name!r} has {column.missing.sum()}, first in row "
+            f"{column.missing.argmax()}{words}"
+        )
+
+    if incomplete:
+        if any(column.missing_words for column in incomplete):
+            remedy += " If that text is a real level, rename it or make the column categorical."
+        raise ValueError(
+            f"There are missing values: {'; '.join(map(describe, incomplete[:8]))}. {remedy}"
+        )
+
+
+def check_pairing(tables: dict[str, Columns]) -> None:
+    if len({len(table) for table in tables.values()}) > 1:
+        lengths = ", ".join(f"{role} has {len(table)}" for role, table in tables.items())
+        raise ValueError(
+            f"The inputs differ in length: {lengths} rows. Each needs one row for each patient."
+        )
+    indexes = [(role, index) for role, table in tables.items() for index in table.indexes]
+    for role, index in indexes[1:]:
+        if not index.equals(indexes[0][1]):
+            raise ValueError(
+                f"The pandas index of {role} differs from that of {indexes[0][0]}, so their rows "
+                "may be different patients. Align them with .loc[index], or pass .to_numpy() "
+                "to pair them by position."
+            )
+
+
+def _read_arms(column: Column, known: tuple[Label, ...] | None) -> tuple[tuple[Label, ...], Ints]:
+    require_usable(column, "Treatment")
+    labels, codes = column.as_labels()
+    if not 2 <= len(labels) <= MAX_ARMS:
+        raise ValueError(
+            f"The treatment {column.name!r} must have from two to {MAX_ARMS} arms, but has "
+            f"{len(labels)}: {listing(labels)}. Pass the column that says which arm each received."
+        )
+    reject_variant_spellings(column.name, labels)
+    arms = tuple(sorted(labels, key=label_order))
+    if known is not None and arms != known:
+        raise ValueError(
+            f"The treatment {column.name!r} has the arms {listing(arms)}, but the rule was fitted "
+            f"on {listing(known)}. Use the same labels."
+        )
+    return arms, np.array([arms.index(label) for label in labels], dtype=np.int64)[codes]
+
+
+def _check_roles(cohort: Cohort) -> None:
+    """Refuse a constant outcome, and a covariate that is the treatment or an outcome."""
+    schema, X = cohort.schema, cohort.X
+    for name, outcome in zip(schema.outcomes, cohort.outcomes.T, strict=True):
+        if np.ptp(outcome) <= 1e-13 * np.abs(outcome).max():
+            raise ValueError(f"The outcome {name!r} is constant, so it has no weight. Drop it.")
+    targets = np.column_stack([cohort.arms, cohort.outcomes])
+    targets -= targets.mean(axis=0)
+    targets /= np.linalg.norm(targets, axis=0)
+    centre, products, squares = X.mean(axis=0), np.zeros((X.shape[1], targets.shape[1])), 0.0
+    for rows in row_blocks(len(X)):
+        block = X[rows] - centre
+        products += block.T @ targets[rows]
+        squares += np.einsum("ij,ij->j", block, block)
+    for feature, target in np.argwhere(products**2 > (1 - 1e-10) * np.reshape(squares, (-1, 1))):
+        name = schema.encoder.names[schema.encoder.sources[feature]]
+        role = f"the outcome {schema.outcomes[target - 1]!r}" if target else "the treatment"
+        raise ValueError(f"Column {name!r} of X is {role}. Drop it from X.")
+
+
+def _read_weights(column: Column) -> Floats:
+    require_usable(column, "The sample_weight")
+    require_complete([column] * bool(column.missing.any()), "Give every row a sample_weight.")
+    weights = column.as_numbers()
+    if weights is None:
+        raise ValueError(f"sample_weight column {column.name!r} holds text. Convert it to numbers.")
+    if (bad := (weights < 0) | (weights >= 1e100)).any():
+        raise ValueError(
+            f"sample_weight must be finite and not negative, but row {bad.argmax()} has "
+            f"{weights[bad][0]:g}. Correct it, or give zero to leave the row out."
+        )
+    if not weights.any():
+        raise ValueError("sample_weight is zero for every row. Give some rows a positive weight.")
+    return weights
+
+
+def _read_groups(column: Column, kept: Bools) -> Ints:
+    require_usable(column, "The groups")
+    gaps = replace(column, values=np.where(kept, column.values, 0))
+    require_complete(
+        [gaps] * bool(gaps.missing.any()), "Give each such row a label of its own in groups."
+    )
+    groups = np.unique(column.values[kept], return_inverse=True)[1]
+    if groups.max() + 1 < LEAST_GROUPS:
+        raise ValueError(
+            f"Too few groups: {column.name!r} has {groups.max() + 1}, and errors between groups "
+            f"need at least {LEAST_GROUPS}. For a few sites, put the site in X (and in habit) "
+            "instead."
+        )
+    return groups
+
+
+def _read_tables(data: UserData, schema: Schema | None) -> dict[str, Columns]:
+    covariates, results = (
+        find_columns(data.X, "X", "x"),
+        find_columns(data.outcomes, "outcomes", "y"),
+    )
+    if schema is not None:
+        covariates = _fitted_columns(covariates, schema.encoder.names, schema.encoder.named)
+        results = _fitted_columns(results, schema.outcomes, schema.outcomes_named)
+    check_count(len(covariates.names), MAX_TERMS, "columns in X")
+    check_count(len(results.names), MAX_OUTCOMES, "outcomes")
+    tables = {
+        "X": covariates.read(schema.encoder.readings if schema else None),
+        "treatment": read_one_column(
+            data.treatment, "treatment", Reading(True, schema.arms if schema else ())
+        ),
+        "outcomes": results.read(),
+    }
+    for role, given in (("sample_weight", data.sample_weight), ("groups", data.groups)):
+        if given is not None:
+            tables[role] = read_one_column(given, role, Reading(role == "groups"))
+    check_pairing(tables)
+    if len(results.names) < 2:
+        raise ValueError("outcomes has one column. Pass at least two outcomes to trade off.")
+    return tables
+
+
+def _learn_schema(
+    covariates: Columns,
+    treatment: Column,
+    arms: tuple[Label, ...],
+    results: Columns,
+    lower_is_better: tuple[Any, ...],
+) -> Schema:
+    signs = np.ones(len(results.columns))
+    signs[locate(lower_is_better, results.names, "lower_is_better")] = -1
+    encoder, originals = Encoder.learn(covariates), tuple(map(treatment.original, arms))
+    check_count(len(encoder.sources), MAX_TERMS, "terms in X, once its levels are indicators")
+    return Schema(encoder, arms, tuple(results.names), results.named, signs, originals)
+
+
+def read_cohort(
+    data: UserData,
+    missing: str,
+    lower_is_better: tuple[Any, ...] = (),
+    schema: Schema | None = None,
+) -> Cohort:
+    """With a `schema`, the data must have the columns and arms that it was learned from."""
+    tables = _read_tables(data, schema)
+    covariates, arms, results = main = [tables[role] for role in ("X", "treatment", "outcomes")]
+    gaps = [column for table in main for column in table.incomplete]
+    if missing == "raise":
+        require_complete(gaps, 'Fill them in, or pass missing="drop" to leave those rows out.')
+    kept = np.ones(len(arms), dtype=bool)
+    for column in gaps:
+        kept &= ~column.missing
+    n_dropped, weights, groups, unit = len(kept) - int(kept.sum()), None, None, 1.0
+    if "sample_weight" in tables and len(kept):
+        weights = _read_weights(tables["sample_weight"].columns[0])
+        kept &= weights > 0
+        weights = weights[kept]
+        if (weights % 1).any():  # these cannot be counts, so only their proportions matter
+            unit = float(weights.mean())
+            weights = weights / unit
+    if not kept.any():
+        require_complete(gaps, "No row is complete. Drop the emptiest columns.")
+        raise ValueError("The data have no rows.")
+    if "groups" in tables:
+        groups = _read_groups(tables["groups"].columns[0], kept)
+    if not kept.all():
+        covariates, arms, results = (table.take(kept) for table in main)
+    labels, received = _read_arms(arms.columns[0], schema.arms if schema else None)
+    schema = schema or _learn_schema(covariates, arms.columns[0], labels, results, lower_is_better)
+    cohort = Cohort(
+        schema,
+        schema.encoder.encode(covariates),
+        received,
+        np.column_stack([outcome_numbers(column) for column in results.columns]),
+        rows=None if kept.all() else np.flatnonzero(kept),
+        n_dropped=n_dropped,
+        missing_words=tuple(sorted({word for column in gaps for word in column.missing_words})),
+        weights=weights,
+        weight_unit=unit,
+        groups=groups,
+    )
+    _check_roles(cohort)
+    return cohort

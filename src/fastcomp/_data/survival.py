@@ -1,0 +1,103 @@
+"""Turn a censored survival time into an outcome that can be averaged."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from fastcomp._data.columns import Reading
+from fastcomp._data.encoding import outcome_numbers, require_usable
+from fastcomp._data.reading import check_pairing, require_complete
+from fastcomp._data.tables import read_one_column
+from fastcomp._runtime.arguments import number_between
+from fastcomp._runtime.arrays import Bools, Floats
+from fastcomp._runtime.cautions import listing
+
+
+def _pseudo_observations(time: Floats, died: Bools, horizon: float) -> Floats:
+    """Leaving a patient out lowers the risk sets up to their time by one, and changes nothing
+    later. So every leave-one-out curve is one shared early part joined to one shared late part."""
+    n = len(time)
+    times, place = np.unique(np.minimum(time, horizon), return_inverse=True)
+    deaths, leaving = np.bincount(place, died), np.bincount(place)
+    at_risk, widths = n - np.cumsum(leaving) + leaving, np.diff(times, append=horizon)
+    survival = np.cumprod(1 - deaths / at_risk)
+    # The area after each time, for someone who has survived it. The curve can only end at zero.
+    tail = np.cumsum((survival * widths)[::-1])[::-1]
+    ahead = np.append(tail[:-1] / survival[:-1], widths[-1])
+    others = np.maximum(at_risk - 1, 1)
+    reaching = np.append(1, np.cumprod(1 - deaths / others)[:-1])
+    before = np.cumsum(reaching * np.diff(times, prepend=0))
+    surviving = reaching[place] * (1 - (deaths[place] - died) / others[place])
+    return n * (times[0] + tail[0]) - (n - 1) * (before[place] + surviving * ahead[place])
+
+
+def restricted_mean(time: Any, event: Any, horizon: float, strata: Any = None) -> Floats:
+    """Give each patient a survival time up to a horizon that allows for censoring.
+
+    These are the leave-one-out pseudo-observations of the Kaplan-Meier restricted mean. Without
+    censoring they are ``min(time, horizon)``. Their mean in any subgroup estimates that subgroup's
+    restricted mean survival, so they can be used as an outcome; a single one may lie outside the
+    range from zero to the horizon. Censoring must be unrelated to survival, the treatment and the
+    covariates, except through `strata`.
+
+    Parameters
+    ----------
+    time : (n,) array or series
+        The time of the event, or of the last follow-up.
+    event : (n,) array or series
+        Whether the event was seen: 1 and 0, booleans, or yes and no.
+    horizon : float
+        The time up to which survival counts. Follow-up must reach it in every stratum.
+    strata : (n,) array or series, optional
+        Labels within which the curve is estimated separately. Use them for whatever censoring
+        depends on, such as the arm or the year of entry.
+
+    Returns
+    -------
+    (n,) array
+        The pseudo-observations, in the units of `time`.
+
+    Examples
+    --------
+    >>> fc.restricted_mean([1, 2, 3, 5], [1, 0, 1, 1], horizon=4).round(2)
+    array([1. , 3.5, 2.5, 4.5])
+    """
+    horizon, given = number_between("horizon", horizon, 0, np.inf), {"time": time, "event": event}
+    given |= {} if strata is None else {"strata": strata}
+    tables = {
+        role: read_one_column(data, role, Reading(role == "strata")) for role, data in given.items()
+    }
+    check_pairing(tables)
+    require_complete(
+        [c for table in tables.values() for c in table.incomplete], "Leave those rows out."
+    )
+    followed, seen, *labels = (table.columns[0] for table in tables.values())
+    times, events = outcome_numbers(followed), outcome_numbers(seen)
+    if not len(times):
+        raise ValueError("The data have no rows.")
+    if times.min() < 0:
+        raise ValueError(
+            f"Column {followed.name!r} has the negative time {times.min():g} in row "
+            f"{times.argmin()}. Correct it, or leave that row out."
+        )
+    if not np.isin(events, (0, 1)).all():
+        raise ValueError(
+            f"Column {seen.name!r} has the event codes {listing(np.unique(events).tolist())}. "
+            "Code it as 1 or yes where the event was seen, and 0 or no where follow-up ended "
+            "first."
+        )
+    for column in labels:
+        require_usable(column, "The strata")
+    names, codes = labels[0].as_labels() if labels else ([""], np.zeros(len(times), dtype=np.intp))
+    order, result = np.argsort(codes, kind="stable"), np.empty(len(times))
+    for name, rows in zip(names, np.split(order, np.cumsum(np.bincount(codes))[:-1]), strict=True):
+        if times[rows].max() < horizon:
+            raise ValueError(
+                f"The horizon {horizon:g} is beyond the longest "
+                f"follow-up{f' in stratum {name!r}' * bool(labels)}, which is "
+                f"{times[rows].max():g}. Lower it{', or merge strata' * bool(labels)}."
+            )
+        result[rows] = _pseudo_observations(times[rows], events[rows] == 1, horizon)
+    return result

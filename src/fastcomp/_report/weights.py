@@ -1,0 +1,78 @@
+"""Weights as people read them: as exchange rates, and on a common scale."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fastcomp._choice.fitted import FittedRule
+from fastcomp._report.tables import Table
+from fastcomp._runtime.arrays import Floats
+from fastcomp._runtime.cautions import readable
+
+
+def rate_sentence(
+    fitted: FittedRule, k: int, ends: tuple[float, float] | None = None, level: float = 0.95
+) -> str:
+    """What one of outcome k is worth in the last outcome."""
+    names, (lower, rate, upper) = fitted.schema.outcomes, fitted.rate_quartiles[:, k, -1]
+    if np.isnan(rate):
+        return f"Neither {names[k]} nor {names[-1]} has any weight."
+    amount = "more than any amount of" if np.isinf(rate) else readable(rate)
+    text = f"ne {names[k]} is worth {amount} {names[-1]}"
+    if fitted.policy.constant:
+        text = f"O{text}" + ", as stated" * bool(fitted.settings.stated)
+    elif fitted.training.rate_quartiles is None:
+        text = f"For a patient with average covariates, o{text}"
+    else:
+        text = f"For the median patient, o{text}"
+        text += f" (quartiles over patients: {readable(lower)} and {readable(upper)})" * (
+            ends is None
+        )
+    if ends is None or fitted.settings.stated:
+        return f"{text}."
+    (low, high), interval = ends, f"{100 * level:g}% interval"
+    if low == 0 and np.isinf(high):
+        return f"{text}, but the {interval} is unbounded: the data cannot tell this rate."
+    if np.isinf(high):
+        return f"{text} ({interval}: from {readable(low)} upward, unbounded)."
+    return f"{text} ({interval}: {readable(low)} to {readable(high)})."
+
+
+def _share(weight: float) -> str:
+    """With enough digits that a weight next to one does not print as one."""
+    digits = 4 if weight <= 0.999 or weight == 1 else min(15, 2 - int(np.log10(1 - weight)) + 1)
+    return f"{weight:.{digits}g}"
+
+
+def weights_table(fitted: FittedRule) -> Table:
+    schema, (standardised, own) = fitted.schema, fitted.weight_quartiles
+    title = (
+        "Weights. Standardised ones apply to outcomes measured in standard deviations, so they "
+        "can be compared with each other."
+    )
+    headers = ["outcome", "better", "standardised", "in own units"]
+    better = ["higher" if sign > 0 else "lower" for sign in schema.signs]
+    columns = [
+        schema.outcomes,
+        better,
+        [f"{x:.3f}" for x in standardised[1]],
+        list(map(_share, own[1])),
+    ]
+    if fitted.training.weight_quartiles is not None:
+        title += " These are medians over patients."
+        headers.insert(3, "its quartiles")
+        columns.insert(3, [f"{low:.3f} to {high:.3f}" for low, high in standardised[::2].T])
+    elif not fitted.policy.constant:
+        title += " These are for a patient with average covariates."
+    return Table(title, headers, list(zip(*columns, strict=True)))
+
+
+def rate_terms(fitted: FittedRule) -> list[str]:
+    *leading, last = fitted.schema.outcomes
+    return [f"{last} per {name}" for name in leading]
+
+
+def reported(values: Floats) -> list[float]:
+    """Flattened. Theta holds a weight of zero as a log-odds near 690, which is no estimate."""
+    flat = np.ravel(values)
+    return np.where(np.abs(flat) > 600, np.copysign(np.inf, flat), flat).tolist()
