@@ -121,6 +121,7 @@ class JointProblem:
     effects: Floats  # (q, K)
     covariance: Floats  # (K, K, q, q), of the effects
     start: Floats  # (K - 1,): log-odds of the weights
+    first_boundary: Floats  # (q,)
 
 
 class JointSamples(NamedTuple):

@@ -39,6 +39,7 @@ class LinearError:
 
     coefficients: Floats
     covariance: Floats
+    freedom: Floats  # (K,): Satterthwaite's, for each variance; few if a few residuals make it up
 
     @property
     def effects(self) -> Floats:
@@ -86,7 +87,9 @@ def linear_error(cohort: Cohort, design: Floats, scales: Floats) -> LinearError:
     _add_scores(meat, cohort, design, residuals)
     lever = levers.transpose(1, 0, 2).reshape(arms * q, -1)
     half = (lever @ meat.reshape(arms * q, -1)).reshape(-1, arms * q, size)
-    return LinearError(coefficients, (lever @ half).reshape(meat.shape))
+    squares = residuals**2 + 1e-100
+    freedom = 2 * squares.sum(axis=0) ** 2 / np.einsum("ik,ik->k", squares, squares)
+    return LinearError(coefficients, (lever @ half).reshape(meat.shape), freedom)
 
 
 def _add_scores(meat: Floats, cohort: Cohort, design: Floats, residuals: Floats) -> None:

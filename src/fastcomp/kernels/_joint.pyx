@@ -38,6 +38,7 @@ cdef struct Joint:
     const double* effects  # (q, K)
     const double* covariance  # (K, K, q, q)
     const double* start
+    const double* first_boundary
 
 # The boundary's prior at some weights.
 cdef struct Prior:
@@ -166,7 +167,6 @@ cdef bint step(Walker* walker, Chain* chain, int move, const Tuning* tuning, dou
 
 
 cdef int make_walker(Arena* arena, Walker* walker, const Joint* joint) except -1 nogil:
-    """At the starting weights, and the boundary that the outcome models give them."""
     cdef Py_ssize_t most = max(joint.q, joint.outcomes)
     walker.joint = joint
     make_prior(arena, &walker.current, joint)
@@ -175,7 +175,7 @@ cdef int make_walker(Arena* arena, Walker* walker, const Joint* joint) except -1
     walker.noise, walker.work = doubles(arena, most), doubles(arena, most)
     copy(walker.current.log_odds, joint.start, joint.outcomes - 1)
     set_prior(joint, &walker.current, walker.work)
-    copy(walker.gamma, walker.current.mean, joint.q)
+    copy(walker.gamma, joint.first_boundary, joint.q)
     walker.gamma[0] += LEAST_BOUNDARY_VARIANCE  # never zero
     return 0
 
@@ -234,6 +234,7 @@ def run(BoundProblem bound, source, Py_ssize_t length, generators, double[:, :, 
     cdef Joint joint = Joint(
         &boundary, source.effects.shape[0], source.effects.shape[1], length, states.shape[1],
         address(source.effects), address(source.covariance), address(source.start),
+        address(source.first_boundary),
     )
     arena.last = NULL
     try:

@@ -78,7 +78,9 @@ def _run(
     problem: JointProblem, length: int, kept: int, stream: np.random.Generator
 ) -> tuple[Floats, float, bool]:
     prior, warm_up = Prior(problem, problem.start), length * WARM_UP_TENTHS // 10
-    gamma = prior.mean + np.eye(len(prior.mean))[0] * LEAST_BOUNDARY_VARIANCE  # never zero
+    gamma = (
+        problem.first_boundary + np.eye(len(prior.mean))[0] * LEAST_BOUNDARY_VARIANCE
+    )  # never zero
     chain = Chain(problem.boundary, gamma / np.linalg.norm(gamma))
     turning, weighing, states, moves = Tuning(len(gamma)), Tuning(len(problem.start)), [], 0
     for t in range(length):

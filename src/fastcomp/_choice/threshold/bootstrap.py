@@ -7,7 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from fastcomp._choice.interface import Analysis, Draws
-from fastcomp._choice.intervals import CentralDraws, ConstantIntervals, Stated, SymmetricDraws
+from fastcomp._choice.intervals import (
+    CentralDraws,
+    ConstantIntervals,
+    Stated,
+    SymmetricDraws,
+    Widest,
+)
 from fastcomp._choice.patient_intervals import PatientIntervals
 from fastcomp._choice.resampling import Resampling
 from fastcomp._choice.threshold.inversion import Inversion
@@ -90,7 +96,9 @@ def _constant_intervals(
         "random_state. That usually means that no one boundary fits the choices: run diagnose."
     )
     draws = posterior.interval_draws(streams(seed, "joint", 1, CHAINS)[0])
-    return CentralDraws(estimate, draws), [note] * bool(rhat > _WORST_JOINT_RHAT)
+    # Those draws can pile up at a weight of zero, and then say too little about the other end.
+    both = CentralDraws(estimate, draws), CentralDraws(estimate, posterior.weights)
+    return Widest(estimate, both), [note] * bool(rhat > _WORST_JOINT_RHAT)
 
 
 def resample(analysis: Analysis, resampling: Resampling) -> Draws:

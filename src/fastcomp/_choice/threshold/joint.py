@@ -16,8 +16,9 @@ from fastcomp._choice.policy import Groundwork
 from fastcomp._choice.threshold.planning import CHAINS, JOINT_KEPT, joint_length, make_problem
 from fastcomp._choice.threshold.settings import ThresholdSettings
 from fastcomp._data.cohort import Cohort
-from fastcomp._engine.records import JointProblem, JointSamples
-from fastcomp._engine.weights import log_odds
+from fastcomp._engine.interface import Engine, fit_one
+from fastcomp._engine.records import JointProblem, JointSamples, Problem
+from fastcomp._engine.weights import log_odds, weak_ridge
 from fastcomp._outcomes.covariance import LinearError, linear_error
 from fastcomp._outcomes.linear import LinearOutcomes, arm_means
 from fastcomp._runtime.arrays import Bools, Floats, inverse_root
@@ -26,6 +27,41 @@ from fastcomp._runtime.limits import check_fits
 from fastcomp._runtime.seeds import streams
 
 _SWEEPS = 30
+_STARTS = 32
+
+
+def _starting_point(
+    problem: Problem, effects: Floats, covariance: Floats, start: Floats, engine: Engine
+) -> tuple[Floats, Floats]:
+    """Weights and a boundary: the outcome models' own, or one along a plain logit of the arm.
+
+    Noisy effects can put the first so far off that a chain would settle in a poor local mode.
+    """
+    design, (q, size) = problem.utility_design, effects.shape
+    start = np.maximum(start, 0.01) / np.maximum(start, 0.01).sum()
+    weights = np.vstack([start, np.random.default_rng(0).dirichlet(np.ones(size), _STARTS)])
+    plain = fit_one(engine, design, problem.treated, weak_ridge(q)).beta + np.eye(q)[0] * 1e-100
+    candidates = []
+    for each in weights:
+        root = np.linalg.cholesky(
+            each @ np.tensordot(each, covariance, 1).swapaxes(0, 1)
+            + LEAST_BOUNDARY_VARIANCE * np.eye(q)
+        )
+        mean, direction = np.linalg.solve(root, np.column_stack([effects @ each, plain])).T
+        length = max(mean @ direction, np.linalg.norm(direction)) / (direction @ direction)
+        candidates.append((np.sum((mean - length * direction) ** 2) / 2, length))
+    best = int(np.argmin([misfit for misfit, _ in candidates]))
+    boundaries = np.array([effects @ start, candidates[best][1] * plain])
+    agree = (boundaries @ design.T >= 0) == problem.treated
+    own, other = (
+        engine.fit_each(problem.accuracy_design, agree, problem.ridge, 1).loglik
+        + problem.count_prior[agree.sum(axis=1)]
+    )
+    return (
+        (weights[best], boundaries[1])
+        if other - candidates[best][0] > own
+        else (start, boundaries[0])
+    )
 
 
 @dataclass(frozen=True)
@@ -52,11 +88,15 @@ class JointPosterior:
             "Use fewer chains.",
         )
         opposed = np.tile([1.0, -1.0], (len(design), 1))  # so that the rule is design @ gamma >= 0
+        boundary = make_problem(
+            design, accuracy, opposed, cohort.arms == 1, settings.method, ridge=True
+        )
+        covariance = np.ascontiguousarray(error.effect_covariance[0, :, :, 0].transpose(1, 3, 0, 2))
+        weights, gamma = _starting_point(
+            boundary, error.effects[0], covariance, start, settings.engine
+        )
         problem = JointProblem(
-            make_problem(design, accuracy, opposed, cohort.arms == 1, settings.method, ridge=True),
-            error.effects[0],
-            np.ascontiguousarray(error.effect_covariance[0, :, :, 0].transpose(1, 3, 0, 2)),
-            log_odds(np.maximum(start, 0.01)).ravel(),
+            boundary, error.effects[0], covariance, log_odds(weights).ravel(), gamma
         )
         length = joint_length(settings, q)
         return cls(
@@ -104,15 +144,17 @@ class JointPosterior:
     def interval_draws(self, stream: np.random.Generator) -> Floats:
         """For each sampled boundary, the weights that best give it from effects drawn afresh.
 
-        The posterior's own weights lean away from noisy outcomes, and never reach zero. These
+        The posterior's own weights lean by how noisy each outcome is, and never reach zero. These
         do neither: for two outcomes and a known boundary they are Fieller's interval.
         """
         effects, covariance = self.error.effects[0], self.error.effect_covariance[0, :, :, 0]
         (q, size), weights = effects.shape, self.weights
         values, vectors = np.linalg.eigh(covariance.reshape(q * size, -1))
         root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
-        drawn = effects + (stream.standard_normal((len(weights), q * size)) @ root).reshape(
-            -1, q, size
+        noise = (stream.standard_normal((len(weights), q * size)) @ root).reshape(-1, q, size)
+        freedom = self.error.freedom  # Student's t, for a rare event's variance is itself uncertain
+        drawn = effects + noise * np.sqrt(
+            freedom / stream.chisquare(freedom, (len(weights), 1, size))
         )
         covariance = covariance + LEAST_BOUNDARY_VARIANCE * np.eye(q * size).reshape(
             covariance.shape
