@@ -28,7 +28,8 @@ def test_containers_give_the_same_rule(frames, quick, form):
     data = [FORMS[form](part) for part in frames]
     rule, expected = quick(*data), quick(*frames)
     assert_allclose(rule.decision_function(data[0]), expected.decision_function(frames[0]))
-    assert_array_equal(rule.predict(data[0]), expected.predict(frames[0]))
+    arms = [f" {arm} " if form == "padded text" else arm for arm in expected.predict(frames[0])]
+    assert rule.predict(data[0]).tolist() == arms
 
 
 def test_array_layouts_give_the_same_rule_and_stay_unchanged(quick):
@@ -106,12 +107,16 @@ def test_a_bad_covariate_is_named(frames, quick, fault):
 
 
 SPOILED_DATA = {
-    "'arm' must have exactly two arms, but has 1": lambda X, a, y: (
+    "'arm' must have from two to 50 arms, but has 1": lambda X, a, y: (
         X,
         a.replace("drug", "control"),
         y,
     ),
-    "'arm' must have exactly two arms, but has 3": lambda X, a, y: (X, with_cell(a, "other"), y),
+    "exactly two arms, but the treatment has 3.*LogitRule": lambda X, a, y: (
+        X,
+        with_cell(a, "other"),
+        y,
+    ),
     "'arm'.*differ only by case": lambda X, a, y: (X, with_cell(a, "Drug"), y),
     "X has 300, treatment has 299": lambda X, a, y: (X, a[1:], y),
     "index of outcomes differs": lambda X, a, y: (X, a, y[::-1]),

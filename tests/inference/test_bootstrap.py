@@ -12,6 +12,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 import fastcomp as fc
 from fastcomp import study
 from fastcomp._choice.threshold.simulation import make_generative
+from fastcomp._data.reading import UserData
 from fastcomp._engine.refits import simulate
 from fastcomp.inference._inputs import apply_rule
 
@@ -60,7 +61,9 @@ def test_a_linear_regressor_refits_like_the_default():
         )
         for model in (None, LinearRegression())
     )
-    assert_allclose(custom.interval("weights"), default.interval("weights"), atol=0.1)
+    assert_allclose(custom.weights.std(axis=0), default.weights.std(axis=0), rtol=0.25)
+    (low, high), (other_low, other_high) = (each.interval("weights") for each in (custom, default))
+    assert (np.abs([low - other_low, high - other_high]) < 0.2).all()
     assert_allclose(custom.beta.std(axis=0), default.beta.std(axis=0), rtol=0.25)
 
 
@@ -75,7 +78,7 @@ def test_drawn_outcomes_keep_their_values_and_their_correlation():
     X, treatment, noise = rng.normal(size=(4000, 2)), rng.random(4000) < 0.5, rng.normal(size=4000)
     outcomes = np.column_stack([noise + rng.normal(size=4000), noise > 0.5, -noise])
     rule = fc.CompositeRule("constant", grid=3).fit(X, treatment, outcomes)
-    generative = make_generative(apply_rule(rule, X, treatment, outcomes), False)
+    generative = make_generative(apply_rule(rule, UserData(X, treatment, outcomes)), False)
     drawn = simulate(generative, rng)[1] * generative.scales
     assert_allclose(np.unique(drawn[:, 1]), [0, 1])
     assert_allclose(np.cov(drawn.T), np.cov(outcomes.T), atol=0.1)

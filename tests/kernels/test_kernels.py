@@ -124,6 +124,30 @@ def test_long_and_large_chains_match_reference(n, step, length):
     assert_array_equal(found.theta, expected.theta)
 
 
+@pytest.mark.parametrize(("n", "step"), [(300, 0.3), (9000, 0.004)])
+@pytest.mark.parametrize("outcomes", [3, 5])
+def test_screened_chains_with_more_outcomes_match_reference(outcomes, n, step):
+    arguments = walk(make_case(n, n, 3, 4, outcomes), 1, 500, step)
+    found, expected = kernels.metropolis(*arguments), reference.metropolis(*arguments)
+    assert 0.03 < expected.accepted.mean() < 0.95
+    assert_array_equal(found.accepted, expected.accepted)
+
+
+@pytest.mark.parametrize("ridge", [0, 4])
+@pytest.mark.parametrize("seed", range(3))
+def test_bounds_with_rare_levels_give_the_exact_chain_and_sweep(seed, ridge):
+    case = make_case(seed, 1200, 4, 1)
+    levels = case.rng.choice(4, 1200, p=[0.97, 0.02, 0.006, 0.004])
+    design = np.hstack([case.accuracy, 10.0 * (levels[:, None] == [1, 2, 3])])
+    arguments = walk(case._replace(utility=design, accuracy=design), 1, 600, 0.1)
+    found, expected = (each.metropolis(*arguments, ridge=ridge) for each in (kernels, reference))
+    assert_array_equal(found.accepted, expected.accepted)
+    ours, theirs = (
+        each.constant_search(*arguments[1:4], ridge=ridge) for each in (kernels, reference)
+    )
+    assert ours.loglik == pytest.approx(theirs.loglik, abs=1e-6)
+
+
 @given(cases((2, 3)))
 def test_grid_matches_reference(case):
     grid = 300 if case.contrasts.shape[1] == 2 and len(case.treated) < 20 else 9
@@ -224,6 +248,7 @@ def calls():
     case, lad = make_case(0, 30, 3, 2), deviations_case(0, 30, 2, "none")
     return {
         "agreement": (case.utility, case.contrasts, case.treated, np.zeros(2)),
+        "conditional_logit": (case.rng.normal(size=(30, 2, 2)), case.treated),
         "profile_fit": (case.accuracy, case.treated),
         "constant_search": case[1:4],
         "metropolis": walk(case, 2, 5, 0.1),

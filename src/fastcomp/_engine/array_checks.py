@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,10 @@ from fastcomp._engine.records import Problem
 from fastcomp._runtime.arrays import Bools, Floats
 
 LARGEST = 1e100  # leaves room to square and to sum
+
+
+def not_finite(name: str) -> ValueError:
+    return ValueError(f"{name} must be finite, and below {LARGEST:g} in size.")
 
 
 @dataclass(frozen=True)
@@ -29,23 +34,29 @@ class ArrayChecks:
             raise ValueError(f"{name} must have the non-empty shape ({wanted}), not {array.shape}.")
         return array
 
+    def doubles(self, name: str, values: ArrayLike, *shape: int | None) -> Floats:
+        """Laid out for a kernel, but not yet known to be finite."""
+        return np.require(self.shaped(name, values, *shape), np.float64, ["C", "A"])
+
     def floats(self, name: str, values: ArrayLike, *shape: int | None) -> Floats:
-        array = np.require(self.shaped(name, values, *shape), np.float64, ["C", "A"])
+        array = self.doubles(name, values, *shape)
         if not self.engine.all_below(array, LARGEST):
-            raise ValueError(f"{name} must be finite, and below {LARGEST:g} in size.")
+            raise not_finite(name)
         return array
 
     def flags(self, name: str, values: ArrayLike, *shape: int | None) -> Bools:
-        if isinstance(values, np.ndarray) and values.dtype == bool:
-            return np.ascontiguousarray(self.shaped(name, values, *shape))
-        array = self.floats(name, values, *shape)
+        array = np.ascontiguousarray(self.shaped(name, values, *shape))
+        if array.dtype == bool:
+            return array
         flags = array == 1
         if not ((flags | (array == 0)).all() or (flags | (array == -1)).all()):
             raise ValueError(f"{name} must be coded as booleans, as 0 and 1, or as -1 and 1.")
         return flags
 
-    def contrasts(self, values: ArrayLike, n: int) -> Floats:
-        contrasts = self.floats("contrasts", values, n, None)
+    def contrasts(
+        self, values: ArrayLike, n: int, read: Callable[..., Floats] | None = None
+    ) -> Floats:
+        contrasts = (read or self.floats)("contrasts", values, n, None)
         if contrasts.shape[1] < 2:
             raise ValueError("contrasts must have a column for each of at least two outcomes.")
         return contrasts

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastcomp._engine.array_checks import ArrayChecks
+from fastcomp._engine.array_checks import LARGEST, ArrayChecks, not_finite
 from fastcomp._engine.interface import Engine, decision_values, fit_one, load_engine
 from fastcomp._engine.logit_records import ConditionalLogitFit, LogitProblem
 from fastcomp._engine.records import ChainFit, ConstantFit, Plan, ProfileFit
@@ -45,16 +45,20 @@ class ArrayFunctions:
         The rule treats where sum_k w_k(x) R_k(x) >= 0, with w = softmax(x @ theta.T, 0).
         `contrasts` is (n, K); `theta` is (K - 1, d), or the same flattened.
         """
-        design = self._check.floats("utility_design", utility_design, None, None)
+        check, threads = self._check, count_threads(n_threads, "n_threads")
+        design = check.doubles("utility_design", utility_design, None, None)
         n, d = design.shape
-        effects = self._check.contrasts(contrasts, n)
+        effects = check.contrasts(contrasts, n, check.doubles)
         rows = effects.shape[1] - 1
-        point = self._check.floats(
-            "theta", theta, *((rows, d) if np.ndim(theta) == 2 else (rows * d,))
+        point = check.floats("theta", theta, *((rows, d) if np.ndim(theta) == 2 else (rows * d,)))
+        treat = self._engine.recommend_if_below(
+            design, effects, point.reshape(rows, d), LARGEST, threads
         )
-        threads = count_threads(n_threads, "n_threads")
-        treat = self._engine.recommend(design, effects, point.reshape(rows, d), threads)
-        return treat == self._check.flags("treatment", treatment, n)
+        if treat is None:
+            raise not_finite(
+                "contrasts" if self._engine.all_below(design, LARGEST) else "utility_design"
+            )
+        return np.equal(treat, check.flags("treatment", treatment, n), out=treat)
 
     def profile_fit(
         self,

@@ -16,7 +16,7 @@ SEPARATED = 0.01  # sum(eta**2) by which lifting the floor would move a separate
 # The conditional logit stops at this mean square step in utility. Newton's last step squares the
 # error; Gauss-Newton's does not.
 NEWTON_SETTLED = 3e-8
-GAUSS_NEWTON_SETTLED = 1e-12
+GAUSS_NEWTON_SETTLED = 1e-9
 NEARLY_SETTLED = 1e-3  # a squared decrement that is good enough, if the iterations run out
 LONGEST_STEP = 4.0  # root mean square change in utility, or in the log-odds of the weights
 

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from fastcomp._choice.findings import check_all
 from fastcomp._data.reading import UserData
 from fastcomp._estimator import Rule, refuse_sampling
 from fastcomp._runtime.threads import serial_blas
 from fastcomp.inference._draws import Bootstrap
-from fastcomp.inference._inputs import apply_rule, check_resampling, require_training_data
+from fastcomp.inference._inputs import apply_rule, cautions, check_resampling, require_training_data
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -81,14 +80,14 @@ def bootstrap(
         fitted, cohort = rule._fitted, analysis.cohort
         require_training_data(fitted, cohort)
         draws = fitted.choice.resample(analysis, resampling)
-        cautions = [finding.message for finding in check_all(analysis).findings]
+        notes = (*draws.notes, *cautions(fitted, analysis))
     return Bootstrap(
         method=method,
         agreement=draws.agreement,
         rows=cohort.positions,
         n_dropped=cohort.n_dropped,
         bandwidth=draws.bandwidth,
-        notes=(*draws.notes, *cautions),
+        notes=notes,
         _fitted=fitted,
         _draws=draws,
         **draws.parameters,

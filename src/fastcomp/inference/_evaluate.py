@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from fastcomp._choice.findings import check_all
 from fastcomp._choice.interface import Analysis
 from fastcomp._data.cohort import Cohort
 from fastcomp._data.reading import UserData
@@ -23,7 +22,7 @@ from fastcomp._runtime.tasks import progress_bar
 from fastcomp._runtime.threads import serial_blas
 from fastcomp.inference._cross_fit import cross_fit
 from fastcomp.inference._evaluation import ESTIMATORS, Evaluation, normal_quantile
-from fastcomp.inference._inputs import apply_rule
+from fastcomp.inference._inputs import apply_rule, cautions
 from fastcomp.inference._policy_values import Repeats, Scorer, curve_weights
 
 _REPEATS = 4, 30  # the fewest and the most, by default
@@ -132,11 +131,7 @@ def _report(scorer: Scorer, repeats: Repeats, notes: list[str]) -> Evaluation:
         influential_rows=rows,
         n_clipped=round(float(np.mean(repeats.clipped))),
         n_dropped=cohort.n_dropped,
-        notes=(
-            *notes,
-            *dominant,
-            *(f"Caution: {each.message}" for each in check_all(analysis).findings),
-        ),
+        notes=(notes[0], *dominant, *notes[1:]),
         _signs=schema.signs,
         _limits=limits,
         _curve=curve,
@@ -236,4 +231,5 @@ def evaluate(
             f"{round(float(np.mean(repeats.clipped)))} of {len(cohort.X)} patients were clipped to "
             f"[{clip:g}, {1 - clip:g}]. The composite takes the rule's weights as given."
         )
-        return _report(scorer, repeats, [how, *[f"Caution: {held.note}"] * bool(held.note)])
+        doubts = [held.note] * bool(held.note) + cautions(rule._fitted, analysis)
+        return _report(scorer, repeats, [how, *(f"Caution: {doubt}" for doubt in doubts)])

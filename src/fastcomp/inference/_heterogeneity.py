@@ -7,13 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fastcomp._choice.findings import data_findings
 from fastcomp._data.reading import UserData
 from fastcomp._estimator import Rule, refuse_sampling
 from fastcomp._report.tables import Result, Summary, Table, compose
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.threads import serial_blas
-from fastcomp.inference._inputs import apply_rule, check_resampling, require_training_data
+from fastcomp.inference._inputs import apply_rule, cautions, check_resampling, require_training_data
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -129,6 +128,5 @@ def heterogeneity_test(
         if method == "asymptotic":
             require_training_data(fitted, cohort)
         null = fitted.choice.test_heterogeneity(analysis, resampling)
-        findings = *data_findings(analysis), *fitted.choice.check(analysis).findings
-    cautions = (*null.notes, *(finding.message for finding in findings))
-    return HeterogeneityTest(method, float(null.statistic), null.draws, cohort.n_dropped, cautions)
+        notes = (*null.notes, *cautions(fitted, analysis))
+    return HeterogeneityTest(method, float(null.statistic), null.draws, cohort.n_dropped, notes)

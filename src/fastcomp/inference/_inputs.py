@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fastcomp._choice.findings import SEARCH_CODES
+from fastcomp._choice.findings import SEARCH_CODES, check_all
 from fastcomp._choice.fitted import FittedRule
 from fastcomp._choice.interface import Analysis
 from fastcomp._choice.resampling import Resampling
@@ -43,6 +43,17 @@ def apply_rule(
     predictions = fitted.policy.predict(Designs(cohort.X, cohort.weights), settings)
     searched = tuple(finding for finding in fitted.findings if finding.code in SEARCH_CODES)
     return Analysis(cohort, settings, predictions, fitted.choice, searched)
+
+
+def cautions(fitted: FittedRule, analysis: Analysis) -> list[str]:
+    """The fit's own, unless these are other patients or it is from before today's checks."""
+    cohort, findings = analysis.cohort, list(fitted.findings)
+    same = cohort.n_dropped == fitted.training.n_dropped and (
+        cohort.groups is None or fitted.training.sampling[1]
+    )
+    if fitted.training.received is None or not (same and _same_patients(fitted, cohort)):
+        findings = check_all(analysis).findings
+    return [finding.message for finding in findings]
 
 
 def _same_patients(fitted: FittedRule, cohort: Cohort) -> bool:

@@ -1,4 +1,3 @@
-from libc.math cimport fabs, log
 from libc.stddef cimport ptrdiff_t
 from libc.stdint cimport uint64_t
 
@@ -17,9 +16,12 @@ cdef struct Boundary:
     const Ops* ops
     Geometry geometry
     Py_ssize_t width, size, words
+    Py_ssize_t depth  # numbers for each patient in `planes`
     ptrdiff_t* patients
-    float* planes  # THRESHOLD, CONSTANT: tiles of unit normals, then offsets; positive agrees
-    double* tiles  # SOFTMAX: tiles of the utility design, then the contrasts
+    # Tiles, signed so that positive agrees. THRESHOLD, CONSTANT: unit normals, then offsets.
+    # SOFTMAX: the utility design, the contrasts, then one over the design's length.
+    float* planes
+    double longest  # SOFTMAX: the longest row of the utility design
     double* statistic  # S, and the number who agree, if every conflicted patient agreed
     Py_ssize_t agreeing
 
@@ -40,7 +42,7 @@ cdef struct Scanner:
     uint64_t* disagree
     double* point
     float* rounded
-    double* odds
+    double* scores
     Nearby nearby
     bint scanned_nearby
     Py_ssize_t flips, gained
@@ -53,8 +55,3 @@ cdef int make_boundary(Arena* arena, Boundary* boundary, const Problem* problem,
 cdef int make_scanner(Arena* arena, Scanner* scanner, const Boundary* boundary) except -1 nogil
 cdef void scan(Scanner* scanner, const double* point, double* statistic) noexcept nogil
 cdef void commit(Scanner* scanner, const double* point) noexcept nogil
-
-
-cdef inline double threshold(const double* contrasts) noexcept nogil:
-    """The log-odds of the first weight at which two opposed contrasts cancel."""
-    return log(fabs(contrasts[1]) / fabs(contrasts[0]))

@@ -1,7 +1,1 @@
-import numpy as np
-
-from fastcomp._runtime.arrays import Floats
-
-def by_threshold(
-    design: Floats, contrasts: Floats, theta: Floats, treat: np.ndarray, n_threads: int
-) -> None: ...
+# This extension has C functions only: see _agreement.pxd.

@@ -4,39 +4,21 @@ Only patients whose contrasts conflict can change. They are scanned in single pr
 word with a patient too close to call is decided again in double, so the answer is double's.
 """
 
-from cython.parallel cimport prange
-from libc.math cimport INFINITY, sqrt
+from libc.math cimport INFINITY, M_LOG2E, fabs, sqrt
 from libc.stdint cimport uint32_t
 from libc.string cimport memcpy, memset
 
 from fastcomp.kernels._profile cimport Logistic
 from fastcomp.kernels._machine cimport (
-    TILE, copy, current_ops, doubles, fill, indices, inner, lowest_bit, take,
+    TILE, copy, current_ops, doubles, floats, indices, inner, lowest_bit, take,
 )
-from fastcomp.kernels._weights cimport tile_odds
+from fastcomp.kernels._recommend cimport fixed_decision, past_threshold, softmax_treats, threshold
 
 cdef enum:
     RINGS = 1024  # a float's exponent and two bits more: quarter octaves of distance
     NEARBY_WORDS = 24  # below this a full scan is as quick as keeping a nearby set
     REBUILD_SCANS = 16  # rebuilding the nearby set costs about this many full scans
 cdef double FAR = 1e30
-
-
-cdef inline int fixed_decision(const double* contrasts, Py_ssize_t outcomes,
-                               bint zero_weights) noexcept nogil:
-    """1 or 0 for a patient who is always or never treated, and -1 for a conflicted one."""
-    cdef Py_ssize_t k, positive = 0, negative = 0
-    for k in range(outcomes):
-        positive += contrasts[k] > 0
-        negative += contrasts[k] < 0
-    if negative == 0:
-        return 1
-    return 0 if negative == outcomes or (positive == 0 and not zero_weights) else -1
-
-
-cdef inline bint past_threshold(const double* contrasts, double eta) noexcept nogil:
-    """Whether a conflicted patient is treated when the first weight has log-odds `eta`."""
-    return eta >= threshold(contrasts) if contrasts[0] > 0 else eta <= threshold(contrasts)
 
 
 cdef void write_plane(Boundary* boundary, Py_ssize_t place) noexcept nogil:
@@ -58,14 +40,22 @@ cdef void write_plane(Boundary* boundary, Py_ssize_t place) noexcept nogil:
     plane[width * TILE] = <float>max(-FAR, min(FAR, offset * scale))
 
 
-cdef void write_tile_row(Boundary* boundary, Py_ssize_t place) noexcept nogil:
+cdef void write_softmax_row(Boundary* boundary, Py_ssize_t place) noexcept nogil:
+    """Store a patient's design, and their contrasts scaled to a largest of one."""
     cdef const Problem* problem = boundary.problem
     cdef Py_ssize_t j, i = boundary.patients[place], d = problem.d, outcomes = problem.outcomes
-    cdef double* row = boundary.tiles + (place - place % TILE) * (d + outcomes) + place % TILE
+    cdef const double* design = problem.utility + i * d
+    cdef const double* contrasts = problem.contrasts + i * outcomes
+    cdef float* row = boundary.planes + (place - place % TILE) * boundary.depth + place % TILE
+    cdef double largest = 0, length = sqrt(inner(design, design, d))
     for j in range(d):
-        row[j * TILE] = problem.utility[i * d + j]
+        row[j * TILE] = <float>max(-1e15, min(1e15, design[j]))
     for j in range(outcomes):
-        row[(d + j) * TILE] = problem.contrasts[i * outcomes + j]
+        largest = max(largest, fabs(contrasts[j]))
+    for j in range(outcomes):
+        row[(d + j) * TILE] = <float>(contrasts[j] / (largest if problem.treated[i] else -largest))
+    row[(d + outcomes) * TILE] = <float>(1 / max(length, 1e-15))
+    boundary.longest = max(boundary.longest, length)
 
 
 cdef int make_boundary(Arena* arena, Boundary* boundary, const Problem* problem,
@@ -89,28 +79,24 @@ cdef int make_boundary(Arena* arena, Boundary* boundary, const Problem* problem,
             for j in range(p):
                 boundary.statistic[j] += problem.accuracy.design[i * p + j]
     boundary.words = (boundary.size + TILE - 1) // TILE
-    if boundary.geometry == SOFTMAX:
-        boundary.tiles = doubles(arena, boundary.words * TILE * (problem.d + outcomes))
-        for place in range(boundary.size):
-            write_tile_row(boundary, place)
-        return 0
-    boundary.planes = make_planes(arena, boundary.words, boundary.width)
+    boundary.depth = 1 + (problem.d + outcomes if boundary.geometry == SOFTMAX else boundary.width)
+    boundary.planes, boundary.longest = floats(arena, boundary.words * TILE * boundary.depth), 0
     for place in range(boundary.size):
-        write_plane(boundary, place)
-    pad_planes(boundary.planes, boundary.size, boundary.width)
+        if boundary.geometry == SOFTMAX:
+            write_softmax_row(boundary, place)
+        else:
+            write_plane(boundary, place)
+    pad_planes(boundary, boundary.planes, boundary.size)
     return 0
 
 
-cdef float* make_planes(Arena* arena, Py_ssize_t words, Py_ssize_t width) except NULL nogil:
-    return <float*>take(arena, words * TILE * (width + 1) * sizeof(float))
-
-
-cdef void pad_planes(float* planes, Py_ssize_t size, Py_ssize_t width) noexcept nogil:
+cdef void pad_planes(const Boundary* boundary, float* planes, Py_ssize_t size) noexcept nogil:
     """Make the unused end of the last word agree everywhere."""
-    cdef Py_ssize_t bit
-    if size % TILE:
-        for bit in range(size % TILE, TILE):
-            planes[(size - size % TILE) * (width + 1) + width * TILE + bit] = <float>FAR
+    cdef Py_ssize_t bit, j, last = boundary.depth - 1 - (boundary.geometry == SOFTMAX)
+    planes += (size - size % TILE) * boundary.depth
+    for bit in range(size % TILE, TILE if size % TILE else 0):
+        for j in range(boundary.depth):
+            planes[j * TILE + bit] = <float>FAR if j == last else 0
 
 
 cdef int make_scanner(Arena* arena, Scanner* scanner, const Boundary* boundary) except -1 nogil:
@@ -121,18 +107,18 @@ cdef int make_scanner(Arena* arena, Scanner* scanner, const Boundary* boundary) 
     scanner.boundary = boundary
     scanner.disagree = <uint64_t*>take(arena, boundary.words * sizeof(uint64_t))
     scanner.point = doubles(arena, boundary.width)
-    scanner.rounded = <float*>take(arena, boundary.width * sizeof(float))
-    scanner.odds = doubles(arena, boundary.problem.outcomes * TILE)
+    scanner.rounded = floats(arena, boundary.width)
+    scanner.scores = doubles(arena, boundary.problem.outcomes)
     scanner.flipped_bits = indices(arena, boundary.size)
     scanner.flipped_patients = indices(arena, boundary.size)
     scanner.flipped_signs = doubles(arena, boundary.size)
-    if boundary.geometry != SOFTMAX and boundary.words >= NEARBY_WORDS:
+    if boundary.words >= NEARBY_WORDS:
         nearby.capacity = words * TILE
         nearby.centre = doubles(arena, boundary.width)
         nearby.within = indices(arena, RINGS)
         nearby.places = indices(arena, nearby.capacity)
         nearby.rings = <unsigned short*>take(arena, boundary.words * TILE * sizeof(short))
-        nearby.planes = make_planes(arena, words, boundary.width)
+        nearby.planes = floats(arena, nearby.capacity * boundary.depth)
         nearby.disagree = <uint64_t*>take(arena, words * sizeof(uint64_t))
     return 0
 
@@ -144,40 +130,92 @@ cdef inline unsigned short ring_of(float distance) noexcept nogil:
     return (bits >> 21) & (RINGS - 1)
 
 
-cdef inline double distance(const double* a, const double* b, Py_ssize_t width) noexcept nogil:
+cdef inline double separation(const double* a, const double* b, Py_ssize_t width) noexcept nogil:
     cdef Py_ssize_t j
     cdef double total = 0
     for j in range(width):
         total += (a[j] - b[j]) * (a[j] - b[j])
-    return sqrt(total)
+    return total
 
 
-cdef inline double rounding_error(const double* point, Py_ssize_t width) noexcept nogil:
-    """A bound on the single-precision error of a margin that is near zero."""
-    cdef double length = sqrt(inner(point, point, width))
-    return 1.2e-7 * (width + 4) * length + 1e-30 if length < 1e20 else INFINITY
+cdef inline double distance(const Boundary* boundary, const double* a,
+                            const double* b) noexcept nogil:
+    """A bound on how far any patient's scaled margin differs between two points.
+
+    With three or more outcomes the margin is the log of the positive terms' sum over the negative
+    terms'. It moves no more than the log-odds between some two outcomes do.
+    """
+    cdef Py_ssize_t j, k, other, d = boundary.problem.d
+    cdef double gap, total, largest = 0
+    if boundary.geometry != SOFTMAX:
+        return sqrt(separation(a, b, boundary.width))
+    for k from 0 <= k < boundary.width by d:
+        largest = max(largest, separation(a + k, b + k, d))
+        for other from 0 <= other < k by d:
+            total = 0
+            for j in range(d):
+                gap = a[k + j] - b[k + j] - a[other + j] + b[other + j]
+                total += gap * gap
+            largest = max(largest, total)
+    return sqrt(largest)
+
+
+cdef inline double rounding_error(const Boundary* boundary, const double* point) noexcept nogil:
+    """A bound on the single-precision error of a margin, or of a ratio, that is near zero."""
+    cdef double length = sqrt(inner(point, point, boundary.width))
+    if not (length < 1e20 and boundary.longest < 1e15):
+        return INFINITY
+    if boundary.geometry == SOFTMAX:
+        return (1.2e-7 * (boundary.problem.d + 4) * length * boundary.longest
+                + 1e-5 + 1.2e-7 * boundary.problem.outcomes)
+    return 1.2e-7 * (boundary.width + 4) * length + 1e-30
+
+
+cdef inline void round_point(Scanner* scanner, const double* point) noexcept nogil:
+    cdef Py_ssize_t j
+    cdef double unit = M_LOG2E if scanner.boundary.geometry == SOFTMAX else 1
+    for j in range(scanner.boundary.width):
+        scanner.rounded[j] = <float>max(-1e20, min(1e20, unit * point[j]))
+
+
+cdef void word_margins(const Scanner* scanner, Py_ssize_t word, float error,
+                       float* margins) noexcept nogil:
+    """For 64 patients, at the rounded point: how far it is from flipping each, or less."""
+    cdef const Boundary* boundary = scanner.boundary
+    cdef const float* source = boundary.planes + word * TILE * boundary.depth
+    cdef const float* last = source + (boundary.depth - 1) * TILE
+    cdef Py_ssize_t bit, j
+    cdef float factor
+    cdef int doubt
+    if boundary.geometry == SOFTMAX:
+        boundary.ops.softmax_signs(source, boundary.problem.d, boundary.problem.outcomes,
+                                   scanner.rounded, error, &doubt, margins)
+        for bit in range(TILE):  # the ratio is tanh(margin / 2)
+            margins[bit] = 2 * max(<float>0, margins[bit] - error) * last[bit]
+        return
+    memcpy(margins, last, TILE * sizeof(float))
+    for j in range(boundary.width):
+        factor = scanner.rounded[j]
+        for bit in range(TILE):
+            margins[bit] += source[j * TILE + bit] * factor
 
 
 cdef void rebuild_nearby(Scanner* scanner) noexcept nogil:
     """A counting sort of the patients by their distance from flipping at the current point."""
     cdef const Boundary* boundary = scanner.boundary
     cdef Nearby* nearby = &scanner.nearby
-    cdef Py_ssize_t word, bit, j, ring, place, position, size = 0, width = boundary.width
+    cdef Py_ssize_t word, bit, j, ring, place, position, size = 0, depth = boundary.depth
     cdef Py_ssize_t last_ring = -1, total = 0, count
     cdef ptrdiff_t next_position[RINGS]
     cdef float margins[TILE]
-    cdef float factor
+    cdef float error = <float>min(1.0, rounding_error(boundary, scanner.point))
     cdef const float* source
     cdef float* target
     memset(nearby.within, 0, RINGS * sizeof(ptrdiff_t))
     memset(nearby.disagree, 0, nearby.capacity // 8)
+    round_point(scanner, scanner.point)
     for word in range(boundary.words):
-        source = boundary.planes + word * TILE * (width + 1)
-        memcpy(margins, source + width * TILE, sizeof(margins))
-        for j in range(width):
-            factor = <float>scanner.point[j]
-            for bit in range(TILE):
-                margins[bit] += source[j * TILE + bit] * factor
+        word_margins(scanner, word, error, margins)
         for bit in range(TILE):
             nearby.rings[word * TILE + bit] = ring_of(margins[bit])
     for place in range(boundary.size):
@@ -200,14 +238,14 @@ cdef void rebuild_nearby(Scanner* scanner) noexcept nogil:
         nearby.places[position] = place
         nearby.disagree[position >> 6] |= (
             (scanner.disagree[place >> 6] >> (place & 63) & 1) << (position & 63))
-        source = boundary.planes + (place & ~63) * (width + 1) + (place & 63)
-        target = nearby.planes + (position & ~63) * (width + 1) + (position & 63)
-        for j in range(width + 1):
+        source = boundary.planes + (place & ~63) * depth + (place & 63)
+        target = nearby.planes + (position & ~63) * depth + (position & 63)
+        for j in range(depth):
             target[j * TILE] = source[j * TILE]
-    pad_planes(nearby.planes, size, width)
+    pad_planes(boundary, nearby.planes, size)
     for position in range(size, (size + TILE - 1) // TILE * TILE):
         nearby.places[position] = -1
-    copy(nearby.centre, scanner.point, width)
+    copy(nearby.centre, scanner.point, boundary.width)
     nearby.valid, nearby.debt = True, 0
 
 
@@ -221,7 +259,8 @@ cdef inline Py_ssize_t words_within(const Scanner* scanner, double radius) noexc
 cdef Py_ssize_t words_to_scan(Scanner* scanner, const double* point) noexcept nogil:
     """How much of the nearby set holds everyone who could flip; all words if it cannot."""
     cdef Nearby* nearby = &scanner.nearby
-    cdef Py_ssize_t width = scanner.boundary.width, words = scanner.boundary.words
+    cdef const Boundary* boundary = scanner.boundary
+    cdef Py_ssize_t words = boundary.words
     cdef double radius
     if nearby.capacity == 0:
         return words
@@ -229,10 +268,10 @@ cdef Py_ssize_t words_to_scan(Scanner* scanner, const double* point) noexcept no
     if nearby.debt > REBUILD_SCANS * words:
         rebuild_nearby(scanner)
     if nearby.valid:
-        radius = max(distance(point, nearby.centre, width),
-                     distance(scanner.point, nearby.centre, width))
-        words = words_within(scanner, radius * 1.001 + rounding_error(nearby.centre, width))
-    nearby.debt += max(0, words - words_within(scanner, distance(point, scanner.point, width)))
+        radius = max(distance(boundary, point, nearby.centre),
+                     distance(boundary, scanner.point, nearby.centre))
+        words = words_within(scanner, radius * 1.001 + rounding_error(boundary, nearby.centre))
+    nearby.debt += max(0, words - words_within(scanner, distance(boundary, point, scanner.point)))
     return words
 
 
@@ -255,29 +294,12 @@ cdef uint64_t exact_word(const Scanner* scanner, const double* point,
         contrasts = problem.contrasts + i * problem.outcomes
         if boundary.geometry == CONSTANT:
             treat = inner(contrasts, point, width) >= 0
+        elif boundary.geometry == SOFTMAX:
+            treat = softmax_treats(problem.utility + i * problem.d, problem.d, contrasts,
+                                   problem.outcomes, point, scanner.scores)
         else:
             treat = past_threshold(contrasts, inner(problem.utility + i * width, point, width))
         disagree |= <uint64_t>(treat != problem.treated[i]) << bit
-    return disagree
-
-
-cdef uint64_t softmax_word(const Scanner* scanner, const double* theta,
-                           Py_ssize_t word) noexcept nogil:
-    """Who disagrees among 64 patients, with three or more outcomes."""
-    cdef const Boundary* boundary = scanner.boundary
-    cdef const Problem* problem = boundary.problem
-    cdef Py_ssize_t bit, k, d = problem.d
-    cdef const double* tile = boundary.tiles + word * TILE * (d + problem.outcomes)
-    cdef const ptrdiff_t* patients = boundary.patients + word * TILE
-    cdef double decision[TILE]
-    cdef uint64_t disagree = 0
-    tile_odds(boundary.ops, tile, d, theta, problem.outcomes, scanner.odds)
-    fill(decision, 0, TILE)
-    for k in range(problem.outcomes):
-        for bit in range(TILE):
-            decision[bit] += scanner.odds[k * TILE + bit] * tile[(d + k) * TILE + bit]
-    for bit in range(min(<Py_ssize_t>TILE, boundary.size - word * TILE)):
-        disagree |= <uint64_t>((decision[bit] >= 0) != problem.treated[patients[bit]]) << bit
     return disagree
 
 
@@ -290,20 +312,22 @@ cdef void scan(Scanner* scanner, const double* point, double* statistic) noexcep
     cdef bint near = words < boundary.words
     cdef const float* planes = scanner.nearby.planes if near else boundary.planes
     cdef const uint64_t* before = scanner.nearby.disagree if near else scanner.disagree
-    cdef float tolerance = <float>rounding_error(point, width)
+    cdef float tolerance = <float>rounding_error(boundary, point)
     cdef uint64_t after, changed
     cdef int doubt = 1
+    cdef float ratios[TILE]
     scanner.scanned_nearby = near
-    for j in range(width):
-        scanner.rounded[j] = <float>max(-1e20, min(1e20, point[j]))
+    round_point(scanner, point)
     for word in range(words):
         if boundary.geometry == SOFTMAX:
-            after = softmax_word(scanner, point, word)
+            after = boundary.ops.softmax_signs(planes + word * TILE * boundary.depth,
+                                               boundary.problem.d, boundary.problem.outcomes,
+                                               scanner.rounded, tolerance, &doubt, ratios)
         else:
-            after = boundary.ops.signs(planes + word * TILE * (width + 1), width,
+            after = boundary.ops.signs(planes + word * TILE * boundary.depth, width,
                                        scanner.rounded, tolerance, &doubt)
-            if doubt:
-                after = exact_word(scanner, point, word)
+        if doubt:
+            after = exact_word(scanner, point, word)
         changed = after ^ before[word]
         while changed:
             scanner.flipped_bits[flips] = word * TILE + lowest_bit(changed)
@@ -331,16 +355,3 @@ cdef void commit(Scanner* scanner, const double* point) noexcept nogil:
         scanner.disagree[bit >> 6] ^= <uint64_t>1 << (bit & 63)
     scanner.nearby.valid = scanner.scanned_nearby
     copy(scanner.point, point, scanner.boundary.width)
-
-
-def by_threshold(const double[:, ::1] design, const double[:, ::1] contrasts,
-                 const double[::1] theta, unsigned char[::1] treat, int n_threads):
-    """The recommended arm for two outcomes."""
-    cdef Py_ssize_t i
-    cdef int decision
-    for i in prange(design.shape[0], nogil=True, num_threads=n_threads, schedule="static"):
-        decision = fixed_decision(&contrasts[i, 0], 2, False)
-        if decision < 0:
-            decision = past_threshold(&contrasts[i, 0],
-                                      inner(&design[i, 0], &theta[0], design.shape[1]))
-        treat[i] = decision

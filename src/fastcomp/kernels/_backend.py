@@ -26,7 +26,6 @@ from fastcomp._runtime.threads import StopFlag, run_kernel
 
 try:
     from fastcomp.kernels import (
-        _agreement,
         _argmin,
         _chain,
         _joint,
@@ -34,6 +33,7 @@ try:
         _logit_refit,
         _machine,
         _profile,
+        _recommend,
         _refit,
         _search,
         _sweep,
@@ -61,17 +61,24 @@ def all_below(array: Floats, bound: float) -> bool:
     return _machine.sum_of_squares(array) < bound**2 or bool(np.abs(array).max() < bound)
 
 
-def recommend(design: Floats, contrasts: Floats, theta: Floats, threads: int) -> Bools:
+def recommend_if_below(
+    design: Floats, contrasts: Floats, theta: Floats, bound: float, threads: int
+) -> Bools | None:
+    """Checking in the same pass halves the reading of memory."""
+    treat = np.empty(len(design), dtype=bool)
+    squares = np.inf
+    if len(theta) == 1:
+        squares = run_kernel(
+            lambda team, _: _recommend.two_outcomes(
+                design, contrasts, theta[0], treat.view("u1"), team
+            ),
+            design.size + 10 * len(design),
+            threads,
+        )
+    if not (squares < bound**2 or (all_below(design, bound) and all_below(contrasts, bound))):
+        return None
     if len(theta) > 1:
         return decision_values(mean_weights(design, theta[None], threads), contrasts) >= 0
-    treat = np.empty(len(design), dtype=bool)
-    run_kernel(
-        lambda team, _: _agreement.by_threshold(
-            design, contrasts, theta[0], treat.view("u1"), team
-        ),
-        design.size + 50 * len(design),
-        threads,
-    )
     return treat
 
 

@@ -23,3 +23,4 @@ cdef void cholesky(double* matrix, Py_ssize_t size, double tolerance, bint drop)
 cdef void invert_lower(double* lower, Py_ssize_t size) noexcept nogil
 cdef void solve_with_root(const double* root, Py_ssize_t size, double* vector) noexcept nogil
 cdef double quadratic(const double* matrix, const double* vector, Py_ssize_t size) noexcept nogil
+cdef void solve_with_factor(const double* lower, Py_ssize_t size, double* vector) noexcept nogil

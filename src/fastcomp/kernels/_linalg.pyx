@@ -104,6 +104,17 @@ cdef void solve_with_root(const double* root, Py_ssize_t size, double* vector) n
         vector[j] = total
 
 
+cdef void solve_with_factor(const double* lower, Py_ssize_t size, double* vector) noexcept nogil:
+    """Solve lower @ lower.T @ x = vector, in place."""
+    cdef Py_ssize_t i, j
+    for i in range(size):
+        vector[i] = (vector[i] - inner(lower + i * size, vector, i)) / lower[i * size + i]
+    for i in range(size - 1, -1, -1):
+        vector[i] /= lower[i * size + i]
+        for j in range(i):
+            vector[j] -= lower[i * size + j] * vector[i]
+
+
 cdef double quadratic(const double* matrix, const double* vector, Py_ssize_t size) noexcept nogil:
     cdef Py_ssize_t j
     cdef double total = 0

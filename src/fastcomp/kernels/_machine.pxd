@@ -19,6 +19,9 @@ cdef extern from "_simd.h" nogil:
         # out = X @ coef
         void (*dot)(const double* tiles, ptrdiff_t rows, ptrdiff_t columns, const double* coef,
                     double* out) noexcept nogil
+        # The same for a row-major matrix, with any number of rows
+        void (*dot_rows)(const double* matrix, ptrdiff_t rows, ptrdiff_t columns,
+                         const double* coef, double* out) noexcept nogil
         # x = exp(x), for x <= 0
         void (*exp)(double* x, ptrdiff_t rows) noexcept nogil
         # For one tile: top = scores.max(axis=1), odds = exp(scores - top), total = odds.sum(axis=1)
@@ -45,16 +48,21 @@ cdef extern from "_simd.h" nogil:
         # max(((X @ lower.T) ** 2).sum(axis=1))
         double (*longest)(const double* tiles, ptrdiff_t rows, ptrdiff_t columns,
                           const double* lower) noexcept nogil
-        # With s = X @ coef: out = max(abs(s)), skew @ s**3, variance @ s**4
-        void (*moments)(const double* tiles, ptrdiff_t rows, ptrdiff_t columns,
-                        const double* coef, const double* skew, const double* variance,
-                        double* out) noexcept nogil
+        # With s = X @ coef, on whole tiles: out = max(abs(s)), skew @ s**3, variance @ s**4
+        void (*moments)(const float* tiles, ptrdiff_t rows, ptrdiff_t columns, const float* coef,
+                        const float* skew, const float* variance, double* out) noexcept nogil
         # out += factors @ matrix[rows], for a row-major matrix
         void (*add_rows)(const double* matrix, ptrdiff_t columns, const ptrdiff_t* rows,
                          const double* factors, ptrdiff_t count, double* out) noexcept nogil
         # One bit for each negative entry of X @ [*point, 1]; doubt if any is within tolerance of 0
         uint64_t (*signs)(const float* tile, ptrdiff_t width, const float* point,
                           float tolerance, int* doubt) noexcept nogil
+        # For a tile [X, R] and terms R * exp([X @ theta.T, 0]): one bit for each negative sum.
+        # `ratios` gets abs(sum) / sum(abs(terms)), or zero where exp is out of range; doubt if
+        # any is within tolerance.
+        uint64_t (*softmax_signs)(const float* tile, ptrdiff_t d, ptrdiff_t outcomes,
+                                  const float* theta, float tolerance, int* doubt,
+                                  float* ratios) noexcept nogil
         # One bit for each negative entry of (x + step * rates) * signs, over at most 64 rows
         uint64_t (*overshoots)(const double* x, const double* rates, const double* signs,
                                double step, ptrdiff_t rows) noexcept nogil
@@ -80,6 +88,10 @@ cdef const double* address(object array) except? NULL
 
 cdef inline double* doubles(Arena* arena, Py_ssize_t count) except NULL nogil:
     return <double*>take(arena, count * sizeof(double))
+
+
+cdef inline float* floats(Arena* arena, Py_ssize_t count) except NULL nogil:
+    return <float*>take(arena, count * sizeof(float))
 
 
 cdef inline ptrdiff_t* indices(Arena* arena, Py_ssize_t count) except NULL nogil:

@@ -1,6 +1,6 @@
 """Hand a checked Python problem to code that runs without the GIL."""
 
-from fastcomp.kernels._profile cimport make_logistic
+from fastcomp.kernels._profile cimport make_logistic, prepare_bounds
 from fastcomp.kernels._machine cimport release
 
 
@@ -22,6 +22,7 @@ cdef class BoundProblem:
         with nogil:
             make_logistic(&self.arena, &self.accuracy, &accuracy[0, 0], accuracy.shape[0],
                           accuracy.shape[1], &ridge[0], &stop[0])
+            prepare_bounds(&self.arena, &self.accuracy)
 
     def __dealloc__(self):
         release(&self.arena)

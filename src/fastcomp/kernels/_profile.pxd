@@ -11,28 +11,47 @@ cdef struct Logistic:
     double* gram  # X.T @ X / n
     double* penalty  # the objective subtracts beta @ penalty @ beta / 2
     const int* stop
+    # For bounds alone; see prepare_bounds.
+    float* rounded  # the tiles, each column divided by its largest size
+    double* sizes  # or a little more
+    bint has_heavy  # the first tile holds rows of far greater leverage than the rest
 
 # What one pass over the patients tells about a value of beta. None of it depends on S.
 cdef struct Anchor:
     double* beta
     double* mean  # S - mean is the gradient
+    double* hessian  # kept only if there are heavy rows
     double* root  # the inverse Hessian is root.T @ root
-    double* variance
-    double* skew
+    float* variance
+    float* skew
     double partition  # beta @ S - partition is the objective
-    double kappa  # largest leverage, or negative until it is needed
+    double kappa  # largest leverage outside any heavy rows, or negative until it is needed
+    Py_ssize_t last_used
+
+# The heavy rows' part of the partition, with its gradient and Hessian; and the rest's.
+cdef struct HeavyFit:
+    double* beta
+    double* mean
+    double* hessian
+    double* light_gradient
+    double* light_hessian
+    double* direction
 
 # One thread's Newton-Raphson state.
 cdef struct Solver:
     const Logistic* model
-    Anchor anchors[2]
+    Anchor* anchors
+    int n_anchors
+    Py_ssize_t clock
     int home  # the anchor that quick bounds start from
     int checks  # passes for bounds since home last moved
     Py_ssize_t newton_passes, bound_passes, unconverged
     double* step
     double* origin
     double* work
+    float* rounded_step
     Sums sums
+    HeavyFit heavy
 
 # low <= profile(S) <= high
 cdef struct Score:
@@ -45,6 +64,7 @@ cdef struct LogisticFit:
 
 cdef int make_logistic(Arena* arena, Logistic* model, const double* design, Py_ssize_t n,
                        Py_ssize_t p, const double* ridge, const int* stop) except -1 nogil
+cdef int prepare_bounds(Arena* arena, Logistic* model) except -1 nogil
 cdef int make_solver(Arena* arena, Solver* solver, const Logistic* model) except -1 nogil
 cdef double quick_bounds(Solver* solver, const double* statistic, Score* score) noexcept nogil
 cdef int refine(Solver* solver, const double* statistic, Score* score,

@@ -2,11 +2,11 @@
 
 from libc.math cimport exp, log
 
-from fastcomp.kernels._agreement cimport threshold
 from fastcomp.kernels._chain cimport Chain, advance, best_score, make_chain
 from fastcomp.kernels._linalg cimport cholesky, invert_lower, solve_with_root
 from fastcomp.kernels._machine cimport Arena, copy, doubles, inner, release
 from fastcomp.kernels._random cimport random_standard_normal, random_standard_uniform
+from fastcomp.kernels._recommend cimport threshold
 from fastcomp.kernels._tuning cimport (
     RIDGE, SHAPED, SLOPES, Move, Tuning, close_window, draw_scale, ends_window, make_tuning,
     observe, warm_up_power,

@@ -16,6 +16,7 @@ enum { FC_RUNNING, FC_TAKEN, FC_MASS, FC_GAP, FC_SHARE, FC_SURPRISE, FC_SPREAD, 
 typedef struct {
     const char *name;
     void (*dot)(const double *, ptrdiff_t, ptrdiff_t, const double *, double *);
+    void (*dot_rows)(const double *, ptrdiff_t, ptrdiff_t, const double *, double *);
     void (*exp)(double *, ptrdiff_t);
     void (*odds)(const double *, ptrdiff_t, double *, double *, double *);
     void (*split_off)(const double *, const double *, const double *, const double *, double,
@@ -27,11 +28,13 @@ typedef struct {
     void (*gram)(const double *, ptrdiff_t, ptrdiff_t, const double *, const double *, double *,
                  double *, double *);
     double (*longest)(const double *, ptrdiff_t, ptrdiff_t, const double *);
-    void (*moments)(const double *, ptrdiff_t, ptrdiff_t, const double *, const double *,
-                    const double *, double *);
+    void (*moments)(const float *, ptrdiff_t, ptrdiff_t, const float *, const float *,
+                    const float *, double *);
     void (*add_rows)(const double *, ptrdiff_t, const ptrdiff_t *, const double *, ptrdiff_t,
                      double *);
     uint64_t (*signs)(const float *, ptrdiff_t, const float *, float, int *);
+    uint64_t (*softmax_signs)(const float *, ptrdiff_t, ptrdiff_t, const float *, float, int *,
+                              float *);
     uint64_t (*overshoots)(const double *, const double *, const double *, double, ptrdiff_t);
     void (*add_multiple)(double *, const double *, double, ptrdiff_t);
     double (*chain_of_fmas)(ptrdiff_t);

@@ -184,24 +184,6 @@ INLINE double OP(longest_any)(const double *tile, ptrdiff_t rows, ptrdiff_t colu
     return OP(largest)(longest);
 }
 
-INLINE void OP(moments_any)(const double *tile, ptrdiff_t rows, ptrdiff_t columns, const double *coef,
-                        const double *skew, const double *variance, double *out) {
-    VEC largest = ALL(0.0), third[2], fourth[2], sum[4];
-    EACH(2) third[k] = fourth[k] = ALL(0.0);
-    for (ptrdiff_t i = 0; i < rows; i += 4 * LANES) {
-        OP(dot4)(ROW(tile, i, columns), columns, coef, sum);
-        EACH(4) {
-            VEC square = MUL(sum[k], sum[k]);
-            largest = MAX(largest, square);
-            third[k % 2] = FMA(MUL(square, sum[k]), LOAD(skew + i + k * LANES), third[k % 2]);
-            fourth[k % 2] = FMA(MUL(square, square), LOAD(variance + i + k * LANES), fourth[k % 2]);
-        }
-    }
-    out[0] = sqrt(OP(largest)(largest));
-    out[1] = OP(total)(ADD(third[0], third[1]));
-    out[2] = OP(total)(ADD(fourth[0], fourth[1]));
-}
-
 TARGET void OP(add_rows)(const double *matrix, ptrdiff_t columns, const ptrdiff_t *rows,
                          const double *factors, ptrdiff_t count, double *out) {
     for (ptrdiff_t j = 0; j < columns; j += 2 * LANES) {
@@ -251,6 +233,23 @@ TARGET void OP(dot)(const double *tile, ptrdiff_t rows, ptrdiff_t columns, const
     UNROLLED(columns, OP(dot_any)(tile, rows, known, coef, out));
 }
 
+INLINE void OP(dot_rows_any)(const double *x, ptrdiff_t rows, ptrdiff_t columns,
+                             const double *coef, double *out) {
+    const ptrdiff_t whole = columns > 8 ? columns / LANES * LANES : 0;
+    for (ptrdiff_t i = 0; i < rows; i++, x += columns) {
+        VEC sum = ALL(0.0);
+        for (ptrdiff_t j = 0; j < whole; j += LANES) sum = FMA(LOAD(x + j), LOAD(coef + j), sum);
+        double total = whole ? OP(total)(sum) : 0;
+        for (ptrdiff_t j = whole; j < columns; j++) total += x[j] * coef[j];
+        out[i] = total;
+    }
+}
+
+TARGET void OP(dot_rows)(const double *x, ptrdiff_t rows, ptrdiff_t columns, const double *coef,
+                         double *out) {
+    UNROLLED(columns, OP(dot_rows_any)(x, rows, known, coef, out));
+}
+
 TARGET void OP(gram)(const double *tile, ptrdiff_t rows, ptrdiff_t columns, const double *u,
                      const double *w, double *scratch, double *vector, double *matrix) {
     if (w && rows == FC_TILE)
@@ -264,14 +263,11 @@ TARGET double OP(longest)(const double *tile, ptrdiff_t rows, ptrdiff_t columns,
     UNROLLED(columns, return OP(longest_any)(tile, rows, known, lower));
 }
 
-TARGET void OP(moments)(const double *tile, ptrdiff_t rows, ptrdiff_t columns, const double *coef,
-                        const double *skew, const double *variance, double *out) {
-    UNROLLED(columns, OP(moments_any)(tile, rows, known, coef, skew, variance, out));
-}
+#include "_simd_single.h"
 
 static const fc_ops OP(ops) = {
-    SET, OP(dot), OP(exp), OP(odds), OP(split_off), OP(squares), OP(log), OP(recentre),
-    OP(expit), OP(gram), OP(longest), OP(moments), OP(add_rows), OP(signs),
+    SET, OP(dot), OP(dot_rows), OP(exp), OP(odds), OP(split_off), OP(squares), OP(log), OP(recentre),
+    OP(expit), OP(gram), OP(longest), OP(moments), OP(add_rows), OP(signs), OP(softmax_signs),
     OP(overshoots), OP(add_multiple), OP(chain_of_fmas)};
 
 #undef SET
@@ -293,3 +289,18 @@ static const fc_ops OP(ops) = {
 #undef ABS
 #undef BY_SIGN
 #undef NEGATIVE_BITS
+#undef POWER_OF_TWO
+#undef FLANES
+#undef FVEC
+#undef FLOAD
+#undef FSTORE
+#undef FALL
+#undef FADD
+#undef FMUL
+#undef FDIV
+#undef FFMA
+#undef FMAX
+#undef FMIN
+#undef FABS
+#undef FPOWER_OF_TWO
+#undef FNEGATIVE_BITS

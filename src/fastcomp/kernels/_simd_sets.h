@@ -38,6 +38,29 @@
 #define ABS(a) fabs(a)
 #define BY_SIGN(x, plus, minus) ((x) < 0 ? (minus) : (plus))
 #define NEGATIVE_BITS(x) ((x) < 0)
+#define FLANES 1
+#define FVEC float
+#define FLOAD LOAD
+#define FSTORE STORE
+#define FALL ALL
+#define FADD ADD
+#define FMUL MUL
+#define FDIV DIV
+#define FFMA FMA
+#define FMAX MAX
+#define FMIN(a, b) ((a) < (b) ? (a) : (b))
+#define FABS fabsf
+#define FPOWER_OF_TWO portable_power_of_two
+#define FNEGATIVE_BITS NEGATIVE_BITS
+
+/* Move a float's low bits into its exponent. */
+static inline float portable_power_of_two(float x) {
+    uint32_t bits;
+    memcpy(&bits, &x, 4);
+    bits <<= 23;
+    memcpy(&x, &bits, 4);
+    return x;
+}
 
 static inline void portable_exp4(double *x) { EACH(4) x[k] = exp(MAX(x[k], -700.0)); }
 
@@ -68,85 +91,7 @@ static uint64_t portable_signs(const float *tile, ptrdiff_t width, const float *
 #include "_simd_ops.h"
 
 #if defined(__x86_64__) || defined(_M_X64)
-#include <immintrin.h>
-
-#define SET "avx2"
-#define OP(name) avx2_##name
-#if defined(__GNUC__) || defined(__clang__)
-#define TARGET static __attribute__((target("avx2,fma")))
-#define INLINE TARGET inline __attribute__((always_inline))
-#else
-#define TARGET static
-#define INLINE static __forceinline
-#endif
-#define LANES 4
-#define VEC __m256d
-#define LOAD _mm256_loadu_pd
-#define LOAD_FIRST(p, count) \
-    _mm256_maskload_pd( \
-        p, _mm256_cmpgt_epi64(_mm256_set1_epi64x(count), _mm256_setr_epi64x(0, 1, 2, 3)))
-#define STORE _mm256_storeu_pd
-#define ALL _mm256_set1_pd
-#define ADD _mm256_add_pd
-#define SUB _mm256_sub_pd
-#define MUL _mm256_mul_pd
-#define DIV _mm256_div_pd
-#define FMA _mm256_fmadd_pd
-#define MAX _mm256_max_pd
-#define ABS(a) _mm256_andnot_pd(ALL(-0.0), a)
-#define BY_SIGN(x, plus, minus) _mm256_blendv_pd(plus, minus, x)
-#define NEGATIVE_BITS(x) _mm256_movemask_pd(_mm256_cmp_pd(x, ALL(0.0), _CMP_LT_OQ))
-
-/* exp(x) for x <= 0, as 2^m exp(r) with |r| <= log(2) / 2, where 13 Taylor terms reach one ulp. */
-INLINE void avx2_exp4(VEC *x) {
-    static const double taylor[] = {1. / 39916800, 1. / 3628800, 1. / 362880, 1. / 40320,
-                                    1. / 5040,     1. / 720,     1. / 120,    1. / 24,
-                                    1. / 6,        1. / 2,       1.,          1.};
-    const double rounder = 6755399441055744.0 + 1023; /* leaves m + 1023 in the low bits */
-    VEC power[4], sum[4];
-    EACH(4) {
-        x[k] = MAX(x[k], ALL(-700.0));
-        power[k] = FMA(x[k], ALL(1.4426950408889634), ALL(rounder));
-        VEC m = SUB(power[k], ALL(rounder));
-        x[k] = FMA(m, ALL(-2.3190468138462996e-17), FMA(m, ALL(-0.6931471805599453), x[k]));
-        sum[k] = ALL(1. / 479001600);
-    }
-    for (int term = 0; term < 12; term++) EACH(4) sum[k] = FMA(sum[k], x[k], ALL(taylor[term]));
-    EACH(4) x[k] = MUL(
-        sum[k], _mm256_castsi256_pd(_mm256_slli_epi64(_mm256_castpd_si256(power[k]), 52)));
-}
-
-INLINE VEC avx2_split(VEC x, VEC *power) {
-    const VEC integers = ALL(4503599627370496.0); /* 2^52, whose low bits count in ones */
-    __m256i bits = _mm256_add_epi64(_mm256_castpd_si256(x), _mm256_set1_epi64x(ROOT_HALF_GAP));
-    VEC biased = _mm256_or_pd(_mm256_castsi256_pd(_mm256_srli_epi64(bits, 52)), integers);
-    *power = SUB(biased, ADD(integers, ALL(1023.0)));
-    bits = _mm256_and_si256(bits, _mm256_set1_epi64x(FRACTION_BITS));
-    return _mm256_castsi256_pd(_mm256_add_epi64(bits, _mm256_set1_epi64x(ROOT_HALF_BITS)));
-}
-
-INLINE uint64_t avx2_signs_any(const float *tile, ptrdiff_t width, const float *point,
-                               float tolerance, int *doubt) {
-    __m256 sum[8], nearest = _mm256_set1_ps(INFINITY);
-    uint64_t negative = 0;
-    EACH(8) sum[k] = _mm256_loadu_ps(tile + width * FC_TILE + 8 * k);
-    for (ptrdiff_t j = 0; j < width; j++) {
-        __m256 factor = _mm256_set1_ps(point[j]);
-        EACH(8) sum[k] = _mm256_fmadd_ps(_mm256_loadu_ps(tile + j * FC_TILE + 8 * k), factor, sum[k]);
-    }
-    EACH(8) {
-        nearest = _mm256_min_ps(nearest, _mm256_andnot_ps(_mm256_set1_ps(-0.f), sum[k]));
-        negative |= (uint64_t)_mm256_movemask_ps(sum[k]) << (8 * k);
-    }
-    *doubt = _mm256_movemask_ps(_mm256_cmp_ps(nearest, _mm256_set1_ps(tolerance), _CMP_LE_OQ));
-    return negative;
-}
-
-TARGET uint64_t avx2_signs(const float *tile, ptrdiff_t width, const float *point, float tolerance,
-                           int *doubt) {
-    UNROLLED(width, return avx2_signs_any(tile, known, point, tolerance, doubt));
-}
-
+#include "_simd_avx2.h"
 #include "_simd_ops.h"
 
 static const fc_ops *fc_fastest_ops(void) {
@@ -162,6 +107,11 @@ static const fc_ops *fc_fastest_ops(void) {
 #endif
     return supported ? &avx2_ops : &portable_ops;
 }
+#elif defined(__aarch64__) || defined(_M_ARM64)
+#include "_simd_neon.h"
+#include "_simd_ops.h"
+
+static const fc_ops *fc_fastest_ops(void) { return &neon_ops; } /* every such processor has it */
 #else
 static const fc_ops *fc_fastest_ops(void) { return &portable_ops; }
 #endif

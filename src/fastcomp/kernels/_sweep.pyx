@@ -2,10 +2,10 @@
 
 from libc.math cimport INFINITY, fabs, isinf, log
 
-from fastcomp.kernels._agreement cimport threshold
 from fastcomp.kernels._candidates cimport Candidates, Path, add_row, choose
 from fastcomp.kernels._machine cimport Arena, copy, doubles, indices, inner, release, take
 from fastcomp.kernels._problem cimport BoundProblem
+from fastcomp.kernels._recommend cimport threshold
 
 from fastcomp._runtime import constants
 

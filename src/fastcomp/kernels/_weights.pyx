@@ -62,9 +62,9 @@ cdef int average_weights(const double* design, Py_ssize_t n, Py_ssize_t d, const
         odds = doubles(&arena, outcomes * TILE)
         sums = doubles(&arena, outcomes * TILE)
         for first from 0 <= first < n by TILE:
-            check_stop(stop)
             fill(sums, 0, outcomes * TILE)
             for sample in range(n_samples):
+                check_stop(stop)
                 tile_odds(tiles.ops, tiles.data + first * d, d,
                           samples + sample * (outcomes - 1) * d, outcomes, odds)
                 fill(total, 0, TILE)

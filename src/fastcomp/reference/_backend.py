@@ -7,7 +7,7 @@ from fastcomp.reference._joint import sample_joint
 from fastcomp.reference._logit import fit_logit, refit_logit_each
 from fastcomp.reference._profile import fit_each
 from fastcomp.reference._refit import refit_each
-from fastcomp.reference._rule import all_below, mean_weights, recommend
+from fastcomp.reference._rule import all_below, mean_weights, recommend_if_below
 from fastcomp.reference._search import search
 
 __all__ = [
@@ -17,7 +17,7 @@ __all__ = [
     "fit_logit",
     "least_deviations",
     "mean_weights",
-    "recommend",
+    "recommend_if_below",
     "refit_each",
     "refit_logit_each",
     "sample_joint",

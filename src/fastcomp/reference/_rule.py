@@ -34,3 +34,11 @@ def recommend(design: Floats, contrasts: Floats, theta: Floats, threads: int = 1
     # D divided by the second weight, which does not round to zero as 1 - expit would.
     odds = np.exp(np.clip(design @ theta[0], -450, 450))
     return odds * contrasts[:, 0] + contrasts[:, 1] >= 0
+
+
+def recommend_if_below(
+    design: Floats, contrasts: Floats, theta: Floats, bound: float, threads: int = 1
+) -> Bools | None:
+    """None unless the design and the contrasts are all below the bound in size."""
+    sound = all_below(design, bound) and all_below(contrasts, bound)
+    return recommend(design, contrasts, theta) if sound else None

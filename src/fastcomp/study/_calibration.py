@@ -24,7 +24,7 @@ from fastcomp.study.designs import Simulation
 
 LEVEL = 0.05
 TEST_DRAWS = 99
-CONSTANT_DRAWS = 199
+CONSTANT_DRAWS = 99
 CHAIN_DRAWS = 19
 POPULATION = 20_000
 

@@ -55,9 +55,9 @@ def check_model(analysis: Analysis) -> Checks:
     if analysis.settings.stated:
         return Checks([], figures)
     allowed = MomentSet.of(form, predictions.policy.constant_weights)
-    untold, pvalue = why_untold(analysis, allowed), other_grounds_pvalue(form)
     # Weights that differ between patients, or a separated fit, would fail the test by themselves.
     testable = predictions.policy.constant and not analysis.search_findings
+    untold, pvalue = why_untold(analysis, allowed), other_grounds_pvalue(form) if testable else None
     checks: dict[str, tuple[object, str]] = {
         "weights_unidentified": (
             untold,
@@ -71,7 +71,7 @@ def check_model(analysis: Analysis) -> Checks:
             f"{STATE_THEM}.",
         ),
         "other_grounds": (
-            testable and pvalue is not None and pvalue < 1 - LEVEL,
+            pvalue is not None and pvalue < 1 - LEVEL,
             other_grounds_message(pvalue or 0),
         ),
     }

@@ -8,7 +8,7 @@ none.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -30,6 +30,9 @@ class MomentSet(ConstantIntervals):
     moments: Floats  # (K, 1 + K): the moment is this times the point
     variances: Floats  # (1 + K, 1 + K, K, K): its variance is this times the point, twice
     units: int
+    _found: dict[tuple[float, ...], float] = field(
+        default_factory=dict
+    )  # ends share their searches
 
     @classmethod
     def of(cls, form: ReducedForm, estimate: Floats) -> MomentSet:
@@ -156,7 +159,10 @@ class MomentSet(ConstantIntervals):
         return float(largest)
 
     def _ends(self, a: Floats, b: Floats, level: float) -> Floats:
-        return np.array([-self._largest(b, a, level), self._largest(a, b, level)])
+        for pair in ((a, b), (b, a)):
+            if (key := (*pair[0], *pair[1], level)) not in self._found:
+                self._found[key] = self._largest(*pair, level)
+        return np.array([-self._found[*b, *a, level], self._found[*a, *b, level]])
 
     def pvalue(self, weights: Floats) -> float:
         """For the hypothesis that these are the weights, whatever the decisiveness."""

@@ -148,6 +148,8 @@ def check_model(analysis: Analysis) -> Checks:
         ),
         "imitates_propensity": (
             analysis.choice.accuracy_basis.size > 1
+            and agreement[0] > 0.5
+            and not avoided
             and below_half > IMITATING
             and loglik < plain + CLEAR_GAIN,
             f"The accuracy model is imitating a propensity model: {below_half:.0%} of patients "
