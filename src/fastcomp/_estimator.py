@@ -20,8 +20,8 @@ from fastcomp._outcomes.basis import Designs
 from fastcomp._report.summary import estimates_table, summarise
 from fastcomp._report.tables import Summary
 from fastcomp._runtime.arrays import Floats
+from fastcomp._runtime.blas import serial_blas
 from fastcomp._runtime.cautions import warn
-from fastcomp._runtime.threads import serial_blas
 from fastcomp._storage import files, pickles
 
 

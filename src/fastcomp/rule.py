@@ -15,7 +15,8 @@ from fastcomp._choice.threshold.model import ThresholdChoice
 from fastcomp._data.reading import UserData
 from fastcomp._estimator import NotFittedError, Rule
 from fastcomp._runtime.arrays import Floats
-from fastcomp._runtime.threads import serial_blas
+from fastcomp._runtime.blas import serial_blas
+from fastcomp._runtime.tasks import default_progress
 from fastcomp._storage import files
 
 __all__ = ["CompositeRule", "LogitRule", "NotFittedError", "load"]
@@ -117,7 +118,7 @@ class CompositeRule(Rule):
         *,
         method: str = "posterior",
         grid: int | None = None,
-        chain_length: int = 10_000,
+        chain_length: int | None = None,
         n_chains: int | None = None,
         step_size: float | None = None,
         start: ArrayLike | None = None,
@@ -143,7 +144,14 @@ class CompositeRule(Rule):
         self.random_state = random_state
 
     def fit(
-        self, X: Any, treatment: Any, outcomes: Any, sample_weight: Any = None, groups: Any = None
+        self,
+        X: Any,
+        treatment: Any,
+        outcomes: Any,
+        sample_weight: Any = None,
+        groups: Any = None,
+        *,
+        progress: bool | None = None,
     ) -> Self:
         """Learn the weights, clinicians' accuracy and the rule.
 
@@ -158,13 +166,17 @@ class CompositeRule(Rule):
             Two or more columns of numbers, or of yes and no.
         sample_weight, groups : None
             This model cannot use them. Passing either raises an error that points to `LogitRule`.
+        progress : bool, optional
+            Whether to show a progress bar while chains converge. By default a long run shows one on
+            a terminal or in a notebook.
 
         Returns
         -------
         self
             This rule, fitted.
         """
-        return self._fit(UserData(X, treatment, outcomes, sample_weight, groups))
+        with default_progress(progress):
+            return self._fit(UserData(X, treatment, outcomes, sample_weight, groups))
 
     def _attributes(self, fitted: FittedRule) -> dict[str, Any]:
         choice = cast(ThresholdChoice, fitted.choice)

@@ -97,6 +97,8 @@ def test_public_signatures_only_grow():
         if before is None:
             continue
         now = current[name]
+        if name.endswith(".CompositeRule"):  # chains now run to convergence unless given a length
+            before = [[*p[:2], "None"] if p[0] == "chain_length" else p for p in before]
         positional = [p for p in before if p[1] == "POSITIONAL_OR_KEYWORD"]
         assert now[: len(positional)] == positional, name
         assert [p for p in before if p not in now] == [], name

@@ -5,10 +5,12 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
-from fastcomp._runtime.tasks import progress_bar, run_tasks
-from fastcomp._runtime.threads import serial_blas
+from fastcomp._runtime.blas import serial_blas
+from fastcomp._runtime.sharing import run_shared
+from fastcomp._runtime.tasks import progress_bar
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -40,7 +42,11 @@ class Resampling:
 
     def batches(self, job: Job[Batch], label: str, threads: int) -> Iterator[tuple[int, Batch]]:
         """Each batch in order, with the number of its first draw."""
-        parts = self._locally(job, threads) if self.executor is None else self._remotely(job)
+        parts = (
+            self._locally(job, threads)
+            if self.executor is None
+            else self._remotely(job, self.executor)
+        )
         with progress_bar(self.n_draws, label, self.progress) as advance:
             for first, count, batch in parts:
                 yield first, batch
@@ -55,8 +61,8 @@ class Resampling:
             if time.perf_counter() - began < _SECONDS_PER_BATCH:
                 size = min(4 * size, 4096)
 
-    def _remotely(self, job: Job[Batch]) -> Iterator[tuple[int, int, Batch]]:
+    def _remotely(self, job: Job[Batch], executor: Executor) -> Iterator[tuple[int, int, Batch]]:
         total, size = self.n_draws, -(-self.n_draws // _EXECUTOR_TASKS)
         shares = [(first, min(size, total - first)) for first in range(0, total, size)]
-        batches = run_tasks(self.executor, _draw_share, [(job, *share) for share in shares])
+        batches = run_shared(executor, partial(_draw_share, job), shares)
         return ((*share, batch) for share, batch in zip(shares, batches, strict=True))

@@ -13,8 +13,9 @@ from fastcomp._engine.interface import Engine, decision_values, fit_one, load_en
 from fastcomp._engine.logit_records import ConditionalLogitFit, LogitProblem
 from fastcomp._engine.records import ChainFit, ConstantFit, Plan, ProfileFit
 from fastcomp._runtime.arrays import Bools, Floats
+from fastcomp._runtime.blas import serial_blas
 from fastcomp._runtime.limits import check_fits, simplex_grid
-from fastcomp._runtime.threads import count_threads, serial_blas
+from fastcomp._runtime.threads import count_threads
 
 
 @dataclass(frozen=True)

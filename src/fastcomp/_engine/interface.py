@@ -18,7 +18,9 @@ from fastcomp._engine.records import (
     Plan,
     Problem,
     ProfileFit,
+    Proposals,
     Refits,
+    Round,
     SearchResult,
 )
 from fastcomp._runtime.arrays import Bools, Floats, Ints
@@ -46,6 +48,16 @@ class Engine(Protocol):
     def search(
         self, problem: Problem, plan: Plan, streams: Sequence[np.random.Generator], threads: int
     ) -> SearchResult: ...
+
+    def continue_chains(
+        self,
+        problem: Problem,
+        plan: Plan,
+        proposals: Proposals,
+        states: Floats,
+        streams: Sequence[np.random.Generator],
+        threads: int,
+    ) -> Round: ...
 
     def sample_joint(
         self,

@@ -114,6 +114,28 @@ class SearchResult:
 
 
 @dataclass(frozen=True)
+class Proposals:
+    """How warmed-up chains move, as learned from all their samples so far.
+
+    The guide is a mixture of normals that share one shape, and imitates the posterior's funnel.
+    """
+
+    cycle: Ints  # the moves, in turn
+    log_scales: Floats  # of each kind of move
+    root: Floats  # (size, size), lower triangular: the shared shape's Cholesky factor
+    means: Floats  # (components, size), whitened by the root
+    spreads: Floats  # (components,)
+    log_shares: Floats  # (components,)
+    pivot: Floats  # (size,): what the ridge move stretches about
+
+
+class Round(NamedTuple):
+    samples: Floats  # (chains, kept, size); each chain's last is where it stands
+    accepted: Floats  # (chains, kinds of move): counts
+    converged: bool
+
+
+@dataclass(frozen=True)
 class JointProblem:
     """Constant weights w, and a boundary gamma ~ N(effects @ w, V(w)) that clinicians follow."""
 

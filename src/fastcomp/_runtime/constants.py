@@ -25,6 +25,7 @@ SAME_THRESHOLD = 1e-11  # in log-odds; equal patients can differ by rounding
 LEAST_START_WEIGHT = 1e-12
 
 # Adaptive chains
+SHAPED, RIDGE, SLOPES, GUIDED = range(4)  # the kinds of move
 WARM_UP_TENTHS = 3
 SHAPED_ACCEPTANCE = 0.17  # a rough likelihood rewards bolder steps than a smooth one
 STRETCH_ACCEPTANCE = 0.25

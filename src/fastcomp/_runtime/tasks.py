@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, TypeVar
 
 if TYPE_CHECKING:
@@ -13,12 +14,31 @@ if TYPE_CHECKING:
 Outcome = TypeVar("Outcome")
 
 
+_PROGRESS: ContextVar[bool | None] = ContextVar("progress", default=None)
+
+
+@contextmanager
+def default_progress(show: bool | None) -> Iterator[None]:
+    """For the bars within that are not told whether to show. None leaves things as they are."""
+    token = _PROGRESS.set(_PROGRESS.get() if show is None else show)
+    try:
+        yield
+    finally:
+        _PROGRESS.reset(token)
+
+
+def _watched() -> bool:
+    try:
+        return "ipykernel" in sys.modules or sys.stderr.isatty()
+    except (AttributeError, ValueError):  # there is no stderr, or it is closed
+        return False
+
+
 @contextmanager
 def progress_bar(total: int, label: str, show: bool | None) -> Iterator[Callable[[int], Any]]:
     """By default it shows on a terminal or in a notebook, once a run has taken a second."""
-    if show is None:
-        show_later = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
-    if not (show_later if show is None else show):
+    show = _PROGRESS.get() if show is None else show
+    if not (_watched() if show is None else show):
         yield lambda count: None
         return
     if "ipywidgets" in sys.modules:

@@ -7,10 +7,9 @@ import math
 import numbers
 import os
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,13 +30,22 @@ def _read_words(path: Path) -> list[str]:
         return []
 
 
+def _old_quota(folder: Path) -> list[str]:
+    return _read_words(folder / "cpu.cfs_quota_us") + _read_words(folder / "cpu.cfs_period_us")
+
+
 @functools.cache
 def container_limit(root: Path = _CGROUPS, membership: Path = Path("/proc/self/cgroup")) -> float:
     """The tightest CPU quota of this process's control group and its parents, in cores."""
-    own = next((line[4:] for line in _read_words(membership) if line.startswith("0::/")), "")
-    quotas = [_read_words(root / group / "cpu.max") for group in (Path(own), *Path(own).parents)]
-    old = root / "cpu"
-    quotas.append(_read_words(old / "cpu.cfs_quota_us") + _read_words(old / "cpu.cfs_period_us"))
+    quotas = []
+    for line in _read_words(membership) or ["0::/", "1:cpu:/"]:
+        _, controllers, own = [*line.split(":", 2), "", ""][:3]
+        for group in (Path(own.lstrip("/")), *Path(own.lstrip("/")).parents):
+            if not controllers:  # version 2
+                quotas.append(_read_words(root / group / "cpu.max"))
+            # Version 1. Inside a container only the top of the mount may be visible.
+            if "cpu" in controllers.split(",") or group == Path():
+                quotas += [_old_quota(root / mount / group) for mount in ("cpu", controllers)]
     limits = [int(q[0]) / int(q[1]) for q in quotas if len(q) == 2 and q[0].isdigit()]
     return min(limits, default=math.inf)
 
@@ -92,39 +100,3 @@ def run_kernel(kernel: Callable[[int, StopFlag], Result], work: float, threads: 
     if errors:
         raise errors[0]
     return results[0]
-
-
-class _BlasLimit:
-    """The limit is the whole process's, so the first caller sets it and the last lifts it."""
-
-    def __init__(self) -> None:
-        self.lock = threading.Lock()
-        self.holders = 0
-        self.limiter: Any = None
-        if hasattr(os, "register_at_fork"):
-            os.register_at_fork(after_in_child=lambda: setattr(self, "lock", threading.Lock()))
-
-    @functools.cached_property
-    def controller(self) -> Any:
-        from threadpoolctl import ThreadpoolController
-
-        return ThreadpoolController().select(user_api="blas")
-
-
-_blas = _BlasLimit()
-
-
-@contextmanager
-def serial_blas() -> Iterator[None]:
-    """Idle BLAS threads spin on the cores that the kernels need, and reorder sums."""
-    with _blas.lock:
-        if _blas.holders == 0:
-            _blas.limiter = _blas.controller.limit(limits=1)
-        _blas.holders += 1
-    try:
-        yield
-    finally:
-        with _blas.lock:
-            _blas.holders -= 1
-            if _blas.holders == 0:
-                _blas.limiter.restore_original_limits()

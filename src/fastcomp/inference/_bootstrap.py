@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from fastcomp._data.reading import UserData
 from fastcomp._estimator import Rule, refuse_sampling
-from fastcomp._runtime.threads import serial_blas
+from fastcomp._runtime.blas import serial_blas
 from fastcomp.inference._draws import Bootstrap
 from fastcomp.inference._inputs import apply_rule, cautions, check_resampling, require_training_data
 

@@ -10,8 +10,8 @@ from fastcomp._choice.interface import Analysis, Checks
 from fastcomp._data.reading import UserData
 from fastcomp._estimator import Rule
 from fastcomp._report.tables import Result, Summary, Table, compose
+from fastcomp._runtime.blas import serial_blas
 from fastcomp._runtime.cautions import Finding
-from fastcomp._runtime.threads import serial_blas
 from fastcomp.inference._comparison import Comparison, compare_models
 from fastcomp.inference._inputs import apply_rule
 

@@ -27,7 +27,7 @@ from fastcomp._report.tables import Result, Summary, Table, compose
 from fastcomp._report.weights import rate_sentence
 from fastcomp._runtime.arguments import one_of
 from fastcomp._runtime.arrays import Floats, Ints, expit
-from fastcomp._runtime.threads import serial_blas
+from fastcomp._runtime.blas import serial_blas
 
 _RANGES = {"accuracy": (0, 1), "decisiveness": (0, np.inf)}
 

@@ -15,11 +15,11 @@ from fastcomp._outcomes.user_models import require_estimator
 from fastcomp._report.tables import Table, TableResult
 from fastcomp._runtime.arguments import number_between, one_of, whole_number
 from fastcomp._runtime.arrays import Floats, Ints
+from fastcomp._runtime.blas import serial_blas
 from fastcomp._runtime.cautions import listing
 from fastcomp._runtime.limits import MAX_REPEATS
 from fastcomp._runtime.seeds import resolve_seed, streams
 from fastcomp._runtime.tasks import progress_bar
-from fastcomp._runtime.threads import serial_blas
 from fastcomp.inference._cross_fit import cross_fit
 from fastcomp.inference._evaluation import ESTIMATORS, Evaluation, normal_quantile
 from fastcomp.inference._inputs import apply_rule, cautions

@@ -11,7 +11,7 @@ from fastcomp._data.reading import UserData
 from fastcomp._estimator import Rule, refuse_sampling
 from fastcomp._report.tables import Result, Summary, Table, compose
 from fastcomp._runtime.arrays import Floats
-from fastcomp._runtime.threads import serial_blas
+from fastcomp._runtime.blas import serial_blas
 from fastcomp.inference._inputs import apply_rule, cautions, check_resampling, require_training_data
 
 if TYPE_CHECKING:

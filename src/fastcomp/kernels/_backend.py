@@ -17,7 +17,9 @@ from fastcomp._engine.records import (
     Plan,
     Problem,
     ProfileFit,
+    Proposals,
     Refits,
+    Round,
     SearchResult,
 )
 from fastcomp._runtime.arrays import Bools, Floats
@@ -28,6 +30,7 @@ try:
     from fastcomp.kernels import (
         _argmin,
         _chain,
+        _guided,
         _joint,
         _logit,
         _logit_refit,
@@ -55,6 +58,12 @@ _STAGE_SHARES = 0.9, 0.999  # of the rows' mass: the argmin solves these, then t
 
 def _pass_work(design: Floats) -> int:
     return len(design) * (design.shape[1] ** 2 + 50)
+
+
+def _step_work(problem: Problem) -> int:
+    """At most, for one step of a chain."""
+    size = problem.contrasts.shape[1] * problem.utility_design.shape[1]
+    return _pass_work(problem.accuracy_design) + size * (size + 10 * len(problem.treated))
 
 
 def all_below(array: Floats, bound: float) -> bool:
@@ -116,7 +125,7 @@ def walk_counting(
     arrays = start, steps, uniforms, accepted, theta, beta, loglik, converged, passes
     run_kernel(
         lambda team, stop: _chain.walk_each(BoundProblem(problem, stop), *arrays, team),
-        (uniforms.size / 3 + 10) * _pass_work(problem.accuracy_design),
+        (uniforms.size / 3 + 10) * _step_work(problem),
         min(threads, chains),
     )
     return ChainFit(theta, beta, loglik, accepted.view(bool), converged.view(bool)), passes
@@ -145,8 +154,27 @@ def search(
         bound = BoundProblem(problem, stop), _search.BoundPlan(plan)
         return _search.run(*bound, streams, weights, samples, acceptance, team)
 
-    summary = run_kernel(kernel, passes * _pass_work(problem.accuracy_design), min(threads, tasks))
+    summary = run_kernel(kernel, passes * _step_work(problem), min(threads, tasks))
     return SearchResult(weights, samples, acceptance, *summary)
+
+
+def continue_chains(
+    problem: Problem,
+    plan: Plan,
+    proposals: Proposals,
+    states: Floats,
+    streams: Sequence[np.random.Generator],
+    threads: int,
+) -> Round:
+    samples = np.empty((len(states), plan.kept, states.shape[1]))
+    accepted = np.zeros((len(states), len(proposals.log_scales)))
+    arguments = _search.BoundPlan(plan), proposals, states, streams, samples, accepted
+    converged = run_kernel(
+        lambda team, stop: _guided.run(BoundProblem(problem, stop), *arguments, team),
+        len(states) * plan.chain_length * _step_work(problem),
+        min(threads, len(states)),
+    )
+    return Round(samples, accepted, converged)
 
 
 def sample_joint(

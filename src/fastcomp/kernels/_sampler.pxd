@@ -1,4 +1,5 @@
 from fastcomp.kernels._agreement cimport Boundary
+from fastcomp.kernels._chain cimport Chain
 from fastcomp.kernels._random cimport bitgen_t
 
 # The chain fields of fastcomp._engine.records.Plan.
@@ -13,5 +14,11 @@ cdef struct Run:
     double score, acceptance
     Py_ssize_t unconverged
 
+cdef double log_prior(const Sampling* sampling, const double* theta, Py_ssize_t rows,
+                      Py_ssize_t d) noexcept nogil
+cdef double plain_move(Chain* chain, int move, double scale, const double* noise,
+                       const double* root, const double* pivot) noexcept nogil
+cdef void keep(const Chain* chain, const Sampling* sampling, Py_ssize_t done, Py_ssize_t total,
+               Py_ssize_t* kept, Run* run) noexcept nogil
 cdef int sample(const Boundary* boundary, const Sampling* sampling, const double* start,
                 bitgen_t* stream, Run* run) except -1 nogil

@@ -74,19 +74,16 @@ cdef int find_pivot(Arena* arena, const Boundary* boundary, double centre,
     return 0
 
 
-cdef double propose(Chain* chain, const Tuning* tuning, Move move, const double* pivot,
-                    double* noise, bitgen_t* stream) noexcept nogil:
+cdef double plain_move(Chain* chain, int move, double scale, const double* noise,
+                       const double* root, const double* pivot) noexcept nogil:
     """Fill in the proposal, and return the log of the move's Jacobian."""
     cdef Py_ssize_t j, size = chain.size, rows = chain.boundary.problem.outcomes - 1
     cdef const double* theta = chain.current.theta
     cdef double* proposal = chain.proposal.theta
-    cdef double scale, log_stretch, stretch
-    for j in range(size if move == SHAPED else 1):
-        noise[j] = random_standard_normal(stream)
-    scale = draw_scale(tuning, move, stream)
+    cdef double log_stretch, stretch
     if move == SHAPED:
         for j in range(size):
-            proposal[j] = theta[j] + scale * inner(tuning.root + j * size, noise, j + 1)
+            proposal[j] = theta[j] + scale * inner(root + j * size, noise, j + 1)
         return 0
     log_stretch = scale * noise[0]
     stretch = exp(log_stretch)
@@ -105,7 +102,7 @@ cdef int run_adaptive(Arena* arena, Chain* chain, const Sampling* sampling, bitg
                       Run* run) except -1 nogil:
     """Warm up on a likelihood that sharpens, while tuning the three moves; then keep samples."""
     cdef Py_ssize_t size = chain.size, rows = chain.boundary.problem.outcomes - 1
-    cdef Py_ssize_t t, d = size // rows, kept = 0, warm_up = sampling.length * WARM_UP_TENTHS // 10
+    cdef Py_ssize_t t, j, d = size // rows, kept = 0, warm_up = sampling.length * WARM_UP_TENTHS // 10
     cdef bint accepted
     cdef double log_threshold, power, new_prior
     cdef double prior = log_prior(sampling, chain.current.theta, rows, d)
@@ -118,7 +115,10 @@ cdef int run_adaptive(Arena* arena, Chain* chain, const Sampling* sampling, bitg
         find_pivot(arena, chain.boundary, chain.current.theta[0], pivot)
     for t in range(sampling.length):
         move = SHAPED if d == 1 else RIDGE if t % 4 == 1 else SLOPES if t % 8 == 3 else SHAPED
-        log_threshold = -propose(chain, &tuning, move, pivot, noise, stream)
+        for j in range(size if move == SHAPED else 1):
+            noise[j] = random_standard_normal(stream)
+        log_threshold = -plain_move(chain, move, draw_scale(&tuning, move, stream), noise,
+                                    tuning.root, pivot)
         log_threshold += log(random_standard_uniform(stream))
         accepted = (inner(chain.proposal.theta, chain.proposal.theta, size)
                     <= sampling.radius * sampling.radius)

@@ -2,7 +2,7 @@ from fastcomp.kernels._machine cimport Arena
 from fastcomp.kernels._random cimport bitgen_t
 
 cdef enum Move:
-    SHAPED, RIDGE, SLOPES
+    SHAPED, RIDGE, SLOPES, GUIDED
 
 cdef struct Tuning:
     Py_ssize_t size, count, accepted

@@ -16,8 +16,8 @@ from fastcomp._engine.weights import user_weights
 from fastcomp._estimator import Rule
 from fastcomp._outcomes.basis import Designs
 from fastcomp._runtime.arrays import Floats
+from fastcomp._runtime.blas import serial_blas
 from fastcomp._runtime.limits import simplex_grid
-from fastcomp._runtime.threads import serial_blas
 from fastcomp.inference import Bootstrap
 from fastcomp.inference._inputs import apply_rule
 

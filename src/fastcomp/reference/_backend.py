@@ -3,6 +3,7 @@
 from fastcomp.reference._argmin import absolute_sums, least_deviations
 from fastcomp.reference._chain import walk_each
 from fastcomp.reference._constant import shortfall, sweep_scores
+from fastcomp.reference._guided import continue_chains
 from fastcomp.reference._joint import sample_joint
 from fastcomp.reference._logit import fit_logit, refit_logit_each
 from fastcomp.reference._profile import fit_each
@@ -13,6 +14,7 @@ from fastcomp.reference._search import search
 __all__ = [
     "absolute_sums",
     "all_below",
+    "continue_chains",
     "fit_each",
     "fit_logit",
     "least_deviations",

@@ -19,10 +19,15 @@ import numpy as np
 
 from fastcomp._engine.records import JointProblem, JointSamples
 from fastcomp._runtime.arrays import Floats
-from fastcomp._runtime.constants import LARGEST_LOG_ODDS, LEAST_BOUNDARY_VARIANCE, WARM_UP_TENTHS
+from fastcomp._runtime.constants import (
+    LARGEST_LOG_ODDS,
+    LEAST_BOUNDARY_VARIANCE,
+    SHAPED,
+    WARM_UP_TENTHS,
+)
 from fastcomp.reference._chain import Chain
 from fastcomp.reference._rule import weights_at
-from fastcomp.reference._tuning import SHAPED, Tuning, ends_window, thinned, warm_up_power
+from fastcomp.reference._tuning import Tuning, ends_window, thinned, warm_up_power
 
 CARRY, SLIDE, STRETCH, TURN = range(4)  # the first three are also places in the weights' tuning
 MOVES = TURN, CARRY, TURN, SLIDE, TURN, STRETCH

@@ -11,18 +11,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastcomp._engine.records import Plan, Problem
+from fastcomp._engine.pivot import find_pivot
+from fastcomp._engine.records import Plan
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.constants import (
-    PIVOT_REACH,
-    PIVOT_RIDGE,
+    RIDGE,
+    SHAPED,
+    SLOPES,
     WARM_UP_TENTHS,
 )
 from fastcomp.reference._chain import Chain
 from fastcomp.reference._tuning import (
-    RIDGE,
-    SHAPED,
-    SLOPES,
     Tuning,
     ends_window,
     thinned,
@@ -48,36 +47,29 @@ def log_prior(theta: Floats, plan: Plan) -> float:
     return plan.concentration * uniform - mixture / 2
 
 
-def find_pivot(problem: Problem, centre: float) -> Floats:
-    """The linear fit of the patients' thresholds t(x), mostly of those near `centre`.
-
-    The boundary is x @ theta = t(x), so theta - pivot fixes it only up to a factor.
-    """
-    conflicted = np.sign(problem.contrasts).prod(axis=1) < 0
-    design, sizes = problem.utility_design[conflicted], np.abs(problem.contrasts[conflicted])
-    thresholds = np.clip(np.log(sizes[:, 1] / sizes[:, 0]), -PIVOT_REACH, PIVOT_REACH)
-    weighted = design.T / (1 + (thresholds - centre) ** 2) ** 2
-    return np.linalg.solve(
-        weighted @ design + PIVOT_RIDGE * np.eye(len(weighted)), weighted @ thresholds
-    )
+def plain_move(
+    theta: Floats, move: int, noise: Floats, root: Floats, pivot: Floats, d: int
+) -> tuple[Floats, float]:
+    """The proposal, and the log of the move's Jacobian."""
+    if move == SHAPED:
+        return theta + root @ noise, 0.0
+    if move == RIDGE:
+        return pivot + (theta - pivot) * np.exp(noise), len(theta) * noise[0]
+    slopes = np.arange(len(theta)) % d > 0
+    return theta * np.exp(noise * slopes), slopes.sum() * noise[0]
 
 
 def run_adaptive(chain: Chain, plan: Plan, stream: np.random.Generator) -> tuple[Floats, float]:
     """The thinned states after warm-up, and the share of those steps that were accepted."""
     size, d = len(chain.theta), chain.problem.utility_design.shape[1]
-    slopes, warm_up = np.arange(size) % d > 0, plan.chain_length * WARM_UP_TENTHS // 10
+    warm_up = plan.chain_length * WARM_UP_TENTHS // 10
     pivot = find_pivot(chain.problem, chain.theta[0]) if size == d else np.zeros(size)
     tuning, states, acceptances = Tuning(size), [], []
     for t in range(plan.chain_length):
         theta, move = chain.theta, MOVES[t % len(MOVES)] if d > 1 else SHAPED
         noise = stream.standard_normal(size if move == SHAPED else 1)
         noise *= tuning.scale(move, stream)
-        if move == SHAPED:
-            proposal, log_jacobian = theta + tuning.root @ noise, 0.0
-        elif move == RIDGE:
-            proposal, log_jacobian = pivot + (theta - pivot) * np.exp(noise), size * noise[0]
-        else:
-            proposal, log_jacobian = theta * np.exp(noise * slopes), slopes.sum() * noise[0]
+        proposal, log_jacobian = plain_move(theta, move, noise, tuning.root, pivot, d)
         needed = np.log(stream.random()) - log_jacobian
         accepted = bool(proposal @ proposal <= plan.radius**2)
         if accepted:

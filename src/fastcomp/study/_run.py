@@ -17,7 +17,7 @@ from fastcomp._runtime.arguments import one_of, whole_number
 from fastcomp._runtime.cautions import FastcompWarning
 from fastcomp._runtime.files import write_json
 from fastcomp._runtime.seeds import resolve_seed
-from fastcomp._runtime.tasks import progress_bar, run_tasks
+from fastcomp._runtime.tasks import default_progress, progress_bar, run_tasks
 from fastcomp._version import __version__
 from fastcomp.study._catalogue import GROUPS, STUDIES
 from fastcomp.study._estimation import Figures
@@ -33,7 +33,7 @@ def replicate(study: str, cell: str, seed: int, numbers: range) -> list[Figures]
     """A replication's random numbers depend on the seed, its cell and its number alone."""
     chosen, key = STUDIES[study], zlib.crc32(f"{study} {cell}".encode())
     sequences = (np.random.SeedSequence(seed, spawn_key=(key, number)) for number in numbers)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), default_progress(False):
         warnings.simplefilter("ignore", FastcompWarning)
         return [chosen.replicate(np.random.default_rng(s), **chosen.cells[cell]) for s in sequences]
 

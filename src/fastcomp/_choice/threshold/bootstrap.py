@@ -18,7 +18,7 @@ from fastcomp._choice.patient_intervals import PatientIntervals
 from fastcomp._choice.resampling import Resampling
 from fastcomp._choice.threshold.inversion import Inversion
 from fastcomp._choice.threshold.joint import JointPosterior, JointRefitter
-from fastcomp._choice.threshold.mixing import probe_weights, split_rhat_and_ess
+from fastcomp._choice.threshold.mixing import worst_mixing
 from fastcomp._choice.threshold.planning import (
     CHAINS,
     POOLED_REFITS,
@@ -90,7 +90,7 @@ def _constant_intervals(
             settings.engine, problem, estimate, refits.figure("shortfall").copy()
         ), []
     posterior = JointPosterior.of(analysis, seed)
-    rhat = split_rhat_and_ess(probe_weights(posterior.samples.log_odds[..., None]))[0].max()
+    rhat = worst_mixing(posterior.samples.log_odds[..., None])[0]
     note = (
         f"The chains behind the weights' intervals disagree (R-hat {rhat:.2f}), so those depend on "
         "random_state. That usually means that no one boundary fits the choices: run diagnose."

@@ -8,8 +8,10 @@ import numpy as np
 
 from fastcomp._choice.findings import STATE_THEM, raised
 from fastcomp._choice.interface import Analysis, Checks
-from fastcomp._choice.threshold.mixing import probe_weights, split_rhat_and_ess
+from fastcomp._choice.threshold.mixing import worst_mixing
+from fastcomp._choice.threshold.planning import has_converged
 from fastcomp._choice.threshold.search import Search
+from fastcomp._choice.threshold.settings import ThresholdSettings
 from fastcomp._engine.interface import decision_values
 from fastcomp._engine.logit_records import LogitProblem
 from fastcomp._outcomes.covariance import linear_error
@@ -17,8 +19,8 @@ from fastcomp._outcomes.linear import LinearOutcomes
 from fastcomp._runtime.arrays import Floats, inverse_root
 from fastcomp._runtime.cautions import Finding, listing
 
-WORST_RHAT = 1.2
-LEAST_ESS = 20
+POOR_RHAT = 1.2  # for chains of a length that the user chose
+POOR_ESS = 20
 IMITATING = 1 / 3  # share of patients whose fitted accuracy is below one half
 WEAK_EFFECT = 10.0  # the usual F statistic for a weak instrument
 CLEAR_GAIN = 5.0  # in log-likelihood
@@ -28,11 +30,26 @@ def mixing(search: Search) -> tuple[float, float] | None:
     """The worst split R-hat and effective sample size, if posterior chains ran."""
     if not search.plan.average or np.isnan(search.result.acceptance).all():
         return None
-    rhat, ess = split_rhat_and_ess(probe_weights(search.result.samples))
-    return float(rhat.max()), float(ess.min())
+    return worst_mixing(search.result.samples)
 
 
-def search_findings(search: Search, mixed: tuple[float, float] | None) -> Iterator[Finding]:
+def _monte_carlo_error(search: Search, settings: ThresholdSettings) -> tuple[float, float]:
+    """Of a typical patient's standardised weights; and the share whose arm the chains dispute."""
+    samples, rows = (
+        search.result.samples,
+        slice(None, None, 1 + len(search.problem.treated) // 5000),
+    )
+    chains = samples if len(samples) > 1 else np.array(np.split(samples[0], 2))
+    design = np.ascontiguousarray(search.problem.utility_design[rows])
+    weights = np.array([settings.engine.mean_weights(design, chain, 1) for chain in chains[:16]])
+    treat = decision_values(weights, search.predictions.contrasts[rows, 0]) >= 0
+    error = np.sqrt(weights.var(axis=0, ddof=1).mean() / len(chains))
+    return float(error), float(np.mean(treat.any(axis=0) & ~treat.all(axis=0)))
+
+
+def search_findings(
+    search: Search, mixed: tuple[float, float] | None, settings: ThresholdSettings
+) -> Iterator[Finding]:
     if search.accuracy.separated:
         yield Finding(
             "separation",
@@ -45,12 +62,23 @@ def search_findings(search: Search, mixed: tuple[float, float] | None) -> Iterat
             "Newton-Raphson did not converge, so the estimates may be inexact. "
             "Use fewer accuracy covariates.",
         )
-    if mixed and (mixed[0] > WORST_RHAT or mixed[1] < LEAST_ESS):
+    fixed = settings.chain_length is not None
+    if mixed and (
+        mixed[0] > POOR_RHAT or mixed[1] < POOR_ESS if fixed else not has_converged(*mixed)
+    ):
+        error, disputed = _monte_carlo_error(search, settings)
+        state = (
+            "mixed poorly"
+            if fixed
+            else f"had not converged when their budget ended at {search.steps:,} steps"
+        )
         yield Finding(
             "poor_mixing",
-            f"The chains mixed poorly (split R-hat {mixed[0]:.2f}, effective sample size "
-            f"{mixed[1]:.0f}), so the weights depend on random_state. Raise chain_length, or use "
-            "fewer utility covariates.",
+            f"The chains {state} (R-hat {mixed[0]:.2f}, effective sample size {mixed[1]:.0f}), so "
+            "results depend on random_state. The Monte Carlo error of a patient's standardised "
+            f"weights is about {error:.2g}, and the chains disagree on {disputed:.1%} of "
+            "recommendations. If that matters, use fewer utility covariates, or "
+            f"{'leave chain_length out' if fixed else 'set a longer chain_length'}.",
         )
     plan, policy = search.plan, search.predictions.policy
     bounded = not (plan.average or plan.step_size or policy.constant)

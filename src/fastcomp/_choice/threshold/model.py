@@ -39,6 +39,7 @@ class ThresholdChoice(ChoiceModel):
     acceptance: tuple[float, ...] | None = None
     rhat: float | None = None
     ess: float | None = None
+    steps: int | None = None  # of each chain; rules of format 1 have it in their settings
 
     @classmethod
     def fit(cls, cohort: Cohort, settings: ThresholdSettings) -> Analysis:
@@ -57,8 +58,9 @@ class ThresholdChoice(ChoiceModel):
             acceptance=tuple(result.acceptance.tolist()) if chained else None,
             rhat=mixed[0] if mixed else None,
             ess=mixed[1] if mixed else None,
+            steps=search.steps,
         )
-        findings = tuple(search_findings(search, mixed))
+        findings = tuple(search_findings(search, mixed, settings))
         return Analysis(cohort, settings, search.predictions, choice, findings, fitting=True)
 
     def accuracy(self, designs: Designs) -> Floats:
@@ -120,10 +122,12 @@ class ThresholdChoice(ChoiceModel):
         if self.acceptance is None:
             return "exact, over all thresholds"
         chains = len(self.acceptance)
-        text = f"{chains} chain{'s' * (chains > 1)} of {settings.chain_length:,} steps"
+        text = (
+            f"{chains} chain{'s' * (chains > 1)} of {self.steps or settings.chain_length:,} steps"
+        )
         text += f", acceptance {np.mean(self.acceptance):.2f}"
         if self.rhat is not None:
-            text += f", split R-hat {self.rhat:.3f}, effective sample size {self.ess:.0f}"
+            text += f", R-hat {self.rhat:.3f}, effective sample size {self.ess:.0f}"
         return text
 
     def chains(self) -> tuple[int, float] | None:

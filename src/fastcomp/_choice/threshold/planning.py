@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fastcomp._choice.threshold.settings import ThresholdSettings
+from fastcomp._choice.threshold.settings import FIXED_LENGTH, ThresholdSettings
 from fastcomp._engine.records import Plan, Problem
 from fastcomp._engine.weights import weak_ridge
 from fastcomp._outcomes.basis import Basis, Designs
@@ -16,6 +16,11 @@ from fastcomp._runtime.limits import check_fits, simplex_grid
 # Designs are orthonormal, so each figure is on the scale of log-odds per standard deviation.
 CHAINS = 4
 KEPT = 128
+WORST_RHAT = 1.02
+LEAST_ESS = 400
+CONVERGED_SAMPLES = 1024
+WORK_BUDGET = 2e11  # for each chain; a step counts as size * (n + 50 size), for theta's size
+BUDGET_RANGE = (20_000, 1_000_000)  # of each chain's steps
 JOINT_KEPT = 500
 JOINT_STEPS_PER_TERM = 2000
 JOINT_STEP_RANGE = (10_000, 60_000)
@@ -71,7 +76,7 @@ def make_plan(
     plan = Plan(
         average=average,
         chains=settings.n_chains or (1 if literal else CHAINS),
-        chain_length=settings.chain_length,
+        chain_length=settings.chain_length or FIXED_LENGTH,
         kept=KEPT if average else 1,
         step_size=settings.step_size or 0.0,
         prior=average,
@@ -80,11 +85,15 @@ def make_plan(
         power=POWER,
         radius=POSTERIOR_RADIUS if average else MAXIMUM_RADIUS,
     )
-    check_fits(
-        plan.chains * (plan.kept * len(scales) * basis.size + 100),
-        f"n_chains={plan.chains}",
-        "Use fewer chains.",
-    )
+    size = (len(scales) - 1) * basis.size
+    if size > 1 and stated is None and settings.grid is None:
+        # Samples are copied a few times over, and each running chain tunes matrices of its own.
+        samples = max(
+            plan.chains * plan.kept, 0 if settings.chain_length else 6 * CONVERGED_SAMPLES
+        )
+        numbers = samples * (12 * size + 10) + (0 if literal else 3 * min(plan.chains, 8) * size**2)
+        request = f"With n_chains={plan.chains} and {size:,} coefficients in theta, the chains"
+        check_fits(numbers, request, "Use fewer chains, utility covariates or outcomes.")
     if stated is not None:
         return replace(plan, grid=stated[None], chains=1, kept=1)
     if settings.grid is not None:
@@ -102,6 +111,18 @@ def make_plan(
     return replace(plan, chains=1, kept=1) if exact else plan
 
 
+def step_budget(n: int, size: int) -> int:
+    return int(np.clip(WORK_BUDGET / (size * (n + 50 * size)), *BUDGET_RANGE))
+
+
+def warm_up_length(size: int) -> int:
+    return int(np.clip(300 * size, 1500, FIXED_LENGTH))
+
+
+def has_converged(rhat: float, ess: float) -> bool:
+    return rhat <= WORST_RHAT and ess >= LEAST_ESS
+
+
 def joint_length(settings: ThresholdSettings, terms: int) -> int:
     if settings.method == "joint" and settings.chain_length:
         return settings.chain_length
@@ -116,5 +137,7 @@ def refit_plan(plan: Plan) -> Plan:
 def heterogeneity_plan(settings: ThresholdSettings, size: int, n: int) -> Plan:
     """A short search, for the same one calibrates the statistic."""
     least = int(np.clip(TEST_STEPS_PER_PATIENT * n, *TEST_STEP_RANGE))
-    length = min(settings.chain_length, max(least, TEST_STEPS_PER_COEFFICIENT * size))
+    length = min(
+        settings.chain_length or FIXED_LENGTH, max(least, TEST_STEPS_PER_COEFFICIENT * size)
+    )
     return Plan(chain_length=length, prior=True, spreads=TEST_SPREADS, radius=POSTERIOR_RADIUS)

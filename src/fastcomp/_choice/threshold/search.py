@@ -7,8 +7,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fastcomp._choice.policy import Groundwork, Predictions
+from fastcomp._choice.threshold.convergence import run_to_convergence
 from fastcomp._choice.threshold.joint import JointPosterior
-from fastcomp._choice.threshold.planning import CHAINS, make_plan, make_problem
+from fastcomp._choice.threshold.mixing import worst_mixing
+from fastcomp._choice.threshold.planning import (
+    CHAINS,
+    has_converged,
+    joint_length,
+    make_plan,
+    make_problem,
+    step_budget,
+)
 from fastcomp._choice.threshold.settings import ThresholdSettings
 from fastcomp._data.cohort import Cohort
 from fastcomp._engine.records import Plan, Problem, ProfileFit, SearchResult
@@ -28,6 +37,7 @@ class Search:
     plan: Plan
     result: SearchResult
     accuracy: ProfileFit
+    steps: int  # of each chain
 
 
 def accuracy_basis(cohort: Cohort, ground: Groundwork, settings: ThresholdSettings) -> Basis:
@@ -47,25 +57,32 @@ def _jointly(
     problem: Problem,
     start: SearchResult,
     settings: ThresholdSettings,
-) -> tuple[Groundwork, SearchResult]:
-    designs, generators = (
-        ground.designs,
-        streams(settings.random_state, "joint", settings.n_chains or CHAINS),
-    )
-    arguments = (
-        designs[designs.full_basis],
-        problem.accuracy_design,
-        ground.scales,
-        start.constant_weights,
-    )
-    posterior = JointPosterior.sample(cohort, *arguments, settings, generators)
-    (weights, ground), (log_odds, _, acceptance, converged) = (
-        posterior.sharpen(ground),
-        posterior.samples,
-    )
-    samples = np.ascontiguousarray(log_odds[..., None])
-    return ground, replace(
-        start, constant_weights=weights, samples=samples, acceptance=acceptance, converged=converged
+) -> tuple[Groundwork, SearchResult, int]:
+    """By default the chains start again, twice as long, until they agree."""
+    generators = streams(settings.random_state, "joint", settings.n_chains or CHAINS)
+    design = ground.designs[ground.designs.full_basis]
+    length, budget = joint_length(settings, design.shape[1]), step_budget(*design.shape)
+    arguments = cohort, design, problem.accuracy_design, ground.scales, start.constant_weights
+    while True:
+        posterior = JointPosterior.sample(
+            *arguments, replace(settings, chain_length=length), generators
+        )
+        log_odds, _, acceptance, converged = posterior.samples
+        samples = np.ascontiguousarray(log_odds[..., None])
+        if settings.chain_length or 4 * length > budget or has_converged(*worst_mixing(samples)):
+            break
+        length *= 2
+    weights, ground = posterior.sharpen(ground)
+    return (
+        ground,
+        replace(
+            start,
+            constant_weights=weights,
+            samples=samples,
+            acceptance=acceptance,
+            converged=converged,
+        ),
+        length,
     )
 
 
@@ -84,10 +101,19 @@ def run_search(cohort: Cohort, settings: ThresholdSettings) -> Search:
     data = designs[utility], designs[accuracy], ground.contrasts[:, 0], cohort.arms == 1
     problem = make_problem(*data, settings.method, plan.average)
     chain_streams = streams(settings.random_state, "chains", plan.chains)
-    result = engine.search(problem, plan, chain_streams, settings.threads)
+    chained = plan.grid is None and (
+        utility.size > 1 or len(ground.scales) > 2 or plan.start is not None
+    )
+    if chained and settings.method == "posterior" and settings.chain_length is None:
+        result, steps = run_to_convergence(engine, problem, plan, chain_streams, settings.threads)
+    else:
+        result, steps = (
+            engine.search(problem, plan, chain_streams, settings.threads),
+            plan.chain_length,
+        )
     if settings.method == "joint":
-        ground, result = _jointly(cohort, ground, problem, result, settings)
+        ground, result, steps = _jointly(cohort, ground, problem, result, settings)
     samples = answer_samples(result, plan)
     predictions = ground.predictions(utility, samples, result.constant_weights, settings)
     fit = fit_accuracy(engine, problem, predictions.recommended == cohort.arms)
-    return Search(predictions, accuracy, problem, plan, result, fit)
+    return Search(predictions, accuracy, problem, plan, result, fit, steps)

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
 from fastcomp._choice.settings import Settings
 from fastcomp._runtime.arguments import covariate_choice, number_between, one_of, whole_number
 from fastcomp._runtime.limits import MAX_CHAIN_LENGTH, MAX_CHAINS
+
+FIXED_LENGTH = 10_000  # of a chain that does not run to convergence, unless the user says otherwise
 
 
 def _start(value: Any) -> tuple[float, ...]:
@@ -24,7 +26,7 @@ class ThresholdSettings(Settings):
     accuracy: str | tuple[Any, ...] = "covariates"
     method: str = "posterior"
     grid: int | None = None
-    chain_length: int = 10_000
+    chain_length: int | None = None
     n_chains: int | None = None
     step_size: float | None = None
     start: tuple[float, ...] | None = None
@@ -38,9 +40,7 @@ class ThresholdSettings(Settings):
             "accuracy": covariate_choice("accuracy", given["accuracy"]),
             "method": one_of("method", given["method"], ("posterior", "maximum", "joint")),
             "grid": optional("grid", whole_number, 2),
-            "chain_length": whole_number(
-                "chain_length", given["chain_length"], 1, MAX_CHAIN_LENGTH
-            ),
+            "chain_length": optional("chain_length", whole_number, 1, MAX_CHAIN_LENGTH),
             "n_chains": optional("n_chains", whole_number, 1, MAX_CHAINS),
             "step_size": optional("step_size", number_between, 0, 1e100),
             "start": None if given["start"] is None else _start(given["start"]),
@@ -64,6 +64,10 @@ class ThresholdSettings(Settings):
                 raise ValueError('A grid holds constant weights, so it needs utility="constant".')
             if self.step_size is not None or self.start is not None:
                 raise ValueError("step_size and start are for chains. Drop them, or drop grid.")
+
+    def for_folds(self) -> Self:
+        """The error of one fold's chains averages out, so they need not run to convergence."""
+        return replace(self, chain_length=self.chain_length or FIXED_LENGTH)
 
     def _check_joint(self) -> None:
         if self.utility not in ("constant", ()):
