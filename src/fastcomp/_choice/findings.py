@@ -93,7 +93,7 @@ def _rule_checks(analysis: Analysis) -> Checks:
     alone = [
         best_arms(np.ones(1), each[..., None]) for each in predictions.contrasts.transpose(2, 0, 1)
     ]
-    conflicted = int(np.count_nonzero(np.ptp(alone, axis=0)))
+    conflicted = int(np.count_nonzero(np.any([arms != alone[0] for arms in alone[1:]], axis=0)))
     shares = np.bincount(predictions.recommended, cohort.weights, cohort.n_arms) / cohort.mass.sum()
     mean_weights, learned = cohort.mean(predictions.weights), analysis.settings.stated is None
     single = conflicted > 0 and any((arms == predictions.recommended).all() for arms in alone)

@@ -13,7 +13,7 @@ from fastcomp._choice.policy import Policy, Predictions
 from fastcomp._choice.settings import Settings
 from fastcomp._data.cohort import Cohort, Schema
 from fastcomp._engine.weights import exchange_rates, patient_weights, user_theta, user_weights
-from fastcomp._runtime.arrays import Floats
+from fastcomp._runtime.arrays import Floats, pick
 from fastcomp._runtime.cautions import Finding
 
 
@@ -109,7 +109,7 @@ def fit_rule(model: type[ChoiceModel], cohort: Cohort, settings: Settings) -> Fi
         recommended=tuple(np.bincount(recommended, minlength=cohort.n_arms).tolist()),
         moments=cohort.moments(),
         weights=weights,
-        accuracy=float(cohort.mean(choice.probabilities(predictions)[np.arange(n), recommended])),
+        accuracy=float(cohort.mean(pick(choice.probabilities(predictions), recommended))),
         sampling=cohort.sampling_moments(),
         received=np.bincount(cohort.arms, cohort.weights) / cohort.mass.sum(),
         **quartiles,

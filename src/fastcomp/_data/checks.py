@@ -15,7 +15,7 @@ from fastcomp._runtime.cautions import Finding, listing
 
 LEAST_EVENTS = 10
 FEW_GROUPS = 30
-_GLANCE = 1000  # rows that usually settle a question about a column
+_GLANCE = 128  # rows that usually settle a question about a column
 _ID_NAME = re.compile(r"(?i:(^|[\W_]|pt|pat|patient|subj|subject)id$|^unnamed: 0$)|[a-z]I[Dd]$")
 
 
@@ -28,15 +28,12 @@ def dropped_rows_note(cohort: Cohort) -> list[str]:
 
 
 def _fixed_in_some_arm(column: Floats, arms: Ints, n_arms: int) -> bool:
-    for rows in (slice(_GLANCE), slice(None)):
-        by_arm = (column[rows][arms[rows] == arm] for arm in range(n_arms))
-        if all(len(values) and np.ptp(values) for values in by_arm):
-            return False
-    return bool(np.ptp(column))
+    by_arm = (column[arms == arm] for arm in range(n_arms))
+    return not all(len(values) and np.ptp(values) for values in by_arm) and bool(np.ptp(column))
 
 
 def _looks_like_id(name: str, column: Floats, rows: int) -> bool:
-    whole = len(column) > 50 and not (column[:_GLANCE] % 1).any()
+    whole = len(column) > 50 and not (column[0] % 1 or (column[:_GLANCE] % 1).any())
     suspect = _ID_NAME.search(name) or (whole and np.ptp(column) == rows - 1)
     return bool(suspect) and len(np.unique(column)) == len(column)
 
@@ -44,10 +41,12 @@ def _looks_like_id(name: str, column: Floats, rows: int) -> bool:
 def terms_missing_an_arm(cohort: Cohort) -> list[str]:
     """Levels that some arm never has, and numbers that do not vary within some arm."""
     encoder, terms = cohort.schema.encoder, []
+    first = [cohort.X[:_GLANCE][cohort.arms[:_GLANCE] == arm] for arm in range(cohort.n_arms)]
+    varies = np.all([(rows != rows[:1]).any(axis=0) for rows in first], axis=0)
     for source, (name, levels) in enumerate(zip(encoder.names, encoder.levels, strict=True)):
         if levels is None:
-            column = cohort.X[:, encoder.sources.index(source)]
-            if _fixed_in_some_arm(column, cohort.arms, cohort.n_arms):
+            j = encoder.sources.index(source)
+            if not varies[j] and _fixed_in_some_arm(cohort.X[:, j], cohort.arms, cohort.n_arms):
                 terms.append(name)
         else:
             seen = np.zeros((len(levels), cohort.n_arms), dtype=int)

@@ -42,7 +42,7 @@ class Cohort:
     schema: Schema
     X: Floats  # encoded
     arms: Ints  # received, as positions in schema.arms
-    outcomes: Floats  # in the user's units and direction
+    outcomes: Floats  # in the user's units and direction; column-major, for quick reductions
     rows: Ints | None = None  # their positions in the user's data, if some were left out
     n_dropped: int = 0
     missing_words: tuple[str, ...] = ()  # text that was taken as missing
@@ -63,16 +63,20 @@ class Cohort:
         """The number of independent units: groups, or else rows."""
         return len(self.X) if self.groups is None else int(self.groups.max()) + 1
 
-    @property
+    @cached_property
     def mass(self) -> Floats:
         return np.ones(len(self.X)) if self.weights is None else self.weights
+
+    @cached_property
+    def shares(self) -> Floats:
+        return self.mass / self.mass.sum()
 
     def take(self, rows: Bools | Ints) -> Cohort:
         return replace(
             self,
             X=self.X[rows],
             arms=self.arms[rows],
-            outcomes=self.outcomes[rows],
+            outcomes=self.outcomes.T[:, rows].copy().T,
             rows=self.positions[rows],
             weights=None if self.weights is None else self.weights[rows],
             groups=None
@@ -81,16 +85,20 @@ class Cohort:
         )
 
     def mean(self, values: np.ndarray) -> Any:
-        """Over patients, on the first axis, with their sample weights."""
-        mass = self.mass
-        return np.tensordot(mass, values, 1)[()] / mass.sum()
+        """Of (n,) or (n, m) over patients, with their sample weights."""
+        return self.shares @ values
 
     def spread(self, values: Floats) -> Any:
         return np.sqrt(self.mean((values - self.mean(values)) ** 2))
 
     def quartiles(self, values: Floats) -> Floats:
         if self.weights is None:
-            return np.quantile(values, [0.25, 0.5, 0.75], axis=0)
+            places, ordered = np.array([0.25, 0.5, 0.75]) * (len(values) - 1), np.sort(values.T)
+            low, high = (
+                ordered[..., np.floor(places).astype(int)],
+                ordered[..., np.ceil(places).astype(int)],
+            )
+            return (low + places % 1 * (high - low)).T
         return np.quantile(
             values, [0.25, 0.5, 0.75], 0, weights=self.weights, method="inverted_cdf"
         )
@@ -103,8 +111,7 @@ class Cohort:
 
     def mean_variance(self, values: Floats) -> Floats:
         """The sampling variance of each column's mean, with groups taken as independent."""
-        mass = self.mass
-        totals = self.unit_totals((values - self.mean(values)) * (mass / mass.sum())[:, None])
+        totals = self.unit_totals((values - self.mean(values)) * self.shares[:, None])
         return np.einsum("ij,ij->j", totals, totals) * self.n_units / (self.n_units - 1)
 
     def moments(self) -> Floats:
@@ -115,6 +122,8 @@ class Cohort:
 
     def sampling_moments(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
         """Likewise for the sample weights and for the groups; empty where there are none."""
+        if self.weights is None and self.groups is None:
+            return (), ()
         scores = (self.outcomes / np.abs(self.outcomes).max(axis=0)).sum(axis=1) + self.arms
         scores = 1 + (scores - scores.min()) / (np.ptp(scores) or 1)
         weights, groups = self.weights, self.groups

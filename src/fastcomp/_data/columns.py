@@ -29,6 +29,16 @@ class Reading:
     levels: tuple[Label, ...] = ()  # that were fitted, and so are never taken as missing
 
 
+def _distinct(values: Floats) -> tuple[Floats, np.ndarray]:
+    """As np.unique with its inverse, but without a sort where there are two values."""
+    if len(values):
+        least, most = values.min(), values.max()
+        high = values == most
+        if least < most and (high | (values == least)).all():
+            return np.array([least, most]), high.astype(np.intp)
+    return np.unique(values, return_inverse=True)
+
+
 @dataclass(frozen=True)
 class Column:
     """Numbers, or codes into `labels`. Either way NaN marks what is missing."""
@@ -51,7 +61,7 @@ class Column:
 
     def as_labels(self) -> tuple[list[Label], np.ndarray]:
         """The labels that occur, sorted, and each row's position among them."""
-        present, codes = np.unique(self.values, return_inverse=True)
+        present, codes = _distinct(self.values)
         if self.labels is not None:
             return [self.labels[int(code)] for code in present], codes
         if self.label_type is str:

@@ -75,14 +75,13 @@ def _wild(values: Floats, counts: Ints) -> list[int]:
 
 def _suspect_columns(table: Floats) -> Bools:
     """Those worth sorting: a glance at some rows and the extremes clears most."""
-    glance = table[:: 1 + len(table) // 4096]
     ordered = np.sort(table[:: 1 + len(table) // 128], axis=0)
     low, high = ordered[len(ordered) // 10], ordered[-1 - len(ordered) // 10]
     least, most = column_extremes(table)
     coded = [a in CODES or b in CODES for a, b in zip(least.tolist(), most.tolist(), strict=True)]
     suspect = (np.maximum(low - least, most - high) > 4 * (high - low)) | coded
     if most.max() >= min(_INNER_CODES):
-        suspect |= np.isin(glance, _INNER_CODES).any(axis=0)
+        suspect |= np.isin(table[:: 1 + len(table) // 4096], _INNER_CODES).any(axis=0)
     return suspect
 
 

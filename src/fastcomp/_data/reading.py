@@ -111,15 +111,23 @@ def _check_roles(cohort: Cohort) -> None:
     for name, outcome in zip(schema.outcomes, cohort.outcomes.T, strict=True):
         if np.ptp(outcome) <= 1e-13 * np.abs(outcome).max():
             raise ValueError(f"The outcome {name!r} is constant, so it has no weight. Drop it.")
-    targets = np.column_stack([cohort.arms, cohort.outcomes])
-    targets -= targets.mean(axis=0)
-    targets /= np.linalg.norm(targets, axis=0)
-    centre, products, squares = X.mean(axis=0), np.zeros((X.shape[1], targets.shape[1])), 0.0
-    for rows in row_blocks(len(X)):
-        block = X[rows] - centre
-        products += block.T @ targets[rows]
-        squares += np.einsum("ij,ij->j", block, block)
-    for feature, target in np.argwhere(products**2 > (1 - 1e-10) * np.reshape(squares, (-1, 1))):
+    # A copy of one of these shows in any rows, so a few clear nearly every column.
+    for rows in (slice(None, None, 1 + len(X) // 256), slice(None)):
+        targets = np.vstack([cohort.arms[rows], cohort.outcomes[rows].T])
+        targets -= targets.mean(axis=1, keepdims=True)
+        centre, products, squares = (
+            X[rows].mean(axis=0),
+            np.zeros((X.shape[1], len(targets))),
+            np.zeros(X.shape[1]),
+        )
+        for part in row_blocks(targets.shape[1]):
+            block = X[rows][part] - centre
+            products += (targets[:, part] @ block).T
+            squares += np.einsum("ij,ij->j", block, block)
+        bound = np.outer(squares, np.einsum("ij,ij->i", targets, targets))
+        if (products**2 < (1 - 1e-6) * bound).all():
+            return
+    for feature, target in np.argwhere(products**2 > (1 - 1e-10) * bound):
         name = schema.encoder.names[schema.encoder.sources[feature]]
         role = f"the outcome {schema.outcomes[target - 1]!r}" if target else "the treatment"
         raise ValueError(f"Column {name!r} of X is {role}. Drop it from X.")
@@ -233,7 +241,7 @@ def read_cohort(
         schema,
         schema.encoder.encode(covariates),
         received,
-        np.column_stack([outcome_numbers(column) for column in results.columns]),
+        np.array([outcome_numbers(column) for column in results.columns]).T,
         rows=None if kept.all() else np.flatnonzero(kept),
         n_dropped=n_dropped,
         missing_words=tuple(sorted({word for column in gaps for word in column.missing_words})),

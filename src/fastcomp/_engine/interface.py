@@ -123,6 +123,8 @@ def decision_values(weights: Floats, contrasts: Floats) -> Floats:
 
 def best_arms(weights: Floats, contrasts: Floats) -> Ints:
     """The arm of highest utility, given contrasts (n, arms - 1, K). A tie goes to the later arm."""
+    if contrasts.shape[1] == 1:
+        return (decision_values(weights, contrasts[:, 0]) >= 0).astype(np.int64)
     best, highest = np.zeros(len(contrasts), dtype=np.int64), np.zeros(len(contrasts))
     for arm in range(1, contrasts.shape[1] + 1):
         gain = decision_values(weights, contrasts[:, arm - 1])

@@ -44,5 +44,5 @@ def patient_weights(
 ) -> Floats:
     """Standardised weights (n, K)."""
     if design.shape[1] == 1 or not len(design):
-        return np.tile(constant, (len(design), 1))
+        return np.repeat(constant[:, None], len(design), axis=1).T  # column-major, as it is read
     return engine.mean_weights(design, samples, threads)

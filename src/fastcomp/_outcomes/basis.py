@@ -2,13 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from fastcomp._runtime.arrays import Floats, row_blocks
 
+_WELL_APART = 1e-2  # share of a column's variance that earlier ones leave
 _COLLINEAR = 1e-6  # of a column's spread; wide enough for a copy rounded to single precision
+
+
+def _centred_blocks(
+    X: Floats, columns: Sequence[int], centre: Floats
+) -> Iterator[tuple[slice, Floats]]:
+    """Blocks of rows, transposed, for NumPy is slow along short rows."""
+    every = list(columns) == list(range(X.shape[1]))
+    for rows in row_blocks(len(X)):
+        block = X[rows] if every else X[rows].take(columns, axis=1)
+        yield rows, np.subtract(block.T, centre[:, None], order="C")
 
 
 @dataclass(frozen=True)
@@ -23,46 +37,9 @@ class Basis:
     def raw(cls, columns: list[int]) -> Basis:
         return cls(tuple(columns), np.zeros(len(columns)), np.eye(len(columns)))
 
-    @classmethod
-    def orthonormal(cls, X: Floats, columns: list[int], weights: Floats | None = None) -> Basis:
-        """Uncorrelated columns of unit variance. Constant and collinear covariates are left out."""
-        mass, size = np.ones(len(X)) if weights is None else weights, len(columns)
-        if not size:
-            return cls.raw([])
-        n = mass.sum()
-        centre = (mass @ X)[columns] / n
-        triangle, total = np.zeros((0, size + 1)), np.zeros(size)
-        for rows in row_blocks(len(X)):
-            block = X[rows].take(columns, axis=1) - centre
-            total += mass[rows] @ block
-            block = np.column_stack([np.ones(len(block)), block]) * np.sqrt(mass[rows, None])
-            stacked = np.vstack([triangle, block])
-            triangle = np.asarray(np.linalg.qr(stacked, mode="r"))
-        centre += total / n
-        triangle = np.vstack([triangle[1:, 1:], np.zeros((size, size))]) / np.sqrt(n)
-        spread = np.linalg.norm(triangle, axis=0)
-        keep = list(np.flatnonzero(spread > 1e-13 * np.abs(centre)))
-        while keep:
-            factor = np.linalg.qr(triangle[:, keep] / spread[keep], mode="r")
-            spanned = np.flatnonzero(np.abs(np.diag(factor)) < _COLLINEAR)
-            if not len(spanned):
-                break
-            del keep[spanned[0]]
-        transform = np.zeros((size, len(keep)))
-        if keep:
-            transform[keep] = np.linalg.inv(factor) / spread[keep, None]
-        return cls(tuple(columns), centre, transform)._oriented(X, mass / n)
-
-    def _oriented(self, X: Floats, shares: Floats) -> Basis:
-        """Skew every column to the right, so that negating a covariate changes nothing."""
-        skew, first = np.zeros(self.transform.shape[1]), np.zeros(self.transform.shape[1])
-        for rows in row_blocks(len(X)):
-            block = self.design(X[rows])[:, 1:]
-            skew += shares[rows] @ (block * block * block)
-            leading = block[np.argmax(np.abs(block) > 1e-3, axis=0), np.arange(len(skew))]
-            first = np.where(np.abs(first) > 1e-3, first, leading)
-        signs = np.sign(np.where(np.abs(skew) > 1e-6, skew, first))
-        return Basis(self.columns, self.centre, self.transform * signs)
+    @cached_property
+    def key(self) -> tuple[tuple[int, ...], bytes]:
+        return self.columns, self.centre.tobytes() + self.transform.tobytes()
 
     @property
     def size(self) -> int:
@@ -73,16 +50,88 @@ class Basis:
         return [self.columns[j] for j in np.flatnonzero(~self.transform.any(axis=1))]
 
     def design(self, X: Floats) -> Floats:
-        design = np.ones((len(X), self.size))
-        for rows in row_blocks(len(X) if self.size > 1 else 0):
-            block = X[rows].take(self.columns, axis=1) - self.centre
-            design[rows, 1:] = block @ self.transform
+        design = np.empty((len(X), self.size))
+        padded = np.hstack([np.zeros((len(self.columns), 1)), self.transform])
+        for rows, block in _centred_blocks(X, self.columns, self.centre):
+            np.matmul(block.T, padded, out=design[rows])
+        design[:, 0] = 1
         return design
 
     def to_user(self, coefficients: Floats) -> Floats:
         """The same linear function of the user's covariates, intercept first, on the last axis."""
         slopes = coefficients[..., 1:] @ self.transform.T
         return np.concatenate([coefficients[..., :1] - slopes @ self.centre[:, None], slopes], -1)
+
+
+def _triangle(
+    X: Floats, columns: list[int], centre: Floats, shares: Floats
+) -> tuple[Floats, Floats]:
+    """R with R.T @ R the columns' covariance; and what rounding left of their means."""
+    size, roots = len(columns), np.sqrt(shares)
+    gram, rest = np.zeros((size, size)), np.zeros(size)
+    for rows, block in _centred_blocks(X, columns, centre):
+        rest += block @ shares[rows]
+        block *= roots[rows]
+        gram += block @ block.T
+    with suppress(np.linalg.LinAlgError):
+        triangle = np.linalg.cholesky(gram - np.outer(rest, rest)).T
+        if (np.diag(triangle) ** 2 > _WELL_APART * np.diag(gram)).all():
+            return triangle, rest
+    # Squaring would lose nearly collinear columns, so factorise the rows themselves.
+    triangle = np.zeros((size + 1, size + 1))
+    for rows, block in _centred_blocks(X, columns, centre):
+        weighted = np.vstack([np.ones(block.shape[1]), block]) * roots[rows]
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, weighted.T]), mode="r"))
+    return triangle[1:, 1:], rest
+
+
+def _independent(triangle: Floats, centre: Floats) -> tuple[list[int], Floats]:
+    """The columns that vary and that earlier ones do not span, and the triangle of those alone."""
+    spread = np.linalg.norm(triangle, axis=0)
+    varies = spread > 1e-13 * np.abs(centre)
+    if (varies & (np.abs(np.diag(triangle)) >= _COLLINEAR * spread)).all():
+        return list(range(len(spread))), triangle
+    keep: list[int] = []
+    axes = np.zeros_like(triangle)
+    for j in np.flatnonzero(varies):
+        rest, known = triangle[:, j] / spread[j], axes[: len(keep)]
+        for _ in range(2):  # Gram-Schmidt is accurate the second time
+            rest = rest - known @ rest @ known
+        if (length := np.linalg.norm(rest)) >= _COLLINEAR:
+            axes[len(keep)] = rest / length
+            keep.append(int(j))
+    return keep, np.triu(axes[: len(keep)] @ triangle[:, keep])
+
+
+def _orientation(design: Floats, shares: Floats) -> Floats:
+    """Signs that skew every column to the right, so that negating a covariate changes nothing."""
+    skew = np.zeros(design.shape[1])
+    for rows in row_blocks(len(design)):
+        cubes = design[rows] * design[rows]
+        cubes *= design[rows]
+        skew += shares[rows] @ cubes
+    for j in np.flatnonzero(np.abs(skew) <= 1e-6):
+        skew[j] = design[np.argmax(np.abs(design[:, j]) > 1e-3), j]
+    return np.sign(skew)
+
+
+def orthonormalise(
+    X: Floats, columns: list[int], weights: Floats | None = None
+) -> tuple[Basis, Floats]:
+    """Uncorrelated columns of unit variance, and their design. Constant and collinear ones go."""
+    if not columns:
+        return Basis.raw([]), np.ones((len(X), 1))
+    shares = np.full(len(X), 1 / len(X)) if weights is None else weights / weights.sum()
+    centre = (shares @ X)[columns]
+    triangle, rest = _triangle(X, columns, centre, shares)
+    keep, triangle = _independent(triangle, centre)
+    transform = np.zeros((len(columns), len(keep)))
+    transform[keep] = np.linalg.inv(triangle)
+    design = Basis(tuple(columns), centre + rest, transform).design(X)
+    signs = _orientation(design, shares)
+    for j in np.flatnonzero(signs < 0):
+        design[:, j] *= -1
+    return Basis(tuple(columns), centre + rest, transform * signs[1:]), design
 
 
 class Designs:
@@ -95,7 +144,8 @@ class Designs:
 
     def basis(self, columns: list[int]) -> Basis:
         if tuple(columns) not in self._bases:
-            self._bases[tuple(columns)] = Basis.orthonormal(self.X, columns, self.weights)
+            basis, design = orthonormalise(self.X, columns, self.weights)
+            self._bases[tuple(columns)], self._designs[basis.key] = basis, design
         return self._bases[tuple(columns)]
 
     @property
@@ -103,7 +153,6 @@ class Designs:
         return self.basis(list(range(self.X.shape[1])))
 
     def __getitem__(self, basis: Basis) -> Floats:
-        key = basis.columns, basis.centre.tobytes() + basis.transform.tobytes()
-        if key not in self._designs:
-            self._designs[key] = basis.design(self.X)
-        return self._designs[key]
+        if basis.key not in self._designs:
+            self._designs[basis.key] = basis.design(self.X)
+        return self._designs[basis.key]

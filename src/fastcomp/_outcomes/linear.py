@@ -36,7 +36,7 @@ def normal_equations(
             block = design[rows].take(own, axis=0)
             weighted = block if weights is None else block * weights[rows][own, None]
             grams[arm] += weighted.T @ block
-            products[arm] += weighted.T @ outcomes[rows].take(own, axis=0)
+            products[arm] += (outcomes[rows].T.take(own, axis=1) @ weighted).T
     gram = np.einsum("aj,al,amn->jmln", coding, coding, grams).reshape(n_arms * q, -1)
     right = np.einsum("aj,amk->jmk", coding, products).reshape(n_arms * q, -1)
     return gram, right, independent_columns(gram, SPANNED_OUTCOME_TERM)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,16 +22,21 @@ def row_blocks(n: int, size: int = _BLOCK_ROWS) -> Iterator[slice]:
 
 def independent_columns(gram: Floats, tolerance: float) -> Bools:
     """The columns that earlier ones do not span, by elimination in order, as R's lm has it."""
-    remainder, keep = gram.copy(), np.zeros(len(gram), dtype=bool)
-    for j in range(len(gram)):
-        if remainder[j, j] > tolerance * gram[j, j]:
-            keep[j] = True
-            remainder -= np.outer(remainder[j], remainder[j] / remainder[j, j])
+    size = len(gram)
+    with suppress(np.linalg.LinAlgError):
+        if (np.diag(np.linalg.cholesky(gram)) ** 2 > tolerance * np.diag(gram)).all():
+            return np.ones(size, dtype=bool)
+    factor, keep = np.zeros((size, size)), np.zeros(size, dtype=bool)
+    for j in range(size):
+        remainder = gram[j:, j] - factor[j:, :j] @ factor[j, :j]
+        if remainder[0] > tolerance * gram[j, j]:
+            keep[j], factor[j:, j] = True, remainder / np.sqrt(remainder[0])
     return keep
 
 
 def expit(eta: NDArray[np.floating]) -> Floats:
-    return np.exp(-np.logaddexp(0, -eta))
+    with np.errstate(over="ignore"):
+        return 1 / (1 + np.exp(np.negative(eta, dtype=np.float64)))
 
 
 def column_extremes(table: Floats) -> tuple[Floats, Floats]:
@@ -52,3 +58,11 @@ def inverse_root(matrix: Floats) -> Floats:
     values, vectors = np.linalg.eigh(matrix)
     kept = values > 1e-14 * values.max(initial=0)
     return (vectors[:, kept] / np.sqrt(values[kept])).T
+
+
+def pick(table: Floats, columns: Ints) -> Floats:
+    """One entry of each row of a narrow table."""
+    picked = table[:, 0] * (columns == 0)
+    for j in range(1, table.shape[1]):
+        picked += table[:, j] * (columns == j)
+    return picked

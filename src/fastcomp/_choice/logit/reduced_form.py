@@ -16,7 +16,7 @@ from fastcomp._choice.interface import Analysis
 from fastcomp._choice.logit.estimation import habit_design
 from fastcomp._choice.plain import fit_plain, plain_probabilities
 from fastcomp._data.cohort import Cohort
-from fastcomp._outcomes.basis import Basis
+from fastcomp._outcomes.basis import orthonormalise
 from fastcomp._outcomes.covariance import linear_error, score_covariance
 from fastcomp._outcomes.linear import LinearOutcomes
 from fastcomp._runtime.arrays import Floats, Ints, inverse_root
@@ -59,7 +59,7 @@ def _instruments(analysis: Analysis) -> Floats:
     if isinstance(analysis.predictions.policy.outcomes, LinearOutcomes) or not roomy:
         return design
     wide = np.hstack([cohort.X, (cohort.X - cohort.mean(cohort.X)) ** 2])
-    return Basis.orthonormal(wide, list(range(wide.shape[1])), cohort.weights).design(wide)
+    return orthonormalise(wide, list(range(wide.shape[1])), cohort.weights)[1]
 
 
 def reduced_form(analysis: Analysis) -> ReducedForm:

@@ -68,7 +68,8 @@ class ThresholdChoice(ChoiceModel):
 
     def probabilities(self, predictions: Predictions) -> Floats:
         eta = predictions.designs[self.accuracy_basis] @ self.beta
-        return expit(np.outer(eta * (2 * predictions.recommended - 1), [-1, 1]))
+        eta *= 2 * predictions.recommended - 1
+        return expit(np.array([-eta, eta])).T
 
     def propensity_terms(self, predictions: Predictions) -> Floats:
         sides = 2.0 * predictions.recommended - 1
