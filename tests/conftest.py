@@ -74,6 +74,17 @@ def frames():
     return X, treatment, pd.DataFrame(cohort.outcomes * [1, -1], columns=["relief", "cost"])
 
 
+@pytest.fixture(params=["CompositeRule", "LogitRule"])
+def either(request):
+    """Fits each estimator in turn, with constant weights, to `frames`-like data."""
+
+    def fit(*data, **settings):
+        estimator = getattr(fc, request.param)
+        return estimator(**{"utility": "constant", "lower_is_better": 1, **settings}).fit(*data)
+
+    return fit
+
+
 @pytest.fixture
 def quick():
     """Fits a rule to `frames`-like data with short chains."""

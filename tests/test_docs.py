@@ -57,3 +57,25 @@ def test_rhc(real_data):
     assert shown.count("Composite rule:") == 3 and "5,734" in shown
     assert "95% intervals" in shown and "pvalue" in shown and "standard care" in shown
     assert "lacks age" in example("rhc.py", real_data / "lindner.csv").stderr
+
+
+def test_travel_gives_the_known_answers(real_data):
+    shown = example("travel.py", real_data / "modecanada.csv", "--draws", "19").stdout
+    assert re.search(r"no habit +50.476 +45.199 .* -2799.821", shown)
+    assert re.search(r"constant habit +43.854 +35.517 .* -2795.776", shown)
+
+
+def test_surgery(real_data):
+    shown = example("surgery.py", real_data / "vitaldb.csv", "--draws", "19").stdout
+    assert (
+        "6,229 rows in 5,939 groups" in shown
+        and "Robotic against Open" in shown
+        and "pvalue" in shown
+    )
+
+
+def test_breast_cancer(real_data):
+    shown = example("breast_cancer.py", real_data / "rotterdam.csv", "--draws", "19").stdout
+    assert (
+        "1,518 patients" in shown and "stated weights p-value" in shown and "all hormone" in shown
+    )

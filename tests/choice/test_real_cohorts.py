@@ -1,6 +1,7 @@
 """Against R's lm.fit and glm.fit, on real patients."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import fastcomp as fc
@@ -49,3 +50,33 @@ def test_a_plain_model_of_treatment_fits_better(cohorts, name, plain):
     rule = fc.CompositeRule("constant", lower_is_better=1).fit(*data)
     assert fc.diagnose(rule, *data).figures["plain log-likelihood"] == pytest.approx(plain, abs=0.6)
     assert "plain logistic model" in rule.summary()
+
+
+@each_cohort
+def test_the_logit_model_cannot_tell_the_clinical_weights(cohorts, name):
+    data = cohorts[name][0]
+    with pytest.warns(fc.FastcompWarning, match="cannot tell the weights"):
+        rule = fc.LogitRule(lower_is_better=1).fit(*data)
+    assert fc.bootstrap(rule, *data, n_draws=19).exchange_rate(0, 1) == (0, np.inf)
+
+
+def test_the_default_converges_on_rhc(cohorts):
+    rule = fc.CompositeRule(lower_is_better=1).fit(*cohorts["rhc"][0])
+    assert rule.rhat_ <= 1.02 and rule.ess_ >= 400
+
+
+def test_car_and_air_journeys_warn_of_imitation(real_data):
+    journeys = (
+        pd.read_csv(real_data / "modecanada.csv")
+        .query("choice in ['car', 'air']")
+        .dropna(subset=["cost_car", "cost_air"])
+    )
+    outcomes = {
+        kind: journeys[f"{kind}_car"].where(journeys.choice == "car", journeys[f"{kind}_air"])
+        for kind in ("time", "cost")
+    }
+    data = journeys[["dist", "income", "urban"]], journeys.choice, outcomes
+    with pytest.warns(fc.FastcompWarning, match="imitating a propensity model"):
+        fc.CompositeRule("constant", lower_is_better=[0, 1]).fit(*data)
+    rule = fc.CompositeRule("constant", "constant", [0, 1]).fit(*data)
+    assert 60 * rule.exchange_rate("time", "cost") == pytest.approx(48.05, abs=0.01)

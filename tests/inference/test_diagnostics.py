@@ -65,3 +65,52 @@ def test_notebooks_get_escaped_names(frames, quick):
     for shown in (rule.summary(), fc.bootstrap(rule, *data, n_draws=5), fc.evaluate(rule, *data)):
         markup = shown._repr_html_()
         assert "<table>" in markup and "&lt;i&gt;" in markup and "<i>" not in markup
+
+
+@pytest.mark.parametrize(
+    ("clinician", "best", "composite", "logit"),
+    [
+        ("paper", "paper's model", None, "paper_model_better"),
+        ("habit", "logit model", "logit_model_better", None),
+        ("other grounds", "plain model", "other_grounds", "other_grounds"),
+    ],
+)
+def test_models_are_compared_on_held_out_patients(clinician, best, composite, logit):
+    data = study.logit_clinicians(2000, clinician).data
+    for estimator, code in ((fc.CompositeRule, composite), (fc.LogitRule, logit)):
+        found = fc.diagnose(estimator("constant").fit(*data), *data)
+        held_out = {
+            k.split(", ")[1]: v for k, v in found.figures.items() if k.startswith("held-out")
+        }
+        assert len(held_out) == 3 and max(held_out, key=held_out.get) == best
+        assert code in found.codes if code else found.codes == []
+        assert found.to_frame().meaning.str.len().min() > 20
+        assert found.figures["commonest arm"] == pytest.approx(np.bincount(data[1]).max() / 2000)
+
+
+def test_imitating_a_propensity_model_warns_at_fit():
+    data = simulate(
+        lambda x, z: 3 + x, lambda x, z: 3 + z, lambda x, z: 1 / (1 + np.exp(-2 * x - 0.3))
+    )
+    with pytest.warns(fc.FastcompWarning) as caught:
+        fc.CompositeRule("constant").fit(*data)
+    messages = " ".join(str(each.message) for each in caught)
+    assert "imitating a propensity model" in messages and "The rule gives" in messages
+
+
+def test_the_causes_of_low_accuracy_are_worded_apart():
+    causes = set()
+    for seed in range(30):
+        rule = fc.CompositeRule("constant").fit(
+            *study.logit_clinicians(200, "other grounds", random_state=seed).data
+        )
+        for finding in rule.findings_:
+            if finding.code == "low_accuracy":
+                cause, share = finding.message.split()[:2]
+                assert (
+                    (float(share[:-1]) <= 50)
+                    == (cause == "Only")
+                    == ("at or below" in finding.message)
+                )
+                causes.add(cause)
+    assert causes == {"Only", "Although"}

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
+from statsmodels.stats.proportion import proportion_confint
 
 import fastcomp as fc
 from fastcomp import plot
@@ -14,11 +15,20 @@ def ax():
     return Figure().subplots()
 
 
+def standardised(weights, outcomes):
+    scaled = weights * outcomes.std(ddof=0).to_numpy()
+    return scaled / scaled.sum(axis=-1, keepdims=True)
+
+
 def test_profile_peaks_at_the_maximum(frames, quick, ax):
     rule = quick(*frames, utility="constant", method="maximum")
     weight, loglik = plot.profile_likelihood(rule, *frames, ax=ax).lines[0].get_data()
     assert max(loglik) == pytest.approx(rule.loglik_)
-    assert weight[np.argmax(loglik)] == pytest.approx(rule.weights_[0], abs=0.02)
+    assert weight[np.argmax(loglik)] == pytest.approx(
+        standardised(rule.weights_, frames[2])[0], abs=0.02
+    )
+    low, high = fc.bootstrap(rule, *frames, n_draws=99).interval("standardised weights")
+    assert_allclose([ax.patches[0].get_x(), ax.patches[0].get_width()], [low[0], high[0] - low[0]])
 
 
 def test_boundary_is_where_the_decision_is_zero(frames, quick, ax):
@@ -32,12 +42,15 @@ def test_boundary_is_where_the_decision_is_zero(frames, quick, ax):
     assert_allclose([boundary.get_xy1(), boundary.get_xy2()] @ rule.weights_, 0, atol=1e-9)
 
 
-def test_tradeoff_passes_the_rule_and_beats_standard_care(frames, quick, ax):
-    plot.tradeoff(quick(*frames, utility="constant"), *frames, ax=ax)
+def test_tradeoff_draws_the_held_out_values(frames, either, ax):
+    rule = either(*frames)
+    found = fc.evaluate(rule, *frames, n_repeats=1)
+    plot.tradeoff(rule, *frames, evaluation=found, ax=ax)
     curve, learned, standard = (line.get_xydata() for line in ax.lines)
-    assert np.linalg.norm(curve - learned, axis=1).min() < 0.02
-    assert_allclose(standard[0], frames[2].mean())
-    assert ((curve[:, 0] > standard[0, 0]) & (curve[:, 1] < standard[0, 1])).any()
+    assert_allclose(curve, found.tradeoff.to_frame()[["mean relief", "mean cost"]])
+    assert_allclose([learned[0], standard[0]], found.outcomes[[0, -1]])
+    across = ax.containers[1].lines[2][0].get_segments()[0][:, 0]
+    assert_allclose(across, np.array(found.interval("outcomes"))[:, 0, 0])
 
 
 @pytest.mark.parametrize("along", ["age", "site"])
@@ -45,7 +58,7 @@ def test_weights_are_the_predicted_ones(frames, quick, ax, along):
     rule, X = quick(*frames, utility=[along]), frames[0]
     draws = fc.bootstrap(rule, *frames, n_draws=20)
     line = plot.weights(rule, *frames, along=along, outcome="cost", bootstrap=draws, ax=ax).lines[0]
-    expected = rule.predict_weights(X.sort_values(along))[[0, -1], 1]
+    expected = standardised(rule.predict_weights(X.sort_values(along)), frames[2])[[0, -1], 1]
     assert_allclose(line.get_ydata()[[0, -1]], expected)
     with pytest.raises(ValueError, match="another rule"):
         plot.weights(quick(*frames), *frames, bootstrap=draws, ax=ax)
@@ -74,3 +87,23 @@ def test_three_outcomes_and_awkward_names_render(quick, ax, tmp_path, name):
     rule = quick(*data, lower_is_better=None, chain_length=100)
     assert getattr(plot, name)(rule, *(() if name == "traces" else data), ax=ax) is ax
     ax.figure.savefig(tmp_path / "plot.png")
+
+
+def test_two_values_are_rates_with_intervals(frames, either, ax):
+    X, treatment, outcomes = frames
+    data = X, 1 * (treatment == "drug"), outcomes.assign(relief=outcomes.relief > 0)
+    plot.outcomes_by_arm(either(*data), *data, ax=ax)
+    events = data[2].relief[data[1] == 1]
+    expected = proportion_confint(events.sum(), len(events), method="wilson")
+    assert_allclose(ax.containers[1].lines[2][0].get_segments()[0][:, 1] / 100, expected)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["arm 0", "arm 1"]
+
+
+@pytest.mark.parametrize("name", sorted(set(plot.__all__) - {"traces"}))
+def test_many_arms_and_numbered_outcomes_render_with_the_legend_outside(ax, name):
+    X, treatment, outcomes = fc.study.logit_clinicians(400, n_arms=3).data
+    data = X, treatment, {1: outcomes[:, 0], 2: 1e5 * outcomes[:, 1]}
+    getattr(plot, name)(fc.LogitRule([0]).fit(*data), *data, ax=ax)
+    ax.figure.draw_without_rendering()
+    assert ax.get_legend().get_window_extent().y0 >= ax.get_window_extent().y1
+    assert not (ax.xaxis.get_offset_text().get_text() or ax.yaxis.get_offset_text().get_text())

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import pickle
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 
 import pytest
@@ -68,3 +69,24 @@ def test_standard_executors(frames, quick, outcome_model):
             found = fc.bootstrap(rule, *frames, n_draws=70, executor=pool)
         assert_array_equal(found.beta, expected.beta)
         assert_array_equal(found.agreement, expected.agreement)
+
+
+class Weighing(Executor):
+    """Notes how many bytes each task takes to send."""
+
+    def __init__(self, executor):
+        self.executor, self._max_workers, self.sizes = executor, 2, []
+
+    def submit(self, task, *arguments):
+        self.sizes.append(len(pickle.dumps(arguments)))
+        return self.executor.submit(task, *arguments)
+
+
+@pytest.mark.parametrize("estimator", [fc.CompositeRule, fc.LogitRule])
+def test_the_data_travel_about_once_for_each_worker(estimator):
+    data = fc.study.logit_clinicians(2000).data
+    rule = estimator("constant").fit(*data)
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        found = fc.bootstrap(rule, *data, n_draws=128, executor=(weighing := Weighing(pool)))
+    assert_array_equal(found.weights, fc.bootstrap(rule, *data, n_draws=128).weights)
+    assert len(weighing.sizes) >= 64 and sum(size > 10_000 for size in weighing.sizes) <= 5

@@ -43,6 +43,8 @@ with multiprocessing.get_context("fork").Pool(2) as pool:
         "fc.CompositeRule(chain_length=10**12, n_jobs=1).fit(*data)",
         "fc.CompositeRule(chain_length=10**12, n_jobs=2).fit(*data)",
         "fc.heterogeneity_test(rule, *data, n_draws=10**6)",
+        "fc.CompositeRule('constant', method='joint', chain_length=10**12).fit(*data)",
+        "fc.bootstrap(fc.LogitRule().fit(*data), *data, n_draws=10**6)",
     ],
 )
 def test_ctrl_c_stops_a_run(endless):
@@ -129,3 +131,66 @@ def test_no_array_has_a_number_for_each_patient_and_draw(method):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 4000 * 1000 * 8 / 4
+
+
+@pytest.mark.parametrize("mount", ["cpu", "cpu,cpuacct"])
+def test_nested_quotas_of_the_old_kind_are_read(tmp_path, mount):
+    (tmp_path / "membership").write_text("5:memory:/other\n4:cpu,cpuacct:/pod/job\n")
+    for group, quota in (("", -1), ("pod", 250_000), ("pod/job", -1), ("other", 1000)):
+        (tmp_path / mount / group).mkdir(parents=True)
+        (tmp_path / mount / group / "cpu.cfs_quota_us").write_text(str(quota))
+        (tmp_path / mount / group / "cpu.cfs_period_us").write_text("100000")
+    assert threads.container_limit(tmp_path, tmp_path / "membership") == 2.5
+
+
+def test_a_blas_that_loads_late_is_held():
+    code = """
+from fastcomp._runtime.blas import serial_blas
+from threadpoolctl import threadpool_info
+import numpy
+def counts():
+    return [each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"]
+with serial_blas():
+    first = len(counts())
+import scipy.linalg
+before = counts()
+with serial_blas():
+    print(set(counts()), end=" ")
+print(counts() == before)
+"""
+    assert python(code, OPENBLAS_NUM_THREADS="2").stdout == "{1} True\n"
+
+
+def test_no_progress_never_touches_stderr(frames, quick, monkeypatch):
+    class Untouchable:
+        def __getattr__(self, name):
+            raise RuntimeError(f"stderr.{name} was used")
+
+    rule = quick(*frames)
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "stderr", Untouchable())
+        for analyse in (fc.bootstrap, fc.heterogeneity_test):
+            assert analyse(rule, *frames, n_draws=2, progress=False).method == "refit"
+        assert fc.evaluate(rule, *frames, n_repeats=1, progress=False).n_repeats == 1
+        assert fc.CompositeRule(lower_is_better=1).fit(*frames, progress=False).ess_ >= 400
+
+
+@pytest.mark.parametrize(
+    ("settings", "shape"),
+    [
+        ({"n_chains": 152_000}, (5, 2)),
+        ({"chain_length": 4468 * 10**15}, (5, 2)),
+        ({}, (400, 50)),
+        ({}, (5, 51)),
+        ({"n_chains": 1000}, (100, 5)),
+    ],
+)
+def test_sizes_beyond_the_limits_are_refused(settings, shape):
+    rng = np.random.default_rng(0)
+    data = (
+        rng.normal(size=(1000, shape[0])),
+        rng.random(1000) < 0.5,
+        rng.normal(size=(1000, shape[1])),
+    )
+    with pytest.raises(ValueError, match="the limit is"):
+        fc.CompositeRule(**settings).fit(*data)

@@ -103,7 +103,9 @@ def _repeated_rows(cohort: Cohort) -> Iterator[Finding]:
     results = _row_keys(np.column_stack([cohort.arms, cohort.outcomes]))
     repeats = _count_repeats(covariates + results)
     # Coarse columns repeat by chance, as often as when results are dealt to other patients.
-    if repeats >= least + 3 * _count_repeats(covariates + np.roll(results, n // 2)):
+    if repeats >= least and repeats >= least + 3 * _count_repeats(
+        covariates + np.random.default_rng(0).permutation(results)
+    ):
         yield Finding(
             "repeated_rows",
             f"{repeats} of {n} rows repeat an earlier row exactly, as after a one-to-many merge. "

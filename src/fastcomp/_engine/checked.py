@@ -41,10 +41,34 @@ class ArrayFunctions:
         *,
         n_threads: int | None = None,
     ) -> Bools:
-        """Whether each patient received the arm that theta recommends.
+        """Find who received the arm that some weights recommend.
 
-        The rule treats where sum_k w_k(x) R_k(x) >= 0, with w = softmax(x @ theta.T, 0).
-        `contrasts` is (n, K); `theta` is (K - 1, d), or the same flattened.
+        The rule gives the second arm where the weighted contrasts sum to zero or more. The weights
+        are ``softmax(x @ theta.T, 0)``.
+
+        Parameters
+        ----------
+        utility_design : (n, d) array
+            The terms that the weights depend on, with a column of ones for the intercept.
+        contrasts : (n, K) array
+            How much better the second arm makes each outcome.
+        treatment : (n,) array
+            Who received the second arm, coded as booleans, as 0 and 1, or as -1 and 1.
+        theta : (K - 1, d) array, or the same flattened
+            The log-odds of each weight against the last.
+        n_threads : int, optional
+            The number of threads, which never changes the result.
+
+        Returns
+        -------
+        (n,) array of bool
+            Whether each patient's arm agrees with the rule.
+
+        Examples
+        --------
+        >>> ones, contrasts = np.ones((3, 1)), [[1, -3], [1, -1], [3, -1]]
+        >>> fc.kernels.agreement(ones, contrasts, [0, 0, 1], theta=[0])
+        array([ True, False,  True])
         """
         check, threads = self._check, count_threads(n_threads, "n_threads")
         design = check.doubles("utility_design", utility_design, None, None)
@@ -69,10 +93,30 @@ class ArrayFunctions:
         ridge: ArrayLike = 0.0,
         n_threads: int | None = None,
     ) -> ProfileFit:
-        """Logistic regression of agreement, (n,) or a batch (m, n), by Newton-Raphson.
+        """Fit a logistic regression of agreement by Newton-Raphson.
 
-        It maximises the log-likelihood minus sum(ridge * beta**2) / 2; `loglik` leaves the
-        penalty out. Beta stays finite under separation. A column that earlier ones span gets 0.
+        Beta stays finite under separation, and a column that earlier ones span gets zero.
+
+        Parameters
+        ----------
+        accuracy_design : (n, p) array
+            The terms that accuracy depends on, with a column of ones for the intercept.
+        agreement : (n,) or (m, n) array
+            Who received the recommended arm. With m rows, each is fitted separately.
+        ridge : float or (p,) array, default 0
+            The fit subtracts ``sum(ridge * beta**2) / 2``. The reported `loglik` leaves that out.
+        n_threads : int, optional
+            The number of threads, which never changes the result.
+
+        Returns
+        -------
+        ProfileFit
+            A named tuple of `beta`, `loglik`, `separated` and `converged`.
+
+        Examples
+        --------
+        >>> np.exp(fc.kernels.profile_fit(np.ones((4, 1)), [1, 1, 1, 0]).beta).round(3)
+        array([3.])
         """
         design = self._check.floats("accuracy_design", accuracy_design, None, None)
         n, p = design.shape
@@ -97,10 +141,34 @@ class ArrayFunctions:
         ridge: ArrayLike = 0.0,
         n_threads: int | None = None,
     ) -> ConstantFit:
-        """The constant weights with the largest profile likelihood; the first, among equals.
+        """Find the constant weights with the largest profile likelihood; the first, among equals.
 
-        With `grid` (points per axis, or a (G, K) array of weights) this is Algorithm 1. Without,
-        it sweeps two outcomes' thresholds exactly and returns the best interval's midpoint.
+        Parameters
+        ----------
+        accuracy_design : (n, p) array
+            The terms that accuracy depends on, with a column of ones for the intercept.
+        contrasts : (n, K) array
+            How much better the second arm makes each outcome.
+        treatment : (n,) array
+            Who received the second arm, coded as booleans, as 0 and 1, or as -1 and 1.
+        grid : int or (G, K) array, optional
+            Points on each axis, or the weights to try, as in the paper's Algorithm 1. Without it,
+            two outcomes are searched exactly, and the result is the middle of the best interval.
+        ridge : float or (p,) array, default 0
+            The fit subtracts ``sum(ridge * beta**2) / 2``. The reported `loglik` leaves that out.
+        n_threads : int, optional
+            The number of threads, which never changes the result.
+
+        Returns
+        -------
+        ConstantFit
+            A named tuple of `weights`, `interval` and the fields of the logistic fit.
+
+        Examples
+        --------
+        >>> ones, contrasts = np.ones((3, 1)), [[1, -3], [1, -1], [3, -1]]
+        >>> fc.kernels.constant_search(ones, contrasts, [0, 1, 1]).interval
+        (0.5, 0.75)
         """
         problem = self._check.problem(None, accuracy_design, contrasts, treatment, ridge)
         outcomes, p = problem.contrasts.shape[1], len(problem.ridge)
@@ -137,10 +205,43 @@ class ArrayFunctions:
         ridge: ArrayLike = 0.0,
         n_threads: int | None = None,
     ) -> ChainFit:
-        """Algorithm 2: propose theta + steps[t]; accept if uniforms[t] <= the likelihood ratio.
+        """Run the paper's Algorithm 2, a random walk on theta, with random numbers that you give.
 
-        `start` is theta flattened to length (K - 1) d, and `steps` is (T, that length). Give
-        `steps` and `uniforms` a leading axis to run several chains in parallel.
+        Step t proposes ``theta + steps[t]``, and is accepted if ``uniforms[t]`` is at most the
+        ratio of the profile likelihoods.
+
+        Parameters
+        ----------
+        utility_design : (n, d) array
+            The terms that the weights depend on, with a column of ones for the intercept.
+        accuracy_design : (n, p) array
+            The terms that accuracy depends on, with a column of ones for the intercept.
+        contrasts : (n, K) array
+            How much better the second arm makes each outcome.
+        treatment : (n,) array
+            Who received the second arm, coded as booleans, as 0 and 1, or as -1 and 1.
+        start : ((K - 1) * d,) array
+            Theta, flattened.
+        steps : (T, (K - 1) * d) array
+            The proposed moves. With a leading axis, several chains run in parallel.
+        uniforms : (T,) array
+            Numbers from 0 to 1, with the same leading axis as `steps`.
+        ridge : float or (p,) array, default 0
+            The fit subtracts ``sum(ridge * beta**2) / 2``. The reported `loglik` leaves that out.
+        n_threads : int, optional
+            The number of threads, which never changes the result.
+
+        Returns
+        -------
+        ChainFit
+            A named tuple of the best `theta`, its `beta` and `loglik`, `accepted` and `converged`.
+
+        Examples
+        --------
+        >>> ones, contrasts = np.ones((3, 1)), [[1, -3], [1, -1], [3, -1]]
+        >>> steps, uniforms = [[0.6], [-1.0]], [0.9, 0.9]
+        >>> fc.kernels.metropolis(ones, ones, contrasts, [0, 1, 1], [-0.3], steps, uniforms).accepted
+        array([ True, False])
         """
         problem = self._check.problem(utility_design, accuracy_design, contrasts, treatment, ridge)
         size = (problem.contrasts.shape[1] - 1) * problem.utility_design.shape[1]
@@ -244,10 +345,35 @@ class ArrayFunctions:
         *,
         n_threads: int | None = None,
     ) -> Floats:
-        """For each draw b, mean_i loadings[i] |features[i] @ z[b] + slopes[i] @ u[b]|.
+        """Evaluate the function k-tilde of the paper's parametric bootstrap.
 
-        In the paper, loadings[i] is x_i (2 P_i - 1) phi(D_i / h) / h, features[i] @ z is T_i,
-        and slopes[i] is (R_Y - R_Z) times the gradient of the weight. Returns (draws, p).
+        For draw b it is the mean over i of ``loadings[i] * abs(features[i] @ z[b] + slopes[i] @
+        u[b])``.
+
+        Parameters
+        ----------
+        loadings : (n, p) array
+            In the paper, ``x (2 P - 1) phi(D / h) / h`` for each patient.
+        features : (n, m) array
+            ``features[i] @ z`` is the error in patient i's decision value, the paper's T.
+        slopes : (n, d) array
+            The gradient of each patient's decision value in theta.
+        z : (draws, m) array
+            Draws of the outcome models' error.
+        u : (draws, d) array
+            The points at which to evaluate it.
+        n_threads : int, optional
+            The number of threads, which never changes the result.
+
+        Returns
+        -------
+        (draws, p) array
+            Its values.
+
+        Examples
+        --------
+        >>> fc.kernels.k_tilde([[1], [1]], [[1], [3]], [[1], [1]], z=[[1]], u=[[-2]])
+        array([[1.]])
         """
         rows = self._check.floats("loadings", loadings, None, None)
         left, right = (
@@ -270,10 +396,33 @@ class ArrayFunctions:
         *,
         n_threads: int | None = None,
     ) -> Floats:
-        """For each draw b, a u minimising sum_i weights[i] |features[i] @ z[b] + slopes[i] @ u|.
+        """Minimise a weighted sum of absolute values for each draw, exactly.
 
-        With weights = loadings @ beta this is the argmin of beta @ k_tilde. Directions of u that
-        the sum does not depend on are left at zero. Returns (draws, d).
+        For draw b the sum is over i of ``weights[i] * abs(features[i] @ z[b] + slopes[i] @ u)``.
+        With ``weights = loadings @ beta``, that is ``beta @ k_tilde``.
+
+        Parameters
+        ----------
+        weights : (n,) array
+            Non-negative weights.
+        features : (n, m) array
+            ``features[i] @ z`` is the error in patient i's decision value, the paper's T.
+        slopes : (n, d) array
+            The gradient of each patient's decision value in theta.
+        z : (draws, m) array
+            Draws of the outcome models' error.
+        n_threads : int, optional
+            The number of threads, which never changes the result.
+
+        Returns
+        -------
+        (draws, d) array
+            A minimising u. Directions that the sum does not depend on are left at zero.
+
+        Examples
+        --------
+        >>> fc.kernels.k_tilde_argmin([1, 1, 1], [[1], [2], [9]], np.ones((3, 1)), z=[[1]]).round(9)
+        array([[-2.]])
         """
         mass = self._check.floats("weights", weights, None)
         if mass.min() < 0:

@@ -12,7 +12,20 @@ from fastcomp._runtime.threads import default_threads
 
 
 def show_config() -> dict[str, str | int | bool]:
-    """Print, and return, the version, OpenMP, the default threads and the instruction set."""
+    """Print how this copy was built, and what it runs on.
+
+    Returns
+    -------
+    dict
+        The version, whether OpenMP is built in, the default number of threads, the instruction
+        set, and the versions of Python and NumPy.
+
+    Examples
+    --------
+    >>> config = fc.show_config()
+    fastcomp
+      version ...
+    """
     load_engine("compiled")  # applies FASTCOMP_ISA
     from fastcomp._version import __version__
     from fastcomp.kernels import _machine

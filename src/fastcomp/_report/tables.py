@@ -15,6 +15,8 @@ def _cell(value: Any) -> str:
     if isinstance(value, float):
         if math.isinf(value):
             return "unbounded"
+        if 0.999 < value < 1 - 1e-13:  # a weight next to one must not print as one
+            return f"{value:.{3 - int(math.log10(1 - value))}g}"
         return (
             ""
             if math.isnan(value)

@@ -17,6 +17,13 @@ def rate_sentence(
     names, (lower, rate, upper) = fitted.schema.outcomes, fitted.rate_quartiles[:, k, -1]
     if np.isnan(rate):
         return f"Neither {names[k]} nor {names[-1]} has any weight."
+    if any(finding.code == "weights_unidentified" for finding in fitted.findings) and (
+        len(names) == 2 or ends == (0, np.inf)
+    ):
+        return (
+            f"The data cannot tell how much {names[-1]} one {names[k]} is worth: the interval is "
+            f"unbounded. The rule uses {readable(rate)}, which is not an estimate to report."
+        )
     amount = "more than any amount of" if np.isinf(rate) else readable(rate)
     text = f"ne {names[k]} is worth {amount} {names[-1]}"
     if fitted.policy.constant:
@@ -38,12 +45,6 @@ def rate_sentence(
     return f"{text} ({interval}: {readable(low)} to {readable(high)})."
 
 
-def _share(weight: float) -> str:
-    """With enough digits that a weight next to one does not print as one."""
-    digits = 4 if weight <= 0.999 or weight == 1 else min(15, 2 - int(np.log10(1 - weight)) + 1)
-    return f"{weight:.{digits}g}"
-
-
 def weights_table(fitted: FittedRule) -> Table:
     schema, (standardised, own) = fitted.schema, fitted.weight_quartiles
     title = (
@@ -56,7 +57,7 @@ def weights_table(fitted: FittedRule) -> Table:
         schema.outcomes,
         better,
         [f"{x:.3f}" for x in standardised[1]],
-        list(map(_share, own[1])),
+        list(own[1]),
     ]
     if fitted.training.weight_quartiles is not None:
         title += " These are medians over patients."

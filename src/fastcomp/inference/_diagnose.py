@@ -73,7 +73,10 @@ class Diagnosis(Result):
             replace(table, rows=[row for row in table.rows if not row[0].startswith(_HELD_OUT)]),
         ]
         if "stated weights p-value" in self.figures and "stated_weights_differ" not in self.codes:
-            parts.append("Clinicians' choices are compatible with the stated weights.")
+            parts.append(
+                "Clinicians' choices are compatible with the stated weights. That is weak support "
+                "where the data can tell little about the weights."
+            )
         messages = [f"Caution: {finding.message}" for finding in self.findings]
         untestable = "No check can show that all confounders were measured."
         return compose("Diagnosis", [*parts, *(messages or ["No finding."]), untestable])

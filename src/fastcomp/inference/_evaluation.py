@@ -159,5 +159,9 @@ class Evaluation(Result):
             f"The largest standardised difference in a covariate between arms is {before:.2f} "
             f"before weighting and {after:.2f} after. The balance attribute lists them all."
         )
+        balance += (
+            " Above 0.25, the arms are not alike, and these values lean on the outcome models."
+            * bool(after > 0.25)
+        )
         parts: list[Table | str] = [lead, table, self.effects._table(), balance, *self.notes]
         return compose(f"Held-out value: {ESTIMATORS[self.method]}", parts)

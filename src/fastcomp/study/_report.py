@@ -48,7 +48,13 @@ def _misses(published: list[float], mean: float, error: float) -> bool:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class StudyResults(Result):
-    """`to_frame` has a row for each study, cell, quantity and method."""
+    """The result of `run`. `to_frame` has a row for each study, cell, quantity and method.
+
+    Attributes
+    ----------
+    replications : int
+        The number of cohorts simulated in each cell.
+    """
 
     replications: int
     _cells: dict[tuple[str, str], Cell]

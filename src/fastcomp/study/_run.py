@@ -70,10 +70,33 @@ def run(
     executor: Executor | None = None,
     progress: bool | None = None,
 ) -> StudyResults:
-    """Run studies, or groups of them, by name; `python -m fastcomp.study --help` lists the names.
+    """Run simulation studies by name.
 
-    Finished cells are kept in `folder`, and a later run with the same settings reads them back.
-    The results do not depend on `executor`.
+    Parameters
+    ----------
+    studies : str or list of str, default "paper"
+        Studies, or groups of them. ``python -m fastcomp.study --help`` lists the names.
+    replications : int, default 500
+        The number of cohorts simulated in each cell.
+    random_state : int or Generator, default 0
+        The seed.
+    folder : str or path, optional
+        Where to keep finished cells, which a later run with the same settings reads back.
+    executor : concurrent.futures.Executor, optional
+        Runs the replications elsewhere. It never changes the results.
+    progress : bool, optional
+        Whether to show a progress bar. By default one shows on a terminal or in a notebook.
+
+    Returns
+    -------
+    StudyResults
+        The tables, beside the paper's figures where it has any.
+
+    Examples
+    --------
+    >>> results = fc.study.run("variable-accuracy", replications=2)
+    >>> results.to_frame()["study"].unique().tolist()
+    ['variable-accuracy']
     """
     wanted = [studies] if isinstance(studies, str) else list(studies)
     wanted = [one_of("A study", name, [*STUDIES, *GROUPS]) for name in wanted]

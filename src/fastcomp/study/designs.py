@@ -27,7 +27,17 @@ _SD = 0.5  # of each covariate, and of each outcome's noise
 
 @dataclass(frozen=True)
 class Simulation:
-    """Simulated patients. The arms are -1 and 1, and higher outcomes are better."""
+    """Simulated patients, with the truth. The arms are -1 and 1, and higher outcomes are better.
+
+    Attributes
+    ----------
+    X, treatment, outcomes : array
+        What a study would record.
+    weights, contrasts : (n, K) array
+        Each patient's true weights, and the true effect of arm 1 on each outcome.
+    accuracy : (n,) array
+        Each patient's chance of receiving their best arm.
+    """
 
     X: Floats
     treatment: Ints
@@ -43,13 +53,37 @@ class Simulation:
 
     @property
     def optimal(self) -> Ints:
+        """Each patient's best arm."""
         return np.where((self.weights * self.contrasts).sum(axis=1) >= 0, 1, -1)
 
     def error_rate(self, arms: Ints) -> float:
+        """Judge some recommendations against the truth.
+
+        Parameters
+        ----------
+        arms : (n,) array
+            An arm for each patient.
+
+        Returns
+        -------
+        float
+            The share of patients for whom it is not the best.
+        """
         return float(np.mean(arms != self.optimal))
 
     def value(self, arms: Ints) -> float:
-        """Mean utility, under the true weights, had these patients received `arms`."""
+        """Find how well patients would have done under some recommendations.
+
+        Parameters
+        ----------
+        arms : (n,) array
+            An arm for each patient.
+
+        Returns
+        -------
+        float
+            Their mean utility, under the true weights.
+        """
         outcomes = self.outcomes + self.contrasts * ((arms - self.treatment) / 2)[:, None]
         return float((self.weights * outcomes).sum(axis=1).mean())
 
@@ -85,16 +119,58 @@ def _linear(X: Floats, coefficients: Sequence[float]) -> Floats:
 def fixed_utility(
     n: int, omega: float = 0.25, rho: float = 0.8, random_state: Any = 0
 ) -> Simulation:
-    """Y = A (4 X1 - 2 X2 + 2) + noise has weight omega against Z = A (2 X1 - 4 X2 - 2) + noise.
+    """Simulate the paper's first design, with constant weights and accuracy.
 
-    There are five covariates, and clinicians choose the best arm with probability rho.
+    There are five covariates. The outcomes are ``A (4 X1 - 2 X2 + 2)`` and ``A (2 X1 - 4 X2 - 2)``
+    plus noise, for the arm A of -1 or 1.
+
+    Parameters
+    ----------
+    n : int
+        The number of patients.
+    omega : float, default 0.25
+        The weight of the first outcome.
+    rho : float, default 0.8
+        The chance that a clinician gives the best arm.
+    random_state : int or Generator, default 0
+        The seed.
+
+    Returns
+    -------
+    Simulation
+        The cohort, with the truth.
+
+    Examples
+    --------
+    >>> fc.study.fixed_utility(100).weights[0]
+    array([0.25, 0.75])
     """
     X, stream = _covariates(n, 5, random_state)
     return _simulate(X, stream, [number_between("omega", omega, -1e-12, 1 + 1e-12)], rho)
 
 
 def variable_accuracy(n: int, omega: float = 0.25, random_state: Any = 0) -> Simulation:
-    """A constant weight, with accuracy expit(0.5 + X1)."""
+    """Simulate the paper's design with constant weights, and accuracy ``expit(0.5 + X1)``.
+
+    Parameters
+    ----------
+    n : int
+        The number of patients.
+    omega : float, default 0.25
+        The weight of the first outcome.
+    random_state : int or Generator, default 0
+        The seed.
+
+    Returns
+    -------
+    Simulation
+        The cohort, with the truth.
+
+    Examples
+    --------
+    >>> fc.study.variable_accuracy(100).accuracy.shape
+    (100,)
+    """
     X, stream = _covariates(n, 5, random_state)
     return _simulate(X, stream, [omega], expit(0.5 + X[:, 0]))
 
@@ -108,9 +184,32 @@ def patient_specific(
     n_covariates: int = 5,
     heteroskedastic: bool = False,
 ) -> Simulation:
-    """Weight expit([1, X] @ theta) and accuracy expit([1, X] @ beta), both padded with zeros.
+    """Simulate the paper's design in which the weights and the accuracy vary between patients.
 
-    Heteroskedastic noise, which the paper does not have, is scaled by exp(X1 + A / 4).
+    Parameters
+    ----------
+    n : int
+        The number of patients.
+    theta : sequence of float
+        The first outcome's weight is ``expit([1, X] @ theta)``. Terms left off the end are zero.
+    beta : sequence of float
+        Likewise, for the accuracy.
+    random_state : int or Generator, default 0
+        The seed.
+    n_covariates : int, default 5
+        The number of covariates.
+    heteroskedastic : bool, default False
+        Whether to scale the noise by ``exp(X1 + A / 4)``, which the paper does not.
+
+    Returns
+    -------
+    Simulation
+        The cohort, with the truth.
+
+    Examples
+    --------
+    >>> fc.study.patient_specific(100, n_covariates=8).X.shape
+    (100, 8)
     """
     X, stream = _covariates(n, whole_number("n_covariates", n_covariates, 2), random_state)
     noise = (lambda X, arms: np.exp(X[:, 0] + arms / 4)) if heteroskedastic else None
@@ -118,18 +217,82 @@ def patient_specific(
 
 
 def heterogeneity(n: int, theta: Sequence[float] = (1, 0, 0), random_state: Any = 0) -> Simulation:
-    """The design of the power table: two covariates, and accuracy expit(2.5 + X1)."""
+    """Simulate the design of the paper's power table.
+
+    It has two covariates, and accuracy ``expit(2.5 + X1)``.
+
+    Parameters
+    ----------
+    n : int
+        The number of patients.
+    theta : sequence of float
+        The first outcome's weight is ``expit([1, X] @ theta)``. Terms left off the end are zero.
+    random_state : int or Generator, default 0
+        The seed.
+
+    Returns
+    -------
+    Simulation
+        The cohort, with the truth.
+
+    Examples
+    --------
+    >>> fc.study.heterogeneity(100).X.shape
+    (100, 2)
+    """
     return patient_specific(n, theta, (2.5, 1), random_state, n_covariates=2)
 
 
 def three_outcomes(n: int, rho: float = 0.8, random_state: Any = 0) -> Simulation:
-    """Appendix B: Y3 = 1 + A (X1 + X2 + 1) + noise joins, with weights 0.2, 0.4 and 0.4."""
+    """Simulate the paper's design with three outcomes, whose weights are 0.2, 0.4 and 0.4.
+
+    The third is ``1 + A (X1 + X2 + 1)`` plus noise.
+
+    Parameters
+    ----------
+    n : int
+        The number of patients.
+    rho : float, default 0.8
+        The chance that a clinician gives the best arm.
+    random_state : int or Generator, default 0
+        The seed.
+
+    Returns
+    -------
+    Simulation
+        The cohort, with the truth.
+
+    Examples
+    --------
+    >>> fc.study.three_outcomes(100).outcomes.shape
+    (100, 3)
+    """
     X, stream = _covariates(n, 5, random_state)
     return _simulate(X, stream, [0.2, 0.4], rho)
 
 
 def misspecified(n: int, strong: bool = False, random_state: Any = 0) -> Simulation:
-    """Appendix C: the weight depends on X1 squared and on X5, weakly or strongly."""
+    """Simulate the paper's design in which the weight depends on X1 squared and on X5.
+
+    Parameters
+    ----------
+    n : int
+        The number of patients.
+    strong : bool, default False
+        Whether that dependence is strong or weak.
+    random_state : int or Generator, default 0
+        The seed.
+
+    Returns
+    -------
+    Simulation
+        The cohort, with the truth.
+
+    Examples
+    --------
+    >>> fc.study.misspecified(100, strong=True).weights.shape
+    (100, 2)
+    """
     X, stream = _covariates(n, 5, random_state)
     square, last = (4, 4) if strong else (1, 0.5)
     weight = expit(square * X[:, 0] ** 2 + _linear(X, (1, -0.5, 0, 0, 1, last)))
@@ -137,11 +300,33 @@ def misspecified(n: int, strong: bool = False, random_state: Any = 0) -> Simulat
 
 
 def bipolar(n: int = 1500, random_state: Any = 0) -> tuple[dict[str, Any], Any, dict[str, Floats]]:
-    """A simulated cohort shaped like STEP-BD's standard care pathway: X, treatment, outcomes.
+    """Simulate a cohort with bipolar disorder, shaped like the paper's case study.
 
-    No value comes from that study. Lower scores are better. An antidepressant eases depression and
-    provokes mania, and does worse on both counts in the young and with substance abuse.
-    Depression has weight expit(-0.8 + 1.5 abuse), and accuracy is expit(1.2 - 0.6 abuse).
+    No value comes from that study. An antidepressant eases depression and provokes mania, and does
+    worse on both counts in the young and with substance abuse. Depression has the weight
+    ``expit(-0.8 + 1.5 abuse)``, and accuracy is ``expit(1.2 - 0.6 abuse)``.
+
+    Parameters
+    ----------
+    n : int
+        The number of patients.
+    random_state : int or Generator, default 0
+        The seed.
+
+    Returns
+    -------
+    X : dict
+        The columns `age` and `substance_abuse`.
+    treatment : (n,) array
+        "SSRI" or "none".
+    outcomes : dict
+        The scores `depression` and `mania`, of which lower is better.
+
+    Examples
+    --------
+    >>> X, treatment, outcomes = fc.study.bipolar(100)
+    >>> list(outcomes)
+    ['depression', 'mania']
     """
     stream = np.random.default_rng(random_state)
     age = (18 + 57 * stream.beta(2, 3, whole_number("n", n, 1))).round()

@@ -34,7 +34,13 @@ def search_findings(solution: LogitSolution) -> Iterator[Finding]:
 
 def why_untold(analysis: Analysis, allowed: MomentSet) -> str:
     """Why some weight could be anything; empty if none could."""
-    if analysis.choice.kappa == 0 or allowed.indifferent(LEVEL):
+    if analysis.choice.kappa == 0:
+        return (
+            "The data cannot tell the weights: beyond the habit, clinicians chose an arm no more "
+            "often where its estimated effects were better. The rule uses equal standardised "
+            "weights instead"
+        )
+    if allowed.indifferent(LEVEL):
         return (
             "The data cannot tell the weights: beyond the habit, there is no clear sign that "
             "clinicians chose an arm more often where its estimated effects were better"

@@ -158,7 +158,7 @@ class LogitChoice(ChoiceModel):
         return facts
 
     def tables(self, schema: Schema, policy: Policy) -> list[tuple[str, list[str], list[Any]]]:
-        if not self.habit_basis:
+        if not (self.habit_basis and self.kappa):  # without decisiveness, there is only habit
             return []
         liking = np.append(
             0, self.habit[:, 0]

@@ -1,0 +1,89 @@
+"""What the plots share: axes, labels, colours and legends."""
+
+from __future__ import annotations
+
+import textwrap
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from fastcomp._data.cohort import Cohort, Schema
+from fastcomp._data.columns import is_number
+from fastcomp._data.encoding import Position, locate
+from fastcomp._runtime.arrays import Floats
+
+FIRST, SECOND = Position(0), Position(1)
+# Apart for colour-blind readers too.
+_COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"
+
+
+def colour(number: int) -> str:
+    return _COLOURS[number % len(_COLOURS)]
+
+
+def axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def text(label: Any) -> str:
+    """A user's name, which matplotlib would read as mathematics or hide from the legend."""
+    escaped = str(label).replace("$", r"\$")
+    return f" {escaped}" if escaped.startswith("_") else escaped
+
+
+def arm_name(schema: Schema, arm: int) -> str:
+    label = schema.arms[arm]
+    return f"arm {label}" if is_number(label) else text(label)
+
+
+def directed(schema: Schema, k: int) -> str:
+    return f"{text(schema.outcomes[k])} ({'higher' if schema.signs[k] > 0 else 'lower'} is better)"
+
+
+def outcome_position(schema: Schema, outcome: str | int) -> int:
+    return locate([outcome], schema.outcomes, "outcome")[0]
+
+
+def covariate(cohort: Cohort, name: str | int) -> tuple[int, Floats, Any]:
+    """Its position, its values (ranks, if it is categorical) and its levels or None."""
+    encoder = cohort.schema.encoder
+    source = locate([name], encoder.names, "The covariate")[0]
+    return source, encoder.column(cohort.X, source), encoder.levels[source]
+
+
+def name_ticks(ax: Axes, labels: list[str]) -> None:
+    crowded = len(labels) * max(map(len, labels)) > 48
+    tilt: dict[str, Any] = (
+        {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+    )
+    ax.set_xticks(range(len(labels)), labels, **tilt)
+
+
+def finish(ax: Axes, xlabel: str, ylabel: str, title: str | None = None, columns: int = 2) -> Axes:
+    """Label the axes in plain numbers, and put the legend above them, where it covers nothing."""
+    ax.set(xlabel=textwrap.fill(xlabel, 60), ylabel=textwrap.fill(ylabel, 50))
+    for axis in (ax.xaxis, ax.yaxis):
+        if isinstance(axis.get_major_locator(), MaxNLocator):
+            axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+            axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value + 0.0:,.10g}"))
+    legend = ax.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=columns,
+        frameon=False,
+        fontsize="small",
+        title=title,
+        title_fontsize="small",
+        alignment="left",
+        borderaxespad=0.2,
+    )
+    for handle in legend.legend_handles:
+        if isinstance(handle, PathCollection):  # points are faint only because there are many
+            handle.set(alpha=1, sizes=[30])
+    return ax
