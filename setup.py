@@ -1,7 +1,7 @@
 """Build the Cython kernels.
 
 FASTCOMP_OPENMP=0 builds without threads. FASTCOMP_CHECKED=1 builds with bounds checks
-and AddressSanitizer.
+and AddressSanitizer. On macOS, FASTCOMP_LIBOMP names the folder that libomp is installed in.
 """
 
 import os
@@ -40,7 +40,8 @@ def openmp_candidates(msvc: bool) -> list[tuple[list[str], list[str]]]:
     if sys.platform == "darwin":
         apple = ["-Xpreprocessor", "-fopenmp"]
         candidates.append((apple, ["-lomp"]))
-        for prefix in ("/opt/homebrew/opt/libomp", "/usr/local/opt/libomp"):
+        chosen = os.environ.get("FASTCOMP_LIBOMP")
+        for prefix in [chosen] if chosen else ["/opt/homebrew/opt/libomp", "/usr/local/opt/libomp"]:
             link = [f"-L{prefix}/lib", f"-Wl,-rpath,{prefix}/lib", "-lomp"]
             candidates.append(([*apple, f"-I{prefix}/include"], link))
     return candidates

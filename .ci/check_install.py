@@ -3,14 +3,19 @@
 import sys
 from pathlib import Path
 
+from threadpoolctl import threadpool_info
+
 import fastcomp as fc
 
 assert Path(sys.prefix).resolve() in Path(fc.__file__).resolve().parents, fc.__file__
 assert Path(fc.__file__).with_name("py.typed").exists()
 config = fc.show_config()
-assert config["openmp"] == ("--serial" not in sys.argv) or sys.platform == "darwin"
+assert config["openmp"] == ("--serial" not in sys.argv), "a wheel must have OpenMP"
+if "--libomp" in sys.argv:
+    assert "libomp" in [library["prefix"] for library in threadpool_info()]
 cohort = fc.study.patient_specific(1000)
 rule = fc.CompositeRule().fit(*cohort.data)
 assert cohort.error_rate(rule.predict(cohort.X)) < 0.1
 assert fc.bootstrap(rule, *cohort.data, n_draws=4).weights.std(axis=0).all()
+assert fc.LogitRule().fit(*fc.study.logit_clinicians(1000).data).decisiveness_ > 0.2
 assert "0.33 / " in str(fc.study.run("variable-accuracy", replications=2))

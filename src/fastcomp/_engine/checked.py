@@ -240,7 +240,8 @@ class ArrayFunctions:
         --------
         >>> ones, contrasts = np.ones((3, 1)), [[1, -3], [1, -1], [3, -1]]
         >>> steps, uniforms = [[0.6], [-1.0]], [0.9, 0.9]
-        >>> fc.kernels.metropolis(ones, ones, contrasts, [0, 1, 1], [-0.3], steps, uniforms).accepted
+        >>> chain = fc.kernels.metropolis(ones, ones, contrasts, [0, 1, 1], [-0.3], steps, uniforms)
+        >>> chain.accepted
         array([ True, False])
         """
         problem = self._check.problem(utility_design, accuracy_design, contrasts, treatment, ridge)

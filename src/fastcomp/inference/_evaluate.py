@@ -16,7 +16,6 @@ from fastcomp._report.tables import Table, TableResult
 from fastcomp._runtime.arguments import number_between, one_of, whole_number
 from fastcomp._runtime.arrays import Floats, Ints
 from fastcomp._runtime.blas import serial_blas
-from fastcomp._runtime.cautions import listing
 from fastcomp._runtime.limits import MAX_REPEATS
 from fastcomp._runtime.seeds import resolve_seed, streams
 from fastcomp._runtime.tasks import progress_bar
@@ -77,13 +76,19 @@ def _tradeoff(analysis: Analysis, curve: Floats) -> TableResult:
 
 
 def _dominant(cohort: Cohort, influence: Floats) -> tuple[Ints, list[str]]:
-    shares = influence**2 / (influence @ influence or 1)
-    found = np.flatnonzero(shares > max(_DOMINANT, 25 / len(shares)))
+    names, arms = cohort.schema.outcomes, cohort.schema.arms
+    labels = [f"the learned rule's {each}" for each in (*names, "value", "gain")]
+    labels += [f"the effect of {arm!r} on {name}" for arm in arms[1:] for name in names]
+    shares = influence**2 / np.maximum(np.einsum("ij,ij->j", influence, influence), 1e-300)
+    found = np.flatnonzero(shares.max(axis=1) > max(_DOMINANT, 25 / len(shares)))
+    cases = "; ".join(
+        f"row {cohort.positions[i]} makes {shares[i].max():.0%} of the variance of "
+        f"{labels[shares[i].argmax()]}"
+        for i in found[:5]
+    )
     note = (
-        f"Caution: the data's row{'s' * (len(found) > 1)} "
-        f"{listing(cohort.positions[found].tolist())} (counting from 0) made "
-        f"{shares[found].sum():.0%} of the variance of the learned rule's gain. Check for errors "
-        "there; if there are none, raise clip to see whether the conclusion stands."
+        f"Caution: Single patients dominate some estimates: {cases} (rows count from 0). Check "
+        "them for errors; if there are none, raise clip to see whether the conclusion stands."
     )
     return cohort.positions[found], [note] * bool(len(found))
 

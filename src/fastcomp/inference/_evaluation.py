@@ -58,7 +58,7 @@ class Evaluation(Result):
     n_repeats : int
         How many times the cross-fitting was repeated.
     influential_rows : array of int
-        The positions of any patients who dominate the learned rule's gain.
+        The positions of any patients who dominate an estimate of the learned rule, or an effect.
     n_clipped, n_dropped : int
         The patients whose propensities were clipped in an average repeat, and the rows left out
         for missing values.

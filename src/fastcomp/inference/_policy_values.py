@@ -35,7 +35,7 @@ class Split:
 
     estimates: Floats
     variances: Floats
-    influence: Floats  # (n,): each patient's part of the error in the learned rule's gain
+    influence: Floats  # each patient's part of the error: of the learned rule, then of the effects
     inverse: Floats  # (n,): one over the chance of the arm received
     n_clipped: int
 
@@ -109,7 +109,8 @@ class Scorer:
         for scores, unseen in later:
             add(scores - first[0], unseen + first[1])
         estimates, variances = map(np.array, zip(*rows, strict=True))
-        influence = (learned[0][:, -1] - estimates[0, -1]) * cohort.mass
+        watched = np.hstack([learned[0], *((scores - first[0])[:, :size] for scores, _ in later)])
+        influence = (watched - cohort.mean(watched)) * cohort.mass[:, None]
         return Split(
             estimates,
             variances,

@@ -185,8 +185,8 @@ def noisy_outcome(n: int, kind: str = "noisy normal", random_state: Any = 0) -> 
 
     Examples
     --------
-    >>> np.unique(-fc.study.noisy_outcome(600, "5% event").outcomes[:, 1]).tolist()
-    [0.0, 1.0]
+    >>> np.unique(fc.study.noisy_outcome(600, "5% event").outcomes[:, 1]).tolist()
+    [-1.0, 0.0]
     """
     one_of("kind", kind, NOISY_KINDS)
     stream = np.random.default_rng(random_state)

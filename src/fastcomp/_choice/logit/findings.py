@@ -21,8 +21,8 @@ def search_findings(solution: LogitSolution) -> Iterator[Finding]:
         yield Finding(
             "separation",
             "Separation: some patients' arms are predicted perfectly, so decisiveness or the "
-            "habit has no finite maximum and its size means little. Merge rare levels of the "
-            "habit's columns; if clinicians never err, use CompositeRule.",
+            "habit has no finite maximum, and the weights' intervals may be the whole range. "
+            "Merge rare levels of the habit's columns; if clinicians never err, use CompositeRule.",
         )
     elif not solution.converged:
         yield Finding(
@@ -55,14 +55,16 @@ def why_untold(analysis: Analysis, allowed: MomentSet) -> str:
 
 
 def check_model(analysis: Analysis) -> Checks:
-    cohort, predictions, form = analysis.cohort, analysis.predictions, reduced_form(analysis)
+    cohort, predictions = analysis.cohort, analysis.predictions
     chances = analysis.choice.probabilities(predictions)[np.arange(len(cohort.X)), cohort.arms]
     figures = {"log-likelihood": cohort.mass @ np.log(chances) * cohort.weight_unit}
-    if analysis.settings.stated:
+    # A separated fit has its own warning, and its errors say nothing.
+    if analysis.settings.stated or analysis.search_findings:
         return Checks([], figures)
+    form = reduced_form(analysis)
     allowed = MomentSet.of(form, predictions.policy.constant_weights)
-    # Weights that differ between patients, or a separated fit, would fail the test by themselves.
-    testable = predictions.policy.constant and not analysis.search_findings
+    # Weights that differ between patients would fail the test by themselves.
+    testable = predictions.policy.constant
     untold, pvalue = why_untold(analysis, allowed), other_grounds_pvalue(form) if testable else None
     checks: dict[str, tuple[object, str]] = {
         "weights_unidentified": (

@@ -1,0 +1,77 @@
+"""Every vector primitive, through the kernels that use it, on the fastest instruction set.
+
+These tests need NumPy and SciPy alone, and are short enough to run on an emulated processor.
+"""
+
+import platform
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import fastcomp as fc
+from fastcomp import kernels, reference
+from fastcomp.kernels import _machine
+
+
+def case(n, p, outcomes):
+    rng = np.random.default_rng(n + p)
+    design, contrasts = rng.normal(size=(n, p)), rng.normal(size=(n, outcomes))
+    design[:, 0] = 1
+    return design, contrasts, (contrasts.sum(axis=1) >= 0) == (rng.random(n) < 0.7), rng
+
+
+def test_arm_runs_neon():
+    on_arm = platform.machine().lower() in ("aarch64", "arm64")
+    assert (_machine.instruction_sets()[0] == "neon") == on_arm
+
+
+@pytest.mark.parametrize(
+    ("n", "p", "outcomes"), [(130, 3, 2), (333, 11, 2), (200, 4, 3), (4000, 2, 3)]
+)
+def test_agreement_and_chains(n, p, outcomes):
+    design, contrasts, treated, rng = case(n, p, outcomes)
+    size = (outcomes - 1) * p
+    arguments = design, contrasts, treated, rng.normal(size=size)
+    assert_array_equal(kernels.agreement(*arguments), reference.agreement(*arguments))
+    walk = (
+        design,
+        design,
+        contrasts,
+        treated,
+        np.zeros(size),
+        rng.normal(0, 30 / n, (150, size)),
+        rng.random(150),
+    )
+    ours, theirs = kernels.metropolis(*walk), reference.metropolis(*walk)
+    assert_array_equal(ours.accepted, theirs.accepted)
+    assert_allclose(ours.beta, theirs.beta, atol=1e-7)
+
+
+def test_the_sweep_with_many_columns():
+    arguments = case(600, 35, 2)[:3]
+    ours, theirs = kernels.constant_search(*arguments), reference.constant_search(*arguments)
+    assert ours.loglik == pytest.approx(theirs.loglik, abs=1e-8)
+
+
+def test_the_conditional_logit():
+    design, _, _, rng = case(301, 2, 2)
+    arguments = rng.normal(size=(301, 4, 3)), rng.integers(4, size=301)
+    settings = {"habit_design": design, "sample_weight": rng.random(301)}
+    ours, theirs = (each.conditional_logit(*arguments, **settings) for each in (kernels, reference))
+    assert_allclose(ours.coefficients, theirs.coefficients, atol=1e-9)
+    assert ours.loglik == pytest.approx(theirs.loglik, abs=1e-9)
+
+
+def test_the_argmin():
+    slopes, features, _, rng = case(150, 3, 4)
+    arguments = rng.random(150), features, slopes, rng.normal(size=(3, 4))
+    assert_allclose(
+        kernels.k_tilde_argmin(*arguments), reference.k_tilde_argmin(*arguments), atol=1e-8
+    )
+
+
+def test_whole_fits_on_two_threads():
+    cohort = fc.study.patient_specific(500)
+    rule = fc.CompositeRule(n_jobs=2).fit(*cohort.data)
+    assert rule.rhat_ <= 1.02 and cohort.error_rate(rule.predict(cohort.X)) < 0.1
