@@ -86,7 +86,7 @@ def _suspect_columns(table: Floats) -> Bools:
 
 
 def outlier_findings(table: Floats, names: Sequence[str], rows: Ints) -> Iterator[Finding]:
-    for j in np.flatnonzero(_suspect_columns(table)) if table.size else ():
+    for j in np.flatnonzero(_suspect_columns(table)).tolist() if table.size else ():
         values, counts = np.unique(table[:, j], return_counts=True)
         if len(values) < 3:
             continue

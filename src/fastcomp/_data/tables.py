@@ -74,7 +74,9 @@ class Source:
     def read(self, readings: Sequence[Reading] | None = None) -> Columns:
         _require_distinct(self.names, self.role)
         how = readings or [Reading()] * len(self.names)
-        loaded = [load(*each) for load, *each in zip(self.loaders, self.names, how, strict=True)]
+        loaded = [
+            load(name, each) for load, name, each in zip(self.loaders, self.names, how, strict=True)
+        ]
         columns = [column for column, _ in loaded]
         if len({len(column.values) for column in columns}) > 1:
             lengths = ", ".join(f"{column.name!r} has {len(column.values)}" for column in columns)

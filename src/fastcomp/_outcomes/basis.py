@@ -74,7 +74,7 @@ def _triangle(
         block *= roots[rows]
         gram += block @ block.T
     with suppress(np.linalg.LinAlgError):
-        triangle = np.linalg.cholesky(gram - np.outer(rest, rest)).T
+        triangle = np.asarray(np.linalg.cholesky(gram - np.outer(rest, rest)).T, np.float64)
         if (np.diag(triangle) ** 2 > _WELL_APART * np.diag(gram)).all():
             return triangle, rest
     # Squaring would lose nearly collinear columns, so factorise the rows themselves.

@@ -176,19 +176,20 @@ cdef double tolerance(const Choices* choices) noexcept nogil:
 cdef int climb(Ascent* ascent, bint evaluated, double settled) except -1 nogil:
     """From beta to the maximum. `evaluated` says that the totals are already beta's."""
     cdef const Choices* choices = ascent.choices
-    cdef Py_ssize_t j, iteration = 0, size = choices.size
+    cdef Py_ssize_t j, _iteration, size = choices.size
     cdef double decrement = 0, unit = choices.total_weight / choices.n
     if not evaluated:
         for j in range(size):
             ascent.beta[j] *= ascent.usable[j]
         evaluate(ascent)
-    for iteration in range(MAX_ITERATIONS):
+    for _iteration in range(MAX_ITERATIONS):
         check_stop(choices.stop)
         decrement = bounded_step(ascent)
         if decrement < unit * CONVERGED or reach(ascent) < settled:
+            ascent.converged = True
             break
         line_search(ascent)
-    ascent.converged = iteration + 1 < MAX_ITERATIONS or decrement < unit * NEARLY_SETTLED
+        ascent.converged = decrement < unit * NEARLY_SETTLED
     for j in range(size):
         if j < choices.bounded:
             ascent.step[j] = max(ascent.step[j], -ascent.beta[j])

@@ -187,7 +187,7 @@ def tradeoff(
     order, ax = np.unique(weights[:, 0], return_index=True)[1], axes(ax)
     ax.plot(*means[order].T, ".-", color="0.45", label="best rule at each constant weight")
     barred = order[:: max(1, (len(order) - 1) // 4)]
-    points = [
+    points: list[tuple[Any, Any, dict[str, Any]]] = [
         (means[barred], errors[barred], {"fmt": "none", "ecolor": "0.75", "zorder": 1}),
         (
             evaluation.outcomes[:1, shown],
@@ -205,12 +205,9 @@ def tradeoff(
             np.clip([centres - z * spreads, centres + z * spreads], *evaluation._limits[:, shown])
             - centres
         )
-        ax.errorbar(*centres.T, bars[..., 1], bars[..., 0], elinewidth=1, **style)
-    return finish(
-        ax,
-        *(f"mean {directed(schema, k)}" for k in shown),
-        f"held out, with {100 * level:g}% intervals",
-    )
+        ax.errorbar(centres[:, 0], centres[:, 1], bars[..., 1], bars[..., 0], elinewidth=1, **style)
+    x_name, y_name = (f"mean {directed(schema, k)}" for k in shown)
+    return finish(ax, x_name, y_name, f"held out, with {100 * level:g}% intervals")
 
 
 def _subgroups(cohort: Cohort, by: str | int | None) -> tuple[str, dict[str, Bools]]:

@@ -21,7 +21,7 @@ from fastcomp.reference._tuning import thinned
 
 def _guide(proposals: Proposals, theta: Floats) -> tuple[Floats, Floats, float]:
     """Theta whitened, each component's share of the density there, and the log of that density."""
-    white = np.linalg.solve(proposals.root, theta)
+    white = np.asarray(np.linalg.solve(proposals.root, theta), np.float64)
     squares = np.sum((white - proposals.means) ** 2, axis=1) / proposals.spreads**2
     logs = proposals.log_shares - len(theta) * np.log(proposals.spreads) - squares / 2
     densities = np.exp(logs - logs.max())

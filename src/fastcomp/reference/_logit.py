@@ -106,7 +106,7 @@ def fit_logit(
     unit = total / len(likelihood.weights)
 
     def objective(loglik: float, beta: Floats) -> float:
-        return loglik - (beta @ floor @ beta + ridge @ (beta - centre) ** 2) / 2
+        return loglik - float(beta @ floor @ beta + ridge @ (beta - centre) ** 2) / 2
 
     if start is not None:
         beta = start * usable
@@ -145,7 +145,7 @@ def fit_logit(
     release = _solve(hessian, floor @ final, free)
     separated = bool(release @ gram @ release > SEPARATED * unit)
     return LogitSolution(
-        final, min(loglik, 0.0), hessian, separated, bool(decrement < NEARLY_SETTLED * unit)
+        final, min(float(loglik), 0.0), hessian, separated, bool(decrement < NEARLY_SETTLED * unit)
     )
 
 

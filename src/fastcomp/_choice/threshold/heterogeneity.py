@@ -8,7 +8,7 @@ from fastcomp._choice.interface import Analysis, NullDraws
 from fastcomp._choice.policy import Groundwork
 from fastcomp._choice.resampling import Resampling
 from fastcomp._choice.threshold.joint import JointPosterior
-from fastcomp._choice.threshold.planning import heterogeneity_plan, make_problem
+from fastcomp._choice.threshold.planning import CHAINS, heterogeneity_plan, make_problem
 from fastcomp._choice.threshold.refitting import convergence_note, run_refits
 from fastcomp._choice.threshold.search import accuracy_basis
 from fastcomp._choice.threshold.simulation import make_generative
@@ -31,7 +31,9 @@ def null_draws(analysis: Analysis, resampling: Resampling) -> NullDraws:
         # Noisy contrasts misplace the boundary, and varying weights can mend that. The draws must
         # have the same chance, so they come from the boundary that clinicians really follow.
         arguments = designs[designs.full_basis], designs[accuracy], ground.scales, weights, settings
-        posterior = JointPosterior.sample(cohort, *arguments, streams(resampling.seed, "joint", 2))
+        posterior = JointPosterior.sample(
+            cohort, *arguments, streams(resampling.seed, "joint", CHAINS)
+        )
         weights, ground = posterior.sharpen(ground)
     constant = ground.predictions(designs.basis([]), found.samples[0], weights, settings)
     agree = constant.recommended == cohort.arms

@@ -28,6 +28,7 @@ from fastcomp._runtime.seeds import streams
 
 _SWEEPS = 30
 _STARTS = 32
+_STRAY = 10.0  # in log-likelihood, beyond what a chain wanders by
 
 
 def _starting_point(
@@ -61,6 +62,21 @@ def _starting_point(
         (weights[best], boundaries[1])
         if other - candidates[best][0] > own
         else (start, boundaries[0])
+    )
+
+
+def _without_strays(samples: JointSamples, problem: Problem, engine: Engine) -> JointSamples:
+    """Leave out any chain that is stuck in a mode too low to hold any of the posterior."""
+    if len(samples.acceptance) == 1:
+        return samples
+    agree = (samples.boundaries[:, -1] @ problem.utility_design.T >= 0) == problem.treated
+    logliks = engine.fit_each(problem.accuracy_design, agree, problem.ridge, 1).loglik
+    kept = logliks >= logliks.max() - _STRAY - 3 * np.sqrt(samples.boundaries.shape[2])
+    return JointSamples(
+        samples.log_odds[kept],
+        samples.boundaries[kept],
+        samples.acceptance[kept],
+        samples.converged,
     )
 
 
@@ -99,10 +115,10 @@ class JointPosterior:
             boundary, error.effects[0], covariance, log_odds(weights).ravel(), gamma
         )
         length = joint_length(settings, q)
-        return cls(
-            error,
-            settings.engine.sample_joint(problem, length, JOINT_KEPT, generators, settings.threads),
+        samples = settings.engine.sample_joint(
+            problem, length, JOINT_KEPT, generators, settings.threads
         )
+        return cls(error, _without_strays(samples, boundary, settings.engine))
 
     @classmethod
     def of(cls, analysis: Analysis, seed: int) -> JointPosterior:
