@@ -106,8 +106,8 @@ cdef int least_squares(Arena* arena, const Generative* model, const unsigned cha
     return 0
 
 
-cdef double outcome_error(const Generative* model, const Problem* problem, const unsigned char* agree,
-                          const double* baseline) noexcept nogil:
+cdef double outcome_error(const Generative* model, const Problem* problem,
+                          const unsigned char* agree, const double* baseline) noexcept nogil:
     """The error in a refitted rule's value, had the generating weights been known."""
     cdef const double* known = model.constant_weights
     cdef Py_ssize_t i, k, size = problem.outcomes

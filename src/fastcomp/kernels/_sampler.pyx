@@ -102,7 +102,8 @@ cdef int run_adaptive(Arena* arena, Chain* chain, const Sampling* sampling, bitg
                       Run* run) except -1 nogil:
     """Warm up on a likelihood that sharpens, while tuning the three moves; then keep samples."""
     cdef Py_ssize_t size = chain.size, rows = chain.boundary.problem.outcomes - 1
-    cdef Py_ssize_t t, j, d = size // rows, kept = 0, warm_up = sampling.length * WARM_UP_TENTHS // 10
+    cdef Py_ssize_t t, j, d = size // rows, kept = 0
+    cdef Py_ssize_t warm_up = sampling.length * WARM_UP_TENTHS // 10
     cdef bint accepted
     cdef double log_threshold, power, new_prior
     cdef double prior = log_prior(sampling, chain.current.theta, rows, d)

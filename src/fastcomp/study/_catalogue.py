@@ -100,7 +100,7 @@ STUDIES = {
         _robustness.logit_design, {"design": tuple(_robustness.DESIGNS), "noise": _NOISES}, _LOGIT
     ),
     "logit-elsewhere": Study(
-        _robustness.logit, {"clinician": ("paper", "other grounds"), "noise": _NOISES}, _LOGIT
+        _robustness.logit, {"clinician": ("paper", "other grounds"), "noise": _NOISES[:1]}, _LOGIT
     ),
     "logit-patients": Study(
         _robustness.logit_patients,

@@ -96,7 +96,7 @@ def logit_design(stream: Stream, design: str, noise: float) -> Figures:
 def logit_patients(stream: Stream, slopes: str, noise: float) -> Figures:
     cohort, new = _pair(stream, "habit", noise, slopes=SLOPES[slopes])
     rule = _logit_rule(stream, cohort, utility="covariates")
-    low, high = _draws(rule, cohort, 99).weight_interval(new.X[:200])
+    low, high = _draws(rule, cohort, 39).weight_interval(new.X[:200])
     figures = {
         "covers": covered((low, high), new.weights[:200]),
         "width": float(np.mean(high - low)),

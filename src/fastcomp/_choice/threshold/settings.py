@@ -73,7 +73,7 @@ class ThresholdSettings(Settings):
         if self.utility not in ("constant", ()):
             raise ValueError(
                 'method="joint" needs utility="constant": with patient-specific weights its chains '
-                "do not mix. Use the default method for those."
+                "mix too slowly. Use the default method for those."
             )
         if self.outcome_model is not None:
             raise ValueError(
