@@ -8,6 +8,7 @@ import subprocess
 import sys
 from importlib.metadata import version
 from pathlib import Path
+from statistics import geometric_mean
 
 from matplotlib.figure import Figure
 
@@ -17,6 +18,13 @@ ROOT = Path(__file__).resolve().parents[1]
 RESULTS = ROOT / ".benchmarks" / "latest.json"
 MARK = "<!-- benches/run.py writes everything below -->"
 LOGISTIC_RIVALS = "statsmodels", "scikit-learn", "scikit-learn L-BFGS"
+ON_TWO_THREADS = (
+    "whole default fit",
+    "40 chains",
+    "20,000 argmin draws",
+    "999 refits, constant weights",
+    "199 refits, patient-specific weights",
+)
 
 
 class Results:
@@ -46,59 +54,139 @@ def times(ratio):
     return "not run" if ratio != ratio else f"{float(f'{ratio:.3g}'):,g}×"
 
 
+def with_rhat(facts):
+    return f" (R-hat {facts['rhat']:.2f})" if facts.get("rhat") else ""
+
+
 def table(headers, rows):
     lines = [headers, ["---"] * len(headers), *rows]
     return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
 
 
-def targets(results):
-    """Work, rival, measured ratio and target."""
-    seconds, ratio, chain = (
-        results.seconds,
-        results.ratio,
-        results.seconds("chain", 500, "reference"),
-    )
+def against_rivals(results):
+    """Work, rival, and how many times as fast."""
+    seconds, ratio = results.seconds, results.ratio
     logistic = min(ratio("logistic fit", 5000, who) for who in LOGISTIC_RIVALS)
     exact = seconds("101-point grid", 5000, "reference") / seconds("exact search", 5000)
-    scaling = [
-        (work, "one thread, on two", 1 / ratio(work, 500, "two threads"), 1.8)
-        for work in (
-            "40 chains",
-            "20,000 argmin draws",
-            "999 refits, constant weights",
-            "199 refits, patient-specific weights",
+    rows = [
+        ("chain, n = 500", name, ratio("chain", 500, name.removeprefix("the ")))
+        for name in ("the reference", "Numba", "R")
+    ]
+    rows += [
+        ("chain, n = 100,000", "the reference", ratio("chain", 100_000, "reference")),
+        ("chain, n = 100, separation", "the reference", ratio("chain", 100, "reference")),
+        (
+            "whole fit of one literal chain, n = 500",
+            "the reference",
+            ratio("whole fit of one literal chain", 500, "reference"),
+        ),
+        ("logistic fit, n = 5,000", "statsmodels or scikit-learn", logistic),
+        ("exact search, n = 5,000", "the reference's grid", exact),
+        *(
+            ("argmin, n = 500", who, ratio("1,000 argmin draws", 500, who))
+            for who in ("HiGHS", "R")
+        ),
+        ("agreement, n = 100,000", "plain NumPy", ratio("agreement", 100_000, "plain NumPy")),
+    ]
+    for n in (5000, 100_000):
+        rows += [
+            (
+                f"conditional logit, n = {n:,}",
+                name,
+                ratio("conditional logit", n, name.removeprefix("the ")),
+            )
+            for name in ("the reference", "xlogit")
+        ]
+    return rows
+
+
+def other_ratios(results):
+    seconds, chain = results.seconds, results.seconds("chain", 500, "reference")
+
+    def on_first(work, n, p):
+        facts = results.facts.get((work, n, p, "first release"), {})
+        return facts.get("first_seconds", float("nan")) / facts.get("seconds", 1)
+
+    for n in (5000, 100_000):
+        yield (
+            f"logit bootstrap draw, n = {n:,}",
+            "one xlogit fit",
+            seconds("conditional logit", n, "xlogit") / seconds("logit bootstrap draw", n),
         )
-    ]
-    return [
-        ("chain, n = 500", "the reference", ratio("chain", 500, "reference"), 200),
-        ("chain, n = 500", "Numba", ratio("chain", 500, "Numba"), 20),
-        ("chain, n = 500", "R", ratio("chain", 500, "R"), 1000),
-        ("chain, n = 100,000", "the reference", ratio("chain", 100_000, "reference"), 500),
-        ("chain, n = 100, separation", "the reference", ratio("chain", 100, "reference"), 50),
-        ("logistic fit, n = 5,000", "statsmodels or scikit-learn", logistic, 5),
-        ("exact search, n = 5,000", "the reference's grid", exact, 30),
-        ("argmin, n = 500", "HiGHS", ratio("1,000 argmin draws", 500, "HiGHS"), 100),
-        ("argmin, n = 500", "R", ratio("1,000 argmin draws", 500, "R"), 8),
-        *scaling,
+        yield (
+            f"whole fit on a grid, n = {n:,}",
+            "the first release's reference",
+            on_first("grid", n, 6),
+        )
+        two, three = (seconds(f"40,000 steps, {k} outcomes", n) for k in (2, 3))
+        yield f"40,000 steps with two outcomes, n = {n:,}", "three outcomes", three / two
+    yield "each draw of the RHC test, p = 16", "the first release", on_first("RHC test", 5734, 16)
+    small, large = (seconds("whole constant fit", 20_000, p=p) for p in (100, 200))
+    yield "whole constant fit, n = 20,000, p = 100", "p = 200", large / small
+    yield (
+        "whole default fit, n = 500",
+        "500 reference steps",
+        chain / 20 / seconds("whole default fit", 500),
+    )
+    yield (
+        "test with 999 draws, n = 500, two threads",
+        "3 reference chains",
+        3 * chain / seconds("test, 999 draws", 500, "two threads"),
+    )
+    for work in ON_TWO_THREADS:
+        yield (
+            f"{work}, n = 500, two threads",
+            "one thread",
+            1 / results.ratio(work, 500, "two threads"),
+        )
+
+
+def convergence(results):
+    runs = [facts for (*_, who), facts in results.facts.items() if who == "convergence"]
+    rows = [
         (
-            "default fit, n = 500",
-            "500 reference steps",
-            chain / 20 / seconds("whole default fit", 500),
-            1,
-        ),
-        (
-            "test, n = 500, two threads",
-            "3 reference chains",
-            3 * chain / seconds("test, 999 draws", 500, "two threads"),
-            1,
-        ),
+            f["work"],
+            f"{f['n']:,}",
+            f["p"],
+            duration(f["seconds"]),
+            f"{f['rhat']:.3f}",
+            f"{f['ess']:.0f}",
+            f"{f['rate']:,.0f}",
+            times(f["rate"] / f["first_rate"]),
+            f"{f['first_rhat']:.2f}",
+        )
+        for f in runs
     ]
+    headers = (
+        "cohort",
+        "n",
+        "p",
+        "time",
+        "R-hat",
+        "effective samples",
+        "each second",
+        "against the first release",
+        "its R-hat",
+    )
+    mean = geometric_mean(f["rate"] / f["first_rate"] for f in runs)
+    return (
+        "Default fits with three seeds: the median time, the worst R-hat and the fewest effective "
+        f"samples. Over these cohorts, effective samples come {times(mean)} as fast as in the "
+        f"first release (geometric mean).\n\n{table(headers, rows)}"
+    )
 
 
 def all_times(results):
     jobs = {}
     for (work, n, p, who), facts in results.facts.items():
-        if who not in ("machine", "against the limit", "scale", "after NumPy"):
+        if who not in (
+            "machine",
+            "against the limit",
+            "scale",
+            "after NumPy",
+            "convergence",
+            "first release",
+        ):
             jobs.setdefault((work, n, p), {})[who] = facts
     for (work, n, p), by_who in jobs.items():
         ours = by_who.pop("fastcomp", None)
@@ -109,7 +197,13 @@ def all_times(results):
         ]
         if ours and "acceptance" in ours:
             work += f" (acceptance {ours['acceptance']:.2f})"
-        yield work, f"{n:,}", p, duration(ours["seconds"]) if ours else "", ", ".join(others)
+        yield (
+            work,
+            f"{n:,}",
+            p,
+            duration(ours["seconds"]) + with_rhat(ours) if ours else "",
+            ", ".join(others),
+        )
 
 
 def hardware_limits(results):
@@ -136,12 +230,12 @@ def hardware_limits(results):
 
 
 def scale(results):
-    for utility in ("constant", "covariates"):
-        small, large = (results.facts.get((utility, n, 20, "scale")) for n in (10**5, 10**6))
-        if small and large:
-            spans = duration(small["seconds"]), duration(large["seconds"])
+    for work, n, p, who in results.facts:
+        if who == "scale" and n == 10**5 and (work, 10**6, p, who) in results.facts:
+            small, large = results.facts[work, n, p, who], results.facts[work, 10**6, p, who]
+            spans = (duration(f["seconds"]) + with_rhat(f) for f in (small, large))
             yield (
-                utility,
+                work,
                 *spans,
                 times(large["seconds"] / small["seconds"]),
                 f"{large['memory']:.1f} × X",
@@ -151,26 +245,28 @@ def scale(results):
 def page(results):
     cpu, added = results.machine["cpu"], results.seconds("import", 0, "after NumPy", 0)
     packages = ", ".join(
-        f"{x} {version(x)}" for x in ("numpy", "scipy", "numba", "statsmodels", "scikit-learn")
+        f"{x} {version(x)}"
+        for x in ("numpy", "scipy", "numba", "statsmodels", "scikit-learn", "xlogit")
     )
     goals = [
-        (work, rival, times(ratio), times(target))
-        for work, rival, ratio, target in targets(results)
+        (*row[:2], times(row[2])) for row in (*against_rivals(results), *other_ratios(results))
     ]
     return "\n\n".join(
         [
             f"Hardware: {cpu['brand_raw']} at {cpu.get('hz_actual_friendly', 'an unknown clock')}, "
             f"{cpu['count']} cores, {_machine.instruction_set()}, {results.machine['system']}. "
             f"Python {results.machine['python_version']}, {packages}.",
-            "## Against the targets",
+            "## Time to a converged answer",
+            convergence(results),
+            "## Against rivals",
             "![Speed relative to each rival](speed.png)",
-            table(("work, p = 6", "as fast as", "measured", "target"), goals),
+            table(("work (p = 6 unless said)", "against", "times as fast"), goals),
             "## Against the hardware",
             hardware_limits(results),
             "## Scale",
             f"Default fits, p = 20. `import fastcomp` adds {duration(added)} to importing NumPy.",
             table(
-                ("utility", "n = 100,000", "n = 1,000,000", "growth", "peak memory, data included"),
+                ("rule", "n = 100,000", "n = 1,000,000", "growth", "peak memory, data included"),
                 scale(results),
             ),
             "## All times",
@@ -180,8 +276,8 @@ def page(results):
 
 
 def draw(results, path):
-    rows = [row for row in targets(results) if row[3] >= 5 and row[2] == row[2]][::-1]
-    ax = Figure((8, 3.6), layout="constrained").subplots()
+    rows = [row for row in against_rivals(results) if row[2] == row[2]][::-1]
+    ax = Figure((9, 5), layout="constrained").subplots()
     labels = [f"{work}, against {rival}" for work, rival, *_ in rows]
     bars = ax.barh(labels, [row[2] for row in rows], color="#0072B2", log=True)
     ax.bar_label(bars, [times(row[2]) for row in rows], padding=3)

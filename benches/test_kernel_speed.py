@@ -14,6 +14,7 @@ from sklearn.linear_model import LogisticRegression
 from fastcomp import kernels, reference
 
 BACKENDS = {"fastcomp": kernels, "reference": reference}
+OTHER = {"fastcomp": reference, "reference": kernels}
 each_size = pytest.mark.parametrize("size", inputs.SIZES, ids=str)
 
 
@@ -29,7 +30,24 @@ def test_agreement(measure, size, who):
     found = measure(
         "agreement", size, who, partial(BACKENDS[who].agreement, *arguments, n_threads=1)
     )
-    assert_array_equal(found, reference.agreement(*arguments))
+    assert_array_equal(found, OTHER[who].agreement(*arguments))
+
+
+@each_size
+def test_agreement_in_plain_numpy(measure, size):
+    design, contrasts, treated, theta = arguments = (
+        *inputs.problem(*size),
+        inputs.true_theta(size[1]),
+    )
+
+    def three_lines():
+        weight = 1 / (1 + np.exp(-(design @ theta)))
+        decision = weight * contrasts[:, 0] + (1 - weight) * contrasts[:, 1]
+        return (decision >= 0) == treated
+
+    assert_array_equal(
+        measure("agreement", size, "plain NumPy", three_lines), kernels.agreement(*arguments)
+    )
 
 
 @pytest.mark.parametrize("who", [*BACKENDS, "statsmodels", "scikit-learn", "scikit-learn L-BFGS"])
@@ -44,7 +62,8 @@ def test_logistic(measure, size, who):
         "scikit-learn": lambda: unpenalised(solver="newton-cholesky").fit(design, agree).coef_[0],
         "scikit-learn L-BFGS": lambda: unpenalised().fit(design, agree).coef_[0],
     }
-    assert_allclose(measure("logistic fit", size, who, fits[who]), fits["reference"](), atol=1e-3)
+    expected = fits["statsmodels" if who == "reference" else "reference"]()
+    assert_allclose(measure("logistic fit", size, who, fits[who]), expected, atol=1e-3)
 
 
 @pytest.mark.parametrize("who", BACKENDS)
@@ -63,14 +82,18 @@ def test_grid(measure, size, who):
     arguments = inputs.problem(*size)
     run = partial(BACKENDS[who].constant_search, *arguments, grid=101, n_threads=1)
     found = measure("101-point grid", size, who, run)
-    assert_array_equal(found.weights, kernels.constant_search(*arguments, grid=101).weights)
+    assert_array_equal(found.weights, OTHER[who].constant_search(*arguments, grid=101).weights)
 
 
 @each_size
 def test_exact_search(measure, size):
-    search = partial(kernels.constant_search, *inputs.problem(*size), n_threads=1)
+    design, contrasts, treated = inputs.problem(*size)
+    search = partial(kernels.constant_search, design, contrasts, treated, n_threads=1)
+    found = measure("exact search", size, "fastcomp", search)
+    theirs = reference.profile_fit(design, (contrasts @ found.weights >= 0) == treated)
+    assert found.loglik == pytest.approx(theirs.loglik, abs=1e-6)
     assert (
-        measure("exact search", size, "fastcomp", search).loglik >= search(grid=101).loglik - 1e-8
+        found.loglik >= reference.constant_search(design, contrasts, treated, grid=11).loglik - 1e-8
     )
 
 
@@ -92,7 +115,9 @@ def test_chain(measure, size, who):
     if who == "Numba":
         numba_chain.metropolis(*inputs.chain(*size, 2))  # compile
     found = measure("chain", size, who, runs[who], inputs.STEPS / steps, acceptance=expected.mean())
-    assert_array_equal(found, expected)
+    if who == "fastcomp":  # the reference would take minutes over the whole chain
+        expected = reference.metropolis(*inputs.chain(*size, affordable(size, steps, 1e7))).accepted
+    assert_array_equal(found[: len(expected)], expected)
 
 
 @pytest.mark.parametrize("size", inputs.SIZES[:4], ids=str)
@@ -114,12 +139,12 @@ def test_k_tilde(measure, size, who):
     arguments = weights[:, None] * inputs.problem(*size)[0], features, slopes, z, z[:, : size[1]]
     run = partial(BACKENDS[who].k_tilde, *arguments, n_threads=1)
     found = measure("1,000 k-tilde draws", size, who, run, inputs.DRAWS / len(z))
-    assert_allclose(found, reference.k_tilde(*arguments), atol=1e-10)
+    assert_allclose(found, OTHER[who].k_tilde(*arguments), atol=1e-10)
 
 
-def check_argmin(size, found):
+def check_argmin(size, found, other=kernels):
     weights, features, slopes, z = inputs.deviations(*size)
-    ours = kernels.k_tilde_argmin(weights, features, slopes, z[:2])
+    ours = other.k_tilde_argmin(weights, features, slopes, z[:2])
     objectives = [np.abs(z[:2] @ features.T + u @ slopes.T) @ weights for u in (found[:2], ours)]
     assert_allclose(*objectives, rtol=1e-6)
 
@@ -139,7 +164,11 @@ def test_argmin(measure, size, who):
     z = z[: affordable(size, inputs.DRAWS, 3e7 if who == "fastcomp" else 3e5)]
     solve = highs.argmin if who == "HiGHS" else partial(BACKENDS[who].k_tilde_argmin, n_threads=1)
     run = partial(solve, *arguments, z)
-    check_argmin(size, measure("1,000 argmin draws", size, who, run, inputs.DRAWS / len(z)))
+    check_argmin(
+        size,
+        measure("1,000 argmin draws", size, who, run, inputs.DRAWS / len(z)),
+        OTHER.get(who, kernels),
+    )
 
 
 @pytest.mark.parametrize("size", inputs.SIZES[:4], ids=str)

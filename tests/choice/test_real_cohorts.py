@@ -58,6 +58,8 @@ def test_the_logit_model_cannot_tell_the_clinical_weights(cohorts, name):
     with pytest.warns(fc.FastcompWarning, match="cannot tell the weights"):
         rule = fc.LogitRule(lower_is_better=1).fit(*data)
     assert fc.bootstrap(rule, *data, n_draws=19).exchange_rate(0, 1) == (0, np.inf)
+    # On RHC the paper's model wins only by imitating the plain one, so it is not recommended.
+    assert "paper_model_better" not in fc.diagnose(rule, *data).codes
 
 
 def test_the_default_converges_on_rhc(cohorts):

@@ -148,6 +148,14 @@ def test_bounds_with_rare_levels_give_the_exact_chain_and_sweep(seed, ridge):
     assert ours.loglik == pytest.approx(theirs.loglik, abs=1e-6)
 
 
+def test_a_design_too_large_for_a_rounded_copy_gives_the_same_chain():
+    case = make_case(0, 260_000, 40, 1)
+    arguments = walk(case._replace(utility=case.accuracy[:, :2]), 1, 6, 0.002)
+    assert_array_equal(
+        kernels.metropolis(*arguments).accepted, reference.metropolis(*arguments).accepted
+    )
+
+
 @given(cases((2, 3)))
 def test_grid_matches_reference(case):
     grid = 300 if case.contrasts.shape[1] == 2 and len(case.treated) < 20 else 9

@@ -88,7 +88,6 @@ class ChoiceModel(ABC):
     settings_type: ClassVar[type[Settings]]
     warned_codes: ClassVar[frozenset[str]]  # its findings that fitting warns of at once
     takes_sampling: ClassVar[bool]  # whether its fit and intervals allow sample weights and groups
-    tests_other_grounds: ClassVar[bool] = False
     loglik: float
 
     @classmethod

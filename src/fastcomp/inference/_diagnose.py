@@ -87,27 +87,27 @@ def _model_checks(analysis: Analysis, comparison: Comparison) -> Checks:
     figures = {_HELD_OUT + label: comparison.loglik(label) for label in comparison.terms}
     best = max(comparison.terms, key=comparison.loglik)
     for model, settings in comparison.settings.items():
-        if comparison.clearly_beats(model.label, own.label):
+        fit = (
+            analysis if isinstance(own, model) else model.fit(analysis.cohort, settings.for_folds())
+        )
+        # A model can win by imitating the plain one, and its own checks then say so.
+        if comparison.clearly_beats(model.label, own.label) and not any(
+            finding.code in model.warned_codes for finding in fit.choice.check(fit).findings
+        ):
             message = (
                 f"On held-out patients the {model.label} predicts clinicians' choices clearly "
                 f"better than the {own.label}, so these weights may be biased. Use "
                 f"{model.estimator}."
             )
             findings.append(Finding(model.code, message))
-        if model.tests_other_grounds:
-            fit = (
-                analysis
-                if isinstance(own, model)
-                else model.fit(analysis.cohort, settings.for_folds())
-            )
-            if (pvalue := fit.choice.other_grounds(fit)) is not None:
-                figures["other grounds p-value"] = pvalue
-                # The test is of that model, so it says nothing against another that fits best.
-                relevant = fit is analysis or best != own.label
-                if pvalue < 0.05 and relevant and not settings.stated:
-                    varying = " Weights that differ between patients can have this effect too."
-                    note = varying * (not fit.predictions.policy.constant)
-                    findings.append(Finding("other_grounds", other_grounds_message(pvalue) + note))
+        if (pvalue := fit.choice.other_grounds(fit)) is not None:
+            figures["other grounds p-value"] = pvalue
+            # The test is of that model, so it says nothing against another that fits best.
+            relevant = fit is analysis or best != own.label
+            if pvalue < 0.05 and relevant and not settings.stated:
+                varying = " Weights that differ between patients can have this effect too."
+                note = varying * (not fit.predictions.policy.constant)
+                findings.append(Finding("other_grounds", other_grounds_message(pvalue) + note))
     return Checks(findings, figures)
 
 

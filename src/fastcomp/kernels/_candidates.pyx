@@ -3,9 +3,8 @@
 from libc.math cimport INFINITY, exp
 
 from fastcomp.kernels._machine cimport check_stop, copy, fill
-from fastcomp.kernels._profile cimport (
-    Score, Solver, hasten_move, make_solver, middle, quick_bounds, refine, settled,
-)
+from fastcomp.kernels._bounds cimport Score, hasten_move, middle, quick_bounds, refine, settled
+from fastcomp.kernels._profile cimport Solver, make_solver
 
 from fastcomp._runtime import constants
 

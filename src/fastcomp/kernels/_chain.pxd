@@ -1,7 +1,8 @@
 from libc.stdint cimport uint64_t
 
 from fastcomp.kernels._agreement cimport Boundary, Scanner
-from fastcomp.kernels._profile cimport Score, Solver
+from fastcomp.kernels._bounds cimport Score
+from fastcomp.kernels._profile cimport Solver
 from fastcomp.kernels._machine cimport Arena
 
 cdef struct State:

@@ -6,9 +6,8 @@ from libc.math cimport log
 
 from fastcomp.kernels._agreement cimport CONSTANT, commit, make_boundary, make_scanner, scan
 from fastcomp.kernels._problem cimport BoundProblem
-from fastcomp.kernels._profile cimport (
-    LogisticFit, adopt, make_solver, maximise, middle, quick_bounds, refine, settle, settled,
-)
+from fastcomp.kernels._bounds cimport adopt, middle, quick_bounds, refine, settle, settled
+from fastcomp.kernels._profile cimport LogisticFit, make_solver, maximise
 from fastcomp.kernels._machine cimport check_stop, copy, doubles, release, scramble, take
 from fastcomp.kernels._weights cimport softmax
 

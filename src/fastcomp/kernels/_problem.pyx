@@ -1,6 +1,7 @@
 """Hand a checked Python problem to code that runs without the GIL."""
 
-from fastcomp.kernels._profile cimport make_logistic, prepare_bounds
+from fastcomp.kernels._bounds cimport prepare_bounds
+from fastcomp.kernels._profile cimport make_logistic
 from fastcomp.kernels._machine cimport release
 
 

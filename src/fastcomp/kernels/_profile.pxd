@@ -1,5 +1,5 @@
 from fastcomp.kernels._linalg cimport Sums, Tiles
-from fastcomp.kernels._machine cimport Arena
+from fastcomp.kernels._machine cimport Arena, inner
 
 # The accuracy model. Threads share it and only read it.
 cdef struct Logistic:
@@ -11,9 +11,9 @@ cdef struct Logistic:
     double* gram  # X.T @ X / n
     double* penalty  # the objective subtracts beta @ penalty @ beta / 2
     const int* stop
-    # For bounds alone; see prepare_bounds.
-    float* rounded  # the tiles, each column divided by its largest size
-    double* sizes  # or a little more
+    # For bounds alone; _bounds.pyx fills them in.
+    double* sizes  # at least each column's largest; NULL until then
+    float* rounded  # the tiles over those sizes; NULL if too many to copy
     bint has_heavy  # the first tile holds rows of far greater leverage than the rest
 
 # What one pass over the patients tells about a value of beta. None of it depends on S.
@@ -50,13 +50,9 @@ cdef struct Solver:
     double* origin
     double* work
     float* rounded_step
+    float* rounded_tile
     Sums sums
     HeavyFit heavy
-
-# low <= profile(S) <= high
-cdef struct Score:
-    double low, high
-    int refinements
 
 cdef struct LogisticFit:
     double loglik
@@ -64,23 +60,18 @@ cdef struct LogisticFit:
 
 cdef int make_logistic(Arena* arena, Logistic* model, const double* design, Py_ssize_t n,
                        Py_ssize_t p, const double* ridge, const int* stop) except -1 nogil
-cdef int prepare_bounds(Arena* arena, Logistic* model) except -1 nogil
 cdef int make_solver(Arena* arena, Solver* solver, const Logistic* model) except -1 nogil
-cdef double quick_bounds(Solver* solver, const double* statistic, Score* score) noexcept nogil
-cdef int refine(Solver* solver, const double* statistic, Score* score,
-                bint move_home) except -1 nogil
-cdef void hasten_move(Solver* solver) noexcept nogil
-cdef int settle(Solver* solver, const double* statistic, Score* score) except -1 nogil
-cdef void adopt(Solver* solver, const double* statistic) noexcept nogil
+cdef int better_slot(const Solver* solver, const double* statistic) noexcept nogil
+cdef double newton_direction(Solver* solver, const Anchor* anchor,
+                             const double* statistic) noexcept nogil
+cdef int newton_step(Solver* solver, const double* statistic, int slot) except -1 nogil
 cdef int maximise(Solver* solver, const double* statistic, double* beta,
                   LogisticFit* fit) except -1 nogil
 cdef int fit_agreement(const Logistic* model, const unsigned char* agree, double* beta,
                        LogisticFit* fit) except -1 nogil
 
 
-cdef inline bint settled(const Score* score) noexcept nogil:
-    return score.high - score.low <= 1e-11
-
-
-cdef inline double middle(const Score* score) noexcept nogil:
-    return 0.5 * (score.low + score.high)
+cdef inline double objective(const Anchor* anchor, const double* statistic,
+                             Py_ssize_t p) noexcept nogil:
+    """The penalised log-likelihood of this statistic at the anchor's beta."""
+    return inner(anchor.beta, statistic, p) - anchor.partition

@@ -47,7 +47,6 @@ class LogitChoice(ChoiceModel):
     settings_type = LogitSettings
     warned_codes = frozenset({"weights_unidentified", "negative_weight"})
     takes_sampling = True
-    tests_other_grounds = True
 
     habit_basis: Basis | None
     habit: Floats  # (arms - 1, h), against the first arm

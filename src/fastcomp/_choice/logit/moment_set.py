@@ -75,6 +75,15 @@ class MomentSet(ConstantIntervals):
         share, direction = np.linspace(0, 1, _KAPPAS)[1:, None], weights * self.sizes[1:]
         return np.hstack([1 - share, share * direction / direction.sum()])
 
+    def _best_with(self, weights: Floats) -> Floats:
+        """The point with these weights that has the least statistic."""
+        line = np.vstack([np.eye(1, len(self.sizes)), self._along_kappa(weights)])
+        for _ in range(3):
+            best = self.statistics(line).argmin()
+            near, far = line[np.clip([best - 1, best + 1], 0, len(line) - 1)]
+            found, line = line[best], np.linspace(near, far, 17)
+        return found
+
     def _minimise(self, objective: Any, start: Floats, total: Floats, *constraints: Any) -> Floats:
         """Over non-negative points with total @ point = 1."""
         from scipy.optimize import minimize
@@ -102,6 +111,7 @@ class MomentSet(ConstantIntervals):
         scattered = stream.dirichlet(np.ones(size + 1), _SCATTERED)
         on_faces = scattered * (np.arange(size + 1) != 1 + np.arange(_SCATTERED)[:, None] % size)
         lines = [self._along_kappa(weights) for weights in (*np.eye(size), self.estimate)]
+        lines += [self._best_with(weights) for weights in np.eye(size)]
         points = np.vstack([scattered, on_faces, *lines, np.eye(1, size + 1)])
         statistics = self.statistics(points)
         best = np.abs(root := np.linalg.svd(self.moments)[2][-1])
@@ -166,16 +176,7 @@ class MomentSet(ConstantIntervals):
 
     def pvalue(self, weights: Floats) -> float:
         """For the hypothesis that these are the weights, whatever the decisiveness."""
-        from scipy.optimize import minimize_scalar
         from scipy.special import fdtrc
 
-        line = np.vstack([np.eye(1, len(self.sizes)), self._along_kappa(weights)])
-        statistics = self.statistics(line)
-        near, far = line[np.clip(statistics.argmin() + np.array([-1, 1]), 0, len(line) - 1)]
-        between = minimize_scalar(
-            lambda t: self._statistic(near + t * (far - near))[0], bounds=(0, 1)
-        )
-        spare = len(weights) - 1
-        return float(
-            fdtrc(spare, self.units - 1, max(0, min(between.fun, statistics.min())) / spare)
-        )
+        statistic, spare = self._statistic(self._best_with(weights))[0], len(weights) - 1
+        return float(fdtrc(spare, self.units - 1, max(0, statistic) / spare))

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fastcomp._choice.findings import STATE_THEM, raised
+from fastcomp._choice.findings import NEARLY_EVERYONE, STATE_THEM, raised
 from fastcomp._choice.interface import Analysis, Checks
 from fastcomp._choice.threshold.mixing import worst_mixing
 from fastcomp._choice.threshold.planning import has_converged
@@ -148,6 +148,7 @@ def check_model(analysis: Analysis) -> Checks:
         analysis.settings.method != "maximum"
         and ((agreement <= 0.5) & (logliks > loglik + 2)).any()
     )
+    one_arm = abs(analysis.predictions.recommended.mean() - 0.5) >= NEARLY_EVERYONE - 0.5
     cause = (
         f"Only {agreement[0]:.1%} of patients received the recommended arm, which is at or below "
         "one half"
@@ -178,7 +179,7 @@ def check_model(analysis: Analysis) -> Checks:
             analysis.choice.accuracy_basis.size > 1
             and agreement[0] > 0.5
             and not avoided
-            and below_half > IMITATING
+            and (below_half > IMITATING or one_arm)
             and loglik < plain + CLEAR_GAIN,
             f"The accuracy model is imitating a propensity model: {below_half:.0%} of patients "
             "have a fitted accuracy below one half, and the fit is no better than a plain model "
