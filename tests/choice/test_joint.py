@@ -143,3 +143,11 @@ def test_patient_intervals_cover_under_strong_heterogeneity():
         low, high = draws.weight_interval(cohort.X)
         covered.append(np.mean((low <= cohort.weights) & (cohort.weights <= high)))
     assert np.mean(covered) > 0.8
+
+
+def test_sharpening_keeps_a_rare_events_rate():
+    X, arms, outcomes = data = study.noisy_outcome(600, "1% event", 2).data
+    rule = fc.CompositeRule("constant", method="joint", chain_length=2000).fit(*data)
+    assert_allclose(
+        rule.predict_outcomes(X)[np.arange(600), arms].mean(axis=0), outcomes.mean(axis=0)
+    )

@@ -84,6 +84,7 @@ def _without_strays(samples: JointSamples, problem: Problem, engine: Engine) -> 
 class JointPosterior:
     error: LinearError
     samples: JointSamples
+    signed_gram: Floats  # (q, q): the design's mean products, times +1 or -1 for the arm
 
     @classmethod
     def sample(
@@ -118,7 +119,8 @@ class JointPosterior:
         samples = settings.engine.sample_joint(
             problem, length, JOINT_KEPT, generators, settings.threads
         )
-        return cls(error, _without_strays(samples, boundary, settings.engine))
+        signed_gram = (design.T * (2 * cohort.arms - 1)) @ design / len(design)
+        return cls(error, _without_strays(samples, boundary, settings.engine), signed_gram)
 
     @classmethod
     def of(cls, analysis: Analysis, seed: int) -> JointPosterior:
@@ -145,10 +147,12 @@ class JointPosterior:
         """The posterior mean weights; and the outcome models' coefficients, moved as little as
         their errors allow to give the posterior mean boundary under those weights."""
         weights, boundary = self.weights.mean(axis=0), self.samples.boundaries.mean(axis=(0, 1))
-        shared = 2 * self.error.covariance[:, :, :, 1] @ weights  # with the boundary: (2, q, K, q)
-        variance = 2 * weights @ shared[1] + LEAST_BOUNDARY_VARIANCE * np.eye(len(boundary))
+        shared = 2 * self.error.covariance[1, :, :, 1] @ weights  # with the boundary: (q, K, q)
+        variance = 2 * weights @ shared + LEAST_BOUNDARY_VARIANCE * np.eye(len(boundary))
         gap = boundary - self.error.effects[0] @ weights
-        return weights, self.error.coefficients + shared @ np.linalg.solve(variance, gap)
+        shift = shared @ np.linalg.solve(variance, gap)
+        # The part common to both arms is refitted, so that each outcome keeps its mean.
+        return weights, self.error.coefficients + np.array([-self.signed_gram @ shift, shift])
 
     def sharpen(self, ground: Groundwork) -> tuple[Floats, Groundwork]:
         weights, coefficients = self.sharpened()
