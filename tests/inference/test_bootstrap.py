@@ -11,6 +11,8 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import fastcomp as fc
 from fastcomp import study
+from fastcomp._choice.threshold import bootstrap as threshold_bootstrap
+from fastcomp._choice.threshold import planning
 from fastcomp._choice.threshold.simulation import make_generative
 from fastcomp._data.reading import UserData
 from fastcomp._engine.refits import simulate
@@ -35,7 +37,9 @@ COHORTS = {
 @pytest.mark.parametrize("cohort", COHORTS)
 @pytest.mark.parametrize("method", ["posterior", "maximum"])
 @pytest.mark.parametrize("utility", ["constant", "covariates"])
-def test_refits_match_across_threads_and_backends(cohort, method, utility):
+def test_refits_match_across_threads_and_backends(cohort, method, utility, monkeypatch):
+    monkeypatch.setattr(planning, "JOINT_STEP_RANGE", (100, 100))  # the reference is slow
+    monkeypatch.setattr(threshold_bootstrap, "POOLED_REFITS", (5, 5))
     data, settings = COHORTS[cohort], {"method": method, "chain_length": 80, "n_chains": 2}
     rules = [
         fc.CompositeRule(utility, [0], **settings, **how).fit(*data)

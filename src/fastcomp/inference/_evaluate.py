@@ -138,6 +138,7 @@ def _report(scorer: Scorer, repeats: Repeats, notes: list[str]) -> Evaluation:
         n_dropped=cohort.n_dropped,
         notes=(notes[0], *dominant, *notes[1:]),
         _signs=schema.signs,
+        _weights=np.abs(scorer.weights[0]) if analysis.predictions.policy.constant else None,
         _limits=limits,
         _curve=curve,
     )

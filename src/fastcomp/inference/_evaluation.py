@@ -9,6 +9,7 @@ import numpy as np
 from fastcomp._report.tables import Result, Summary, Table, TableResult, compose
 from fastcomp._runtime.arguments import number_between, one_of
 from fastcomp._runtime.arrays import Floats, Ints
+from fastcomp._runtime.cautions import readable
 
 ESTIMATORS = {"dr": "doubly robust", "ipw": "inverse-probability-weighted"}
 
@@ -85,6 +86,7 @@ class Evaluation(Result):
     n_dropped: int
     notes: tuple[str, ...]
     _signs: Floats
+    _weights: Floats | None  # in the user's units, if they are constant
     _limits: Floats  # (2, K): each outcome's least and greatest value
     _curve: Floats  # (3, points, K): standardised weights, mean outcomes and their errors
 
@@ -152,6 +154,14 @@ class Evaluation(Result):
             f"The learned rule {verdict} standard care: its gain is {self.gain[0]:.3g} "
             f"(95% interval: {low:.3g} to {high:.3g})."
         )
+        if self._weights is not None:
+            amounts = (
+                f"{readable(self.gain[0] / w)} ({readable(low / w)} to {readable(high / w)}) in "
+                f"{name}"
+                for name, w in zip(self.outcome_names, self._weights, strict=True)
+                if w > 0
+            )
+            lead += f" For each patient, that is worth a benefit of {', or '.join(amounts)}."
         before, after = np.abs([row[2:] for row in self.balance._table().rows] or [(0, 0)]).max(
             axis=0
         )

@@ -179,7 +179,7 @@ cdef bint descend(Descent* descent) noexcept nogil:
 
 
 cdef void admit(Descent* descent, Sums* sums, const double* targets, const double* jitter,
-                double size, Py_ssize_t active) noexcept nogil:
+                double size, Py_ssize_t active, const int* stop) noexcept nogil:
     """Let the rows up to `active` join, at the current point. Those before fill whole tiles."""
     cdef Tiles joining = descent.basis[0]
     cdef Py_ssize_t i, first = descent.active, d = joining.columns
@@ -190,7 +190,7 @@ cdef void admit(Descent* descent, Sums* sums, const double* targets, const doubl
     for i in range(first, min(active, joining.rows)):
         residuals[i] += targets[i] + size * jitter[i]
         signs[i] = copysign(1, residuals[i])
-    cross_products(&joining, sums, signs + first, NULL, descent.rates, NULL)
+    cross_products(&joining, sums, signs + first, NULL, descent.rates, NULL, stop)
     for i in range(d):
         descent.gradient[i] += descent.rates[i]
     descent.active = active
@@ -231,7 +231,8 @@ cdef int solve_block(const Tiles* features, const Tiles* basis, const double* ro
                 descent.point[j] = descent.gradient[j] = 0
             descent.horizon, descent.active, stage = 0.2 * size * sqrt(n), 0, 0
             while descent.active < n:  # an early stage may fail, for want of rank
-                admit(&descent, &sums, targets, jitter, size, min(stages[stage], basis.padded))
+                admit(&descent, &sums, targets, jitter, size, min(stages[stage], basis.padded),
+                      stop)
                 solved[draw] = descend(&descent)
                 stage += 1
             for j in range(d if solved[draw] else 0):
@@ -292,7 +293,7 @@ cdef int evaluate_block(const Tiles* loadings, const Tiles* terms, const double*
                               points + draw * width, sizes)
                 for i in range(part.padded):
                     sizes[i] = fabs(sizes[i])
-                cross_products(&part, &sums, sizes, NULL, total, NULL)
+                cross_products(&part, &sums, sizes, NULL, total, NULL, stop)
                 for i in range(p):
                     out[draw * p + i] += total[i]
     finally:

@@ -108,7 +108,7 @@ def fit_each(design: Floats, agree: Bools, ridge: Floats, threads: int) -> Profi
     arrays = design, agree.view("u1"), ridge, beta, loglik, separated, converged
     run_kernel(
         lambda team, stop: _profile.fit_each(*arrays, team, stop),
-        6 * size * _pass_work(design),
+        6 * size * (_pass_work(design) + design.shape[1] ** 3),
         min(threads, size),
     )
     return ProfileFit(beta, loglik, separated.view(bool), converged.view(bool))

@@ -5,7 +5,7 @@ from libc.math cimport M_LN2, exp, fabs, log, sqrt
 from fastcomp.kernels._linalg cimport (
     Tiles, cholesky, drain, quadratic, solve_with_factor, solve_with_root,
 )
-from fastcomp.kernels._machine cimport TILE, copy, doubles, fill, floats, inner, release
+from fastcomp.kernels._machine cimport TILE, copy, doubles, fill, floats, inner, is_set, release
 from fastcomp.kernels._profile cimport (
     Anchor, HeavyFit, better_slot, newton_direction, newton_step, objective,
 )
@@ -109,9 +109,14 @@ cdef inline int checks_per_move(const Solver* solver) noexcept nogil:
 
 cdef void find_leverage(const Logistic* model, Anchor* anchor) noexcept nogil:
     cdef const Tiles* tiles = &model.tiles
-    cdef Py_ssize_t heavy = TILE if model.has_heavy else 0
-    anchor.kappa = sqrt(tiles.ops.longest(tiles.data + heavy * model.p, tiles.padded - heavy,
-                                          model.p, anchor.root))
+    cdef Py_ssize_t first = TILE if model.has_heavy else 0, rows
+    cdef double longest = 0
+    while first < tiles.padded and not is_set(model.stop):
+        rows = min(<Py_ssize_t>(16 * TILE), tiles.padded - first)
+        longest = max(longest, tiles.ops.longest(tiles.data + first * model.p, rows, model.p,
+                                                 anchor.root))
+        first += rows
+    anchor.kappa = sqrt(longest)
 
 
 cdef double furthest_heavy_row(Solver* solver, const double* step) noexcept nogil:
@@ -185,7 +190,7 @@ cdef bint fit_heavy_rows(Solver* solver, const Anchor* anchor, const double* sta
         for j in range(p):
             heavy.mean[j] = heavy.direction[j] = (heavy.light_gradient[j] - heavy.mean[j]
                                                   - inner(heavy.light_hessian + j * p, step, p))
-        cholesky(heavy.hessian, p, 1e-15, False)
+        cholesky(heavy.hessian, p, 1e-15, False, solver.model.stop)
         solve_with_factor(heavy.hessian, p, heavy.direction)
         decrement = inner(heavy.direction, heavy.mean, p)
         if decrement < HEAVY_CONVERGED:

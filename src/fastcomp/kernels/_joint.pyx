@@ -80,7 +80,7 @@ cdef void set_prior(const Joint* joint, Prior* prior, double* weights) noexcept 
     for j in range(q):
         prior.mean[j] = inner(joint.effects + j * size, weights, size)
         prior.root[j * q + j] += LEAST_BOUNDARY_VARIANCE
-    cholesky(prior.root, q, 1e-15, False)
+    cholesky(prior.root, q, 1e-15, False, joint.boundary.problem.stop)
     for j in range(q):
         prior.constant -= log(prior.root[j * q + j])
 
@@ -217,8 +217,8 @@ cdef Py_ssize_t run_chain(const Joint* joint, bitgen_t* stream, double* states,
             else:
                 observe(&weighing, walker.current.log_odds, <Move>move, accepted)
             if ends_window(t, warm_up):
-                close_window(&turning, chain.current.theta)
-                close_window(&weighing, walker.current.log_odds)
+                close_window(&turning, chain.current.theta, chain.solver.model.stop)
+                close_window(&weighing, walker.current.log_odds, chain.solver.model.stop)
     finally:
         release(&arena)
     return chain.solver.unconverged

@@ -18,9 +18,10 @@ cdef int pack(Arena* arena, Tiles* tiles, const double* matrix, Py_ssize_t rows,
 cdef int make_sums(Arena* arena, Sums* sums, Py_ssize_t columns) except -1 nogil
 cdef void drain(Sums* sums, Py_ssize_t columns, double* vector, double* matrix) noexcept nogil
 cdef void cross_products(const Tiles* tiles, Sums* sums, const double* u, const double* w,
-                         double* vector, double* matrix) noexcept nogil
-cdef void cholesky(double* matrix, Py_ssize_t size, double tolerance, bint drop) noexcept nogil
-cdef void invert_lower(double* lower, Py_ssize_t size) noexcept nogil
+                         double* vector, double* matrix, const int* stop) noexcept nogil
+cdef void cholesky(double* matrix, Py_ssize_t size, double tolerance, bint drop,
+                   const int* stop) noexcept nogil
+cdef void invert_lower(double* lower, Py_ssize_t size, const int* stop) noexcept nogil
 cdef void solve_with_root(const double* root, Py_ssize_t size, double* vector) noexcept nogil
 cdef double quadratic(const double* matrix, const double* vector, Py_ssize_t size) noexcept nogil
 cdef void solve_with_factor(const double* lower, Py_ssize_t size, double* vector) noexcept nogil

@@ -1,8 +1,11 @@
-"""Dense linear algebra for tall, narrow matrices, without BLAS and so without its threads."""
+"""Dense linear algebra for tall, narrow matrices, without BLAS and so without its threads.
+
+A routine that is asked to stop leaves its work undone. Its caller's result is never used.
+"""
 
 from libc.math cimport sqrt
 
-from fastcomp.kernels._machine cimport TILE, current_ops, doubles, inner
+from fastcomp.kernels._machine cimport TILE, current_ops, doubles, inner, is_set
 
 
 cdef int pack(Arena* arena, Tiles* tiles, const double* matrix, Py_ssize_t rows,
@@ -46,17 +49,20 @@ cdef void drain(Sums* sums, Py_ssize_t columns, double* vector, double* matrix) 
 
 
 cdef void cross_products(const Tiles* tiles, Sums* sums, const double* u, const double* w,
-                         double* vector, double* matrix) noexcept nogil:
+                         double* vector, double* matrix, const int* stop) noexcept nogil:
     """X.T @ u and, unless w is NULL, X.T @ diag(w) @ X. Both have `padded` entries."""
     cdef Py_ssize_t i
     for i from 0 <= i < tiles.padded by TILE:
+        if is_set(stop):
+            break
         tiles.ops.gram(tiles.data + i * tiles.columns, min(<Py_ssize_t>TILE, tiles.padded - i),
                        tiles.columns, u + i, w + i if w != NULL else NULL, sums.scratch,
                        sums.vector, sums.matrix)
     drain(sums, tiles.columns, vector, matrix)
 
 
-cdef void cholesky(double* matrix, Py_ssize_t size, double tolerance, bint drop) noexcept nogil:
+cdef void cholesky(double* matrix, Py_ssize_t size, double tolerance, bint drop,
+                   const int* stop) noexcept nogil:
     """Overwrite the lower triangle with its factor.
 
     A pivot below `tolerance` times its diagonal entry marks a column that earlier ones span.
@@ -66,6 +72,8 @@ cdef void cholesky(double* matrix, Py_ssize_t size, double tolerance, bint drop)
     cdef double pivot, floor, scale
     cdef double* row
     for j in range(size):
+        if is_set(stop):
+            return
         row = matrix + j * size
         floor = tolerance * row[j]
         pivot = row[j] - inner(row, row, j)
@@ -77,18 +85,24 @@ cdef void cholesky(double* matrix, Py_ssize_t size, double tolerance, bint drop)
             matrix[i * size + j] = (matrix[i * size + j] - inner(matrix + i * size, row, j)) * scale
 
 
-cdef void invert_lower(double* lower, Py_ssize_t size) noexcept nogil:
+cdef void invert_lower(double* lower, Py_ssize_t size, const int* stop) noexcept nogil:
     """Invert a Cholesky factor in place. Dropped columns stay zero."""
     cdef Py_ssize_t i, j, k
-    cdef double total, scale
+    cdef double factor, scale
+    cdef double* row
     for i in range(size):
-        scale = 1 / lower[i * size + i] if lower[i * size + i] > 0 else 0
+        if is_set(stop):
+            return
+        row = lower + i * size
+        for k in range(i):  # along rows, which is the order of memory
+            factor = row[k]
+            for j in range(k):
+                row[j] += factor * lower[k * size + j]
+            row[k] = factor * lower[k * size + k]
+        scale = 1 / row[i] if row[i] > 0 else 0
         for j in range(i):
-            total = 0
-            for k in range(j, i):
-                total += lower[i * size + k] * lower[k * size + j]
-            lower[i * size + j] = -total * scale
-        lower[i * size + i] = scale
+            row[j] *= -scale
+        row[i] = scale
 
 
 cdef void solve_with_root(const double* root, Py_ssize_t size, double* vector) noexcept nogil:

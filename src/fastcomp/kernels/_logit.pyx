@@ -85,7 +85,7 @@ cdef int set_floor(Ascent* ascent, bint at_zero) except -1 nogil:
         if j < ascent.choices.bounded:  # collinear attributes still differ in what bounds allow
             ascent.floor[j * size + j] *= 2
             ascent.root[j * size + j] += ascent.floor[j * size + j]
-    cholesky(ascent.root, size, SPANNED_CHOICE_TERM, True)
+    cholesky(ascent.root, size, SPANNED_CHOICE_TERM, True, ascent.choices.stop)
     for j in range(size):
         ascent.usable[j] = ascent.root[j * size + j] > 0
     return 0
@@ -108,8 +108,8 @@ cdef void solve_free(Ascent* ascent, double* vector) noexcept nogil:
         for k in range(j + 1):
             ascent.root[j * size + k] = (ascent.hessian[j * size + k]
                                          if ascent.free[j] and ascent.free[k] else j == k)
-    cholesky(ascent.root, size, 1e-15, False)
-    invert_lower(ascent.root, size)
+    cholesky(ascent.root, size, 1e-15, False, ascent.choices.stop)
+    invert_lower(ascent.root, size, ascent.choices.stop)
     solve_with_root(ascent.root, size, vector)
 
 

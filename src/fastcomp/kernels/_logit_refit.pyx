@@ -100,8 +100,8 @@ cdef double* least_squares(Arena* arena, const Sample* sample,
                                               * own[column % q])
             for k in range(sample.outcomes):
                 coefficients[k * size + row] += coding(arm, row // q) * own[q + k]
-    cholesky(root, size, SPANNED_OUTCOME_TERM, True)
-    invert_lower(root, size)
+    cholesky(root, size, SPANNED_OUTCOME_TERM, True, drawn.stop)
+    invert_lower(root, size, drawn.stop)
     for k in range(sample.outcomes):
         own = coefficients + k * size
         solve_with_root(root, size, own)

@@ -47,11 +47,11 @@ cdef int make_logistic(Arena* arena, Logistic* model, const double* design, Py_s
     model.gram = doubles(arena, p * p)
     model.penalty = doubles(arena, p * p)
     fill(shares, 1.0 / rows, rows)
-    cross_products(&model.tiles, &sums, shares, shares, model.centre, model.gram)
+    cross_products(&model.tiles, &sums, shares, shares, model.centre, model.gram, model.stop)
     for j in range(p * p):
         model.penalty[j] = FLOOR * n * model.gram[j]
     copy(factor, model.gram, p * p)
-    cholesky(factor, p, SPANNED_CHOICE_TERM, True)
+    cholesky(factor, p, SPANNED_CHOICE_TERM, True, model.stop)
     for j in range(p):
         if ridge != NULL and ridge[j] > 0:
             model.penalty[j * p + j] += ridge[j]
@@ -99,8 +99,8 @@ cdef void factorise(const Logistic* model, Anchor* anchor, double scale) noexcep
         anchor.root[j] = scale * anchor.root[j] + model.penalty[j]
     if model.has_heavy:
         copy(anchor.hessian, anchor.root, model.p * model.p)
-    cholesky(anchor.root, model.p, 1e-15, False)
-    invert_lower(anchor.root, model.p)
+    cholesky(anchor.root, model.p, 1e-15, False, model.stop)
+    invert_lower(anchor.root, model.p, model.stop)
     anchor.kappa = -1
 
 

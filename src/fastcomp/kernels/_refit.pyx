@@ -85,19 +85,19 @@ cdef int least_squares(Arena* arena, const Generative* model, const unsigned cha
     make_sums(arena, &sums, q)
     for i in range(n):
         arms[i] = 2 * treated[i] - 1
-    cross_products(basis, &sums, arms, arms, coef, signed_gram)
+    cross_products(basis, &sums, arms, arms, coef, signed_gram, model.problem.stop)
     for j in range(q):
         copy(root + j * 2 * q, model.gram + j * q, q)
         copy(root + (q + j) * 2 * q, signed_gram + j * q, q)
         copy(root + (q + j) * 2 * q + q, model.gram + j * q, q)
-    cholesky(root, 2 * q, SPANNED_OUTCOME_TERM, True)
-    invert_lower(root, 2 * q)
+    cholesky(root, 2 * q, SPANNED_OUTCOME_TERM, True, model.problem.stop)
+    invert_lower(root, 2 * q, model.problem.stop)
     for k in range(size):
         outcome = outcomes + k * basis.padded
-        cross_products(basis, &sums, outcome, NULL, coef, NULL)
+        cross_products(basis, &sums, outcome, NULL, coef, NULL, model.problem.stop)
         for i in range(n):
             outcome[i] *= arms[i]
-        cross_products(basis, &sums, outcome, NULL, coef + q, NULL)
+        cross_products(basis, &sums, outcome, NULL, coef + q, NULL, model.problem.stop)
         solve_with_root(root, 2 * q, coef)
         basis.ops.dot(basis.data, basis.padded, q, coef + q, outcome)
         for i in range(n):
@@ -236,7 +236,8 @@ def refit_each(BoundProblem problem, BoundPlan plan, source, generators, out,
             make_sums(&arena, &sums, q)
             ones, model.gram = doubles(&arena, model.basis.padded), doubles(&arena, q * q)
             fill(ones, 1, n)
-            cross_products(&model.basis, &sums, ones, ones, doubles(&arena, q), model.gram)
+            cross_products(&model.basis, &sums, ones, ones, doubles(&arena, q), model.gram,
+                           model.problem.stop)
             make_logistic(&arena, &model.unpenalised, accuracy.design, n, accuracy.p, NULL,
                           accuracy.stop)
             for draw in prange(draws, num_threads=n_threads, schedule="dynamic"):

@@ -4,7 +4,7 @@ from libc.math cimport exp, log
 
 from fastcomp.kernels._chain cimport Chain, advance, best_score, make_chain
 from fastcomp.kernels._linalg cimport cholesky, invert_lower, solve_with_root
-from fastcomp.kernels._machine cimport Arena, copy, doubles, inner, release
+from fastcomp.kernels._machine cimport Arena, check_stop, copy, doubles, inner, release
 from fastcomp.kernels._random cimport random_standard_normal, random_standard_uniform
 from fastcomp.kernels._recommend cimport threshold
 from fastcomp.kernels._tuning cimport (
@@ -68,8 +68,8 @@ cdef int find_pivot(Arena* arena, const Boundary* boundary, double centre,
                 gram[j * d + k] += weight * x[j] * x[k]
     for j in range(d):
         gram[j * d + j] += PIVOT_RIDGE
-    cholesky(gram, d, 1e-15, False)
-    invert_lower(gram, d)
+    cholesky(gram, d, 1e-15, False, boundary.problem.stop)
+    invert_lower(gram, d, boundary.problem.stop)
     solve_with_root(gram, d, pivot)
     return 0
 
@@ -115,6 +115,7 @@ cdef int run_adaptive(Arena* arena, Chain* chain, const Sampling* sampling, bitg
     if rows == 1 and d > 1:
         find_pivot(arena, chain.boundary, chain.current.theta[0], pivot)
     for t in range(sampling.length):
+        check_stop(chain.solver.model.stop)
         move = SHAPED if d == 1 else RIDGE if t % 4 == 1 else SLOPES if t % 8 == 3 else SHAPED
         for j in range(size if move == SHAPED else 1):
             noise[j] = random_standard_normal(stream)
@@ -133,7 +134,7 @@ cdef int run_adaptive(Arena* arena, Chain* chain, const Sampling* sampling, bitg
         if t < warm_up:
             observe(&tuning, chain.current.theta, move, accepted)
             if ends_window(t, warm_up):
-                close_window(&tuning, chain.current.theta)
+                close_window(&tuning, chain.current.theta, chain.solver.model.stop)
         else:
             run.acceptance += accepted
             keep(chain, sampling, t + 1 - warm_up, sampling.length - warm_up, &kept, run)

@@ -16,7 +16,7 @@ cdef struct Tuning:
 cdef int make_tuning(Arena* arena, Tuning* tuning, const double* start,
                      Py_ssize_t size) except -1 nogil
 cdef void observe(Tuning* tuning, const double* theta, Move move, bint accepted) noexcept nogil
-cdef void close_window(Tuning* tuning, const double* theta) noexcept nogil
+cdef void close_window(Tuning* tuning, const double* theta, const int* stop) noexcept nogil
 cdef double draw_scale(const Tuning* tuning, Move move, bitgen_t* stream) noexcept nogil
 cdef double warm_up_power(Py_ssize_t t, Py_ssize_t warm_up) noexcept nogil
 

@@ -51,7 +51,7 @@ cdef void observe(Tuning* tuning, const double* theta, Move move, bint accepted)
             tuning.products[j * size + k] += offset * (theta[k] - tuning.origin[k])
 
 
-cdef void close_window(Tuning* tuning, const double* theta) noexcept nogil:
+cdef void close_window(Tuning* tuning, const double* theta, const int* stop) noexcept nogil:
     """Move the proposal's shape towards the window's covariance, and start a new window."""
     cdef Py_ssize_t j, k, size = tuning.size
     cdef double trace = 0, trust = tuning.accepted / (tuning.accepted + SHAPE_INERTIA * size)
@@ -63,7 +63,7 @@ cdef void close_window(Tuning* tuning, const double* theta) noexcept nogil:
         for j in range(size * size):
             tuning.shape[j] += trust * (tuning.products[j] / trace - tuning.shape[j])
         copy(tuning.root, tuning.shape, size * size)
-        cholesky(tuning.root, size, 1e-15, False)
+        cholesky(tuning.root, size, 1e-15, False, stop)
     fill(tuning.sums, 0, size)
     fill(tuning.products, 0, size * size)
     copy(tuning.origin, theta, size)

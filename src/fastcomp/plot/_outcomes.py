@@ -221,7 +221,7 @@ def _subgroups(cohort: Cohort, by: str | int | None) -> tuple[str, dict[str, Boo
         return name, {f"{value:g}": values == value for value in np.unique(values)}
     third = np.searchsorted(np.quantile(values, [1 / 3, 2 / 3]), values)
     members = [third == number for number in np.unique(third)]
-    return name, {f"{values[m].min():.4g} to {values[m].max():.4g}": m for m in members}
+    return name, {f"{values[m].min():.3g} to {values[m].max():.3g}": m for m in members}
 
 
 def _draw_rates(ax: Axes, places: np.ndarray, events: list[Bools], label: str, shade: str) -> None:

@@ -58,7 +58,7 @@ def covariate(cohort: Cohort, name: str | int) -> tuple[int, Floats, Any]:
 
 
 def name_ticks(ax: Axes, labels: list[str]) -> None:
-    crowded = len(labels) * max(map(len, labels)) > 48
+    crowded = len(labels) * max(map(len, labels)) > 54
     tilt: dict[str, Any] = (
         {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
     )
