@@ -6,8 +6,11 @@ import functools
 import math
 import numbers
 import os
+import queue
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import TypeVar
 
@@ -68,6 +71,45 @@ def count_threads(n_jobs: int | None, name: str = "n_jobs") -> int:
     return min(int(n_jobs), 1024) if n_jobs > 0 else max(1, default_threads() + 1 + int(n_jobs))
 
 
+class _Host:
+    """A thread that runs kernels in turn. GNU OpenMP keeps its pool for as long as that lives."""
+
+    def __init__(self) -> None:
+        self.calls: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
+        self.thread = threading.Thread(target=self._serve, name="fastcomp")
+
+    def _serve(self) -> None:
+        while call := self.calls.get():
+            call()
+
+    def submit(self, call: Callable[[], None]) -> None:
+        self.calls.put(call)
+        if self.thread.ident is None:
+            self.thread.start()
+
+    def close(self) -> None:
+        self.calls.put(None)
+        if self.thread.is_alive():
+            self.thread.join()
+
+
+_host: ContextVar[_Host | None] = ContextVar("host", default=None)
+
+
+@contextmanager
+def one_team() -> Iterator[_Host]:
+    """Let the kernels inside share their threads, for starting those outlasts a short kernel."""
+    if host := _host.get():
+        yield host
+        return
+    token = _host.set(host := _Host())
+    try:
+        yield host
+    finally:
+        _host.reset(token)
+        host.close()
+
+
 def run_kernel(kernel: Callable[[int, StopFlag], Result], work: float, threads: int) -> Result:
     """Call `kernel(threads, stop)`.
 
@@ -88,15 +130,13 @@ def run_kernel(kernel: Callable[[int, StopFlag], Result], work: float, threads: 
             errors.append(error)
         finished.set()
 
-    worker = threading.Thread(target=call, name="fastcomp")
-    try:
-        worker.start()
-        while not finished.wait(0.05):
-            pass
-    finally:
-        stop[0] = 1
-        if worker.is_alive():
-            worker.join()
+    with one_team() as host:
+        try:
+            host.submit(call)
+            while not finished.wait(0.05):
+                pass
+        finally:
+            stop[0] = 1
     if errors:
         raise errors[0]
     return results[0]

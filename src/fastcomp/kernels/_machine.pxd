@@ -73,6 +73,7 @@ cdef extern from "_simd.h" nogil:
         double (*chain_of_fmas)(ptrdiff_t count) noexcept nogil
 
     int lowest_bit "fc_lowest_bit"(uint64_t word)
+    void prefetch "fc_prefetch"(const void* address)  # harmless beyond an array's end
     bint is_set "fc_is_set"(const int* flag)
 
 # Blocks that are freed together. Start one with `arena.last = NULL`.

@@ -2,7 +2,7 @@
 
 from cython.parallel cimport prange
 
-from fastcomp.kernels._machine cimport TILE, Ops, current_ops
+from fastcomp.kernels._machine cimport TILE, Ops, current_ops, prefetch
 
 cdef enum:
     BLOCK = 64 * TILE  # patients for one thread at a time
@@ -25,6 +25,8 @@ cdef double decide_tile(const Ops* ops, const double* design, Py_ssize_t d,
         odds[i] = -fabs(eta[i]) if i < rows else 0
     ops.exp(odds, TILE)
     for i in range(rows):
+        prefetch(design + (TILE + i) * d)  # the next tile arrives while this one is decided
+        prefetch(contrasts + (TILE + i) * 2)
         first = eta[i] >= 0  # has the greater weight
         greater, lesser = contrasts[2 * i + 1 - first], odds[i] * contrasts[2 * i + first]
         treat[i] = greater + lesser >= 0

@@ -49,8 +49,10 @@ typedef struct {
 #ifdef _MSC_VER
 #include <intrin.h>
 static inline int fc_lowest_bit(uint64_t x) { unsigned long i; _BitScanForward64(&i, x); return i; }
+#define fc_prefetch(address) ((void)(address))
 #else
 #define fc_lowest_bit __builtin_ctzll
+#define fc_prefetch __builtin_prefetch
 #endif
 
 #ifdef _WIN32

@@ -32,6 +32,7 @@ from fastcomp._runtime.constants import (
     STRETCH_ACCEPTANCE,
 )
 from fastcomp._runtime.tasks import progress_bar
+from fastcomp._runtime.threads import one_team
 
 _COMPONENTS = 6
 _GUIDE_ITERATIONS = 3
@@ -119,7 +120,7 @@ def run_to_convergence(
     """The result, and the steps that each chain took."""
     (n, d), rows = problem.utility_design.shape, problem.contrasts.shape[1] - 1
     budget, steps = step_budget(n, rows * d), warm_up_length(rows * d)
-    with progress_bar(budget, "chain steps, at most", None) as advance:
+    with one_team(), progress_bar(budget, "chain steps, at most", None) as advance:
         result = engine.search(problem, replace(plan, chain_length=steps), streams, threads)
         advance(steps)
         recent, converged = result.samples.reshape(plan.chains, plan.kept, -1), result.converged
@@ -160,7 +161,7 @@ def run_to_convergence(
             log_scales = np.minimum(log_scales + change.clip(-1.5, 1), [1, 1, 1, 0.75])
             recent, growth = history.late(_LEARNING_SHARE, history.wanted), 1.0
             if history.steps > 2 * _FIRST_ROUND:
-                rhat, ess = worst_mixing(recent.reshape(plan.chains, -1, rows, d))
+                rhat, ess = worst_mixing(recent.reshape(plan.chains, -1, rows, d), LEAST_ESS)
                 if has_converged(rhat, ess):
                     break
                 growth = np.clip(1.2 * LEAST_ESS / ess - 1, 0.25, 1)

@@ -58,22 +58,28 @@ def _effective_size(chains: Floats) -> Floats:
     return total / np.maximum(time, 1 / np.log10(total))
 
 
-def split_rhat_and_ess(draws: Floats) -> tuple[Floats, Floats]:
-    """Both figures for each quantity in `draws`, which is (chains, length, quantities)."""
+def split_rhat_and_ess(draws: Floats, least_ess: float = 0) -> tuple[Floats, Floats]:
+    """Both figures for each quantity in `draws`, which is (chains, length, quantities).
+
+    If some effective size is below `least_ess`, R-hat is not worth its cost and is infinite.
+    """
     half = draws.shape[1] // 2
     chains = np.concatenate([draws[:, :half], draws[:, -half:]]).transpose(2, 0, 1).copy()
     bulk = _rank_normalised(chains)
+    ess = _effective_size(bulk)
+    if ess.min() < least_ess:
+        return np.full_like(ess, np.inf), ess
     tails = _rank_normalised(np.abs(chains - np.median(chains, axis=(1, 2), keepdims=True)))
     ratios = [
         np.minimum(pooled, 1e6 * within) / within
         for within, pooled in map(_variances, (bulk, tails))
     ]
-    return np.sqrt(np.maximum(*ratios)), _effective_size(bulk)
+    return np.sqrt(np.maximum(*ratios)), ess
 
 
-def worst_mixing(samples: Floats) -> tuple[float, float]:
+def worst_mixing(samples: Floats, least_ess: float = 0) -> tuple[float, float]:
     """The largest R-hat and the least effective sample size of theta (chains, kept, K - 1, d)."""
-    rhat, ess = split_rhat_and_ess(probe_weights(samples))
+    rhat, ess = split_rhat_and_ess(probe_weights(samples), least_ess)
     return float(rhat.max()), float(ess.min())
 
 
