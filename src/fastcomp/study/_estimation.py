@@ -20,6 +20,7 @@ Stream = np.random.Generator
 TEST_PATIENTS = 500
 PAPER_GRID = {"method": "maximum", "grid": 101}
 PAPER_CHAIN = {"method": "maximum", "step_size": 0.01}
+OWN_CHAIN = {"chain_length": 10_000}  # as many steps as the paper gives its chain
 THETAS = {"paper": (1, -0.5), "strong": (1, 4, 3), "dense": (0, 1.5, -1.5, 1.5, -1.5, 1.5)}
 
 
@@ -47,7 +48,7 @@ def _compare(
 ) -> Figures:
     train, test = draw(n, random_state=stream), draw(TEST_PATIENTS, random_state=stream)
     figures = {}
-    for method, settings in (("paper", paper), ("default", {})):
+    for method, settings in (("paper", paper), ("default", OWN_CHAIN)):
         rule = seeded_rule(stream, **model, **settings).fit(*train.data)
         arms = rule.predict(test.X)
         judged = {"error rate": test.error_rate(arms), "learned": test.value(arms)}
@@ -118,7 +119,7 @@ def misspecified(stream: Stream, n: int, strong: bool = False) -> Figures:
     figures = {
         "both": {"optimal": test.value(test.optimal), "standard care": train.value(train.treatment)}
     }
-    for method, settings in (("paper", PAPER_CHAIN), ("default", {})):
+    for method, settings in (("paper", PAPER_CHAIN), ("default", OWN_CHAIN)):
         figures[method] = {}
         for name, utility_terms, columns in (("correct", 6, 6), ("misspecified", 4, 5)):
             X, new = (np.column_stack([s.X, s.X[:, 0] ** 2])[:, :columns] for s in (train, test))

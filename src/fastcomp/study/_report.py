@@ -18,10 +18,10 @@ Cell = dict[str, dict[str, list[float]]]
 
 _PAPER_REPLICATIONS = 500
 _LEGEND = (
-    "Each entry is: published / ours by the paper's method / ours by default. Where the method "
-    "makes no difference, ours stands once. Brackets hold Monte Carlo standard errors in units of "
-    "the last digit. A star marks a difference from the published figure of more than three "
-    "standard errors plus rounding."
+    "Each entry is: published / ours by the paper's method / ours by the default method. Those "
+    "that do not apply are left out. Brackets hold Monte Carlo standard errors in units of the "
+    "last digit. A star marks a difference from the published figure of more than three standard "
+    "errors plus rounding."
 )
 
 
