@@ -26,7 +26,7 @@ _MEANINGS = {
     "smallest standardised weight": "near zero, that outcome does not count",
     "accuracy below half": "share whom the model expects to get the worse arm",
     "log-likelihood": "how well this model fits the arms received; higher is better",
-    "plain log-likelihood": "the same for a logit of the arm on X, with no outcomes",
+    "plain log-likelihood": "how well X alone fits the arms received, with no outcomes",
     "log-likelihood range": "how much the fit changes with the weights; under 2 is flat",
     "other grounds p-value": "if small, the logit model leaves out a reason for choosing",
     "stated weights p-value": "if small, clinicians do not use the stated weights",
