@@ -16,9 +16,17 @@ import numpy as np
 
 import fastcomp as fc
 
-PREDICTIONS = "decision_function", "predict_weights", "predict_accuracy", "predict_contrasts"
-ATTRIBUTES = "weights_", "theta_", "beta_", "loglik_", "accuracy_"
-DRAWS = "theta", "beta", "weights", "accuracy", "value", "agreement"
+PREDICTIONS = (
+    "predict",
+    "decision_function",
+    "predict_weights",
+    "predict_accuracy",
+    "predict_contrasts",
+    "predict_outcomes",
+    "predict_proba",
+)
+ATTRIBUTES = "weights_", "theta_", "beta_", "habit_", "decisiveness_", "loglik_", "accuracy_"
+DRAWS = "theta", "beta", "habit", "decisiveness", "weights", "accuracy", "value", "agreement"
 MODULES = "", ".rule", ".inference", ".kernels", ".reference", ".plot", ".study", ".study.designs"
 
 
@@ -35,7 +43,7 @@ class Shrunken:
 
 
 def cases():
-    """Each rule's cohort and settings."""
+    """Each rule's cohort and settings. Those whose names start with "logit" are LogitRules."""
     lower, short = {"lower_is_better": ["depression", "mania"]}, {"chain_length": 300}
     return {
         "constant": ("bipolar", {"utility": "constant", **lower}),
@@ -47,7 +55,24 @@ def cases():
         "three-patient": ("three", {"utility": [0], "n_chains": 1, **short}),
         "custom": ("bipolar", {"utility": "constant", "outcome_model": Shrunken(), **lower}),
         "custom-patient": ("two", {"outcome_model": [None, Shrunken()], "n_chains": 1, **short}),
+        "stated": ("bipolar", {"utility": {"depression": 2, "mania": 1}, **lower}),
+        "joint": ("two", {"utility": "constant", "method": "joint", "n_chains": 2, **short}),
+        "logit": ("bipolar", lower),
+        "logit-stated": ("arms", {"utility": {0: 1, 1: 3}, "habit": None}),
+        "logit-patient": ("arms", {"utility": [0], "habit": [2]}),
+        "logit-arms": ("arms", {}),
+        "logit-weighted": ("sampled", {}),
+        "logit-custom": ("arms", {"outcome_model": [Shrunken(), None]}),
     }
+
+
+def estimator(name):
+    return (fc.LogitRule if name.startswith("logit") else fc.CompositeRule)(**cases()[name][1])
+
+
+def arguments(cohort):
+    """The positional and the named arguments of `fit` and of `bootstrap`."""
+    return cohort[:3], dict(zip(("sample_weight", "groups"), cohort[3:], strict=False))
 
 
 def signatures():
@@ -77,8 +102,8 @@ def signatures():
 
 def predictions(rule, X):
     return {
-        **{name: getattr(rule, name)(X) for name in ("predict", *PREDICTIONS)},
-        **{name: getattr(rule, name) for name in ATTRIBUTES},
+        **{name: getattr(rule, name)(X) for name in PREDICTIONS if hasattr(rule, name)},
+        **{name: getattr(rule, name) for name in ATTRIBUTES if hasattr(rule, name)},
     }
 
 
@@ -87,27 +112,30 @@ def plain(value):
 
 
 def write(folder):
+    clustered = fc.study.logit_clinicians(160, cluster_size=4)
     cohorts = {
         "bipolar": fc.study.bipolar(150),
         "two": fc.study.patient_specific(120, beta=(1.5, 1), n_covariates=3).data,
         "three": fc.study.three_outcomes(120).data,
+        "arms": fc.study.logit_clinicians(150, n_arms=3).data,
+        "sampled": (*clustered.data, np.exp(clustered.X[:, 3]), clustered.groups),
     }
     (folder / "cohorts.json").write_text(plain(cohorts))
     lines = (f"{json.dumps(name)}: {json.dumps(each)}" for name, each in signatures().items())
     (folder / "signatures.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
     (folder / "unfitted.pickle").write_bytes(pickle.dumps(fc.CompositeRule("constant", grid=5)))
     for name, (cohort, settings) in cases().items():
-        data = cohorts[cohort]
-        rule = fc.CompositeRule(**settings).fit(*data)
+        data, sampling = arguments(cohorts[cohort])
+        rule = estimator(name).fit(*data, **sampling)
         rule.note = "an attribute of the user's own"
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(rule))
         if "outcome_model" not in settings:
             rule.save(folder / f"{name}.json")
-        draws = fc.bootstrap(rule, *data, n_draws=4)
+        draws = fc.bootstrap(rule, *data, **sampling, n_draws=4)
         expected = {
             "rule": predictions(rule, data[0]),
             "findings": [finding.code for finding in rule.findings_],
-            "draws": {each: getattr(draws, each) for each in DRAWS},
+            "draws": {each: x for each in DRAWS if (x := getattr(draws, each)) is not None},
         }
         (folder / f"{name}.expected.json").write_text(plain(expected))
 

@@ -14,42 +14,50 @@ from numpy.testing import assert_allclose
 
 import fastcomp as fc
 
-FOLDER = Path(__file__).parents[1] / "fixtures" / "cff72be"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+RELEASES = sorted(path.parent.name for path in FIXTURES.glob("*/signatures.json"))
 CASES = released.cases()
 STORED = [
-    path.name
+    f"{release}/{name}{suffix}"
+    for release in RELEASES
     for name in CASES
-    for path in (FOLDER / f"{name}.pickle", FOLDER / f"{name}.json")
-    if path.exists()
+    for suffix in (".pickle", ".json")
+    if (FIXTURES / release / f"{name}{suffix}").exists()
 ]
+FITS = [file.removesuffix(".pickle") for file in STORED if file.endswith(".pickle")]
 
 
 def read(name):
-    return json.loads((FOLDER / name).read_text())
+    return json.loads((FIXTURES / name).read_text())
 
 
-def case(name):
-    return read("cohorts.json")[CASES[name][0]], read(f"{name}.expected.json")
+def case(fit):
+    """The data, their sample weights and groups, and what the release computed from them."""
+    release, name = fit.split("/")
+    cohort = read(f"{release}/cohorts.json")[CASES[name][0]]
+    return *released.arguments(cohort), read(f"{fit}.expected.json")
 
 
 def assert_same(rule, data, expected):
     found = released.predictions(rule, data[0])
-    assert found.pop("predict").tolist() == expected["rule"]["predict"]
-    for name, value in found.items():
-        assert_allclose(value, expected["rule"][name], atol=1e-9, rtol=1e-9, err_msg=name)
+    for name, value in expected["rule"].items():
+        if name == "predict":
+            assert found[name].tolist() == value
+        else:
+            assert_allclose(found[name], value, atol=1e-9, rtol=1e-9, err_msg=name)
 
 
 @pytest.mark.parametrize("file", STORED)
 def test_a_stored_rule_opens_whole(file, tmp_path):
-    path = FOLDER / file
-    data, expected = case(path.stem)
+    path = FIXTURES / file
+    data, sampling, expected = case(file.removesuffix(path.suffix))
     rule = pickle.loads(path.read_bytes()) if path.suffix == ".pickle" else fc.load(path)
     assert_same(rule, data, expected)
     assert [finding.code for finding in rule.findings_] == expected["findings"]
     assert all(name in rule.summary() for name in rule.outcome_names_)
-    draws = fc.bootstrap(rule, *data, n_draws=4)
-    for name in released.DRAWS:
-        assert_allclose(getattr(draws, name), expected["draws"][name], atol=1e-6, err_msg=name)
+    draws = fc.bootstrap(rule, *data, **sampling, n_draws=4)
+    for name, value in expected["draws"].items():
+        assert_allclose(getattr(draws, name), value, atol=1e-6, err_msg=name)
     again = pickle.loads(pickle.dumps(rule))
     assert_same(again, data, expected)
     if path.suffix == ".pickle":
@@ -59,27 +67,29 @@ def test_a_stored_rule_opens_whole(file, tmp_path):
         assert_same(fc.load(tmp_path / "rule.json"), data, expected)
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_the_same_settings_and_seed_give_the_released_fit(name):
-    data, expected = case(name)
-    assert_same(fc.CompositeRule(**CASES[name][1]).fit(*data), data, expected)
+@pytest.mark.parametrize("fit", FITS)
+def test_the_same_settings_and_seed_give_the_released_fit(fit):
+    data, sampling, expected = case(fit)
+    assert_same(released.estimator(fit.split("/")[1]).fit(*data, **sampling), data, expected)
 
 
-def test_an_old_pickle_opens_before_fastcomp_is_imported():
+@pytest.mark.parametrize("release", RELEASES)
+def test_an_old_pickle_opens_before_fastcomp_is_imported(release):
     code = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb')).n_patients_)"
-    line = [sys.executable, "-c", code, FOLDER / "constant.pickle"]
+    line = [sys.executable, "-c", code, FIXTURES / release / "constant.pickle"]
     assert subprocess.check_output(line, text=True) == "150\n"
 
 
-def test_an_unfitted_pickle_keeps_its_settings():
-    rule = pickle.loads((FOLDER / "unfitted.pickle").read_bytes())
+@pytest.mark.parametrize("release", RELEASES)
+def test_an_unfitted_pickle_keeps_its_settings(release):
+    rule = pickle.loads((FIXTURES / release / "unfitted.pickle").read_bytes())
     assert (rule.utility, rule.grid) == ("constant", 5)
-    assert np.isfinite(rule.fit(*case("grid")[0]).loglik_)
+    assert np.isfinite(rule.fit(*case(f"{release}/grid")[0]).loglik_)
 
 
 @pytest.mark.parametrize("name", ["patient", "custom"])
 def test_a_new_pickle_names_no_private_module(name):
-    rule = fc.CompositeRule(**CASES[name][1]).fit(*case(name)[0])
+    rule = released.estimator(name).fit(*case(f"9d059c1/{name}")[0])
     texts = {text for _, text, _ in pickletools.genops(pickle.dumps(rule)) if isinstance(text, str)}
     assert {text for text in texts if text.startswith("fastcomp.")} == {"fastcomp.rule"}
 
@@ -90,9 +100,10 @@ def test_a_newer_pickle_asks_for_an_upgrade():
         fc.CompositeRule().__setstate__(state)
 
 
-def test_public_signatures_only_grow():
+@pytest.mark.parametrize("release", RELEASES)
+def test_public_signatures_only_grow(release):
     current = released.signatures()
-    for name, before in read("signatures.json").items():
+    for name, before in read(f"{release}/signatures.json").items():
         assert name in current
         if before is None:
             continue
