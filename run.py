@@ -4,18 +4,34 @@
 import argparse
 import hashlib
 import os
+import shutil
 import subprocess
 import sys
+import sysconfig
 import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
-# Each job's extras, and its arguments to Python.
+SOURCE_SUFFIXES = ".py", ".pyx", ".pxd", ".h", ".json"
+BUILD_VARIABLES = (
+    "CC",
+    "CFLAGS",
+    "CPPFLAGS",
+    "LDFLAGS",
+    "LDSHARED",
+    "FASTCOMP_CHECKED",
+    "FASTCOMP_LIBOMP",
+    "FASTCOMP_OPENMP",
+)
+# Each job's extra, and its arguments to Python.
 JOBS = {
     "demo": ("", [ROOT / "examples" / "demo.py"]),
-    "test": ("[test]", ["-m", "pytest"]),
+    "test": (
+        "test",
+        ["-m", "pytest", "--numprocesses=auto", "--maxprocesses=4", "--dist=worksteal"],
+    ),
     "sanitize": (
-        "[test]",
+        "test",
         [
             "-m",
             "pytest",
@@ -23,34 +39,58 @@ JOBS = {
             *(f"tests/{folder}" for folder in ("kernels", "choice", "inference")),
         ],
     ),
-    "bench": ("[bench]", [ROOT / "benches" / "run.py"]),
+    "bench": ("bench", [ROOT / "benches" / "run.py"]),
     "study": ("", ["-m", "fastcomp.study"]),
     "python": ("", []),
 }
 
 
-def fingerprint() -> str:
-    sources = [
-        p for p in (ROOT / "src").rglob("*") if p.suffix in (".py", ".pyx", ".pxd", ".h", ".json")
-    ]
+def install_requirements(python: Path, extra: str, stamp: Path) -> None:
+    import tomllib  # only once Python is known to be new enough
+
+    settings = tomllib.loads((ROOT / "pyproject.toml").read_text())
+    wanted = {
+        *settings["build-system"]["requires"],
+        *settings["project"]["dependencies"],
+        *settings["project"]["optional-dependencies"].get(extra, ()),
+    }
+    installed = set(stamp.read_text().splitlines()) if stamp.exists() else set()
+    if not wanted <= installed:
+        print("Installing what fastcomp needs.", file=sys.stderr)
+        pip = [python, "-m", "pip", "install", "-q", "--disable-pip-version-check", "--no-compile"]
+        if subprocess.run([*pip, *sorted(wanted)]).returncode:
+            sys.exit("pip could not install them.")
+        stamp.write_text("\n".join(installed | wanted))
+
+
+def fingerprint(environment: dict[str, str]) -> str:
+    """Of everything that a build reads."""
+    sources = [p for p in (ROOT / "src").rglob("*") if p.suffix in SOURCE_SUFFIXES]
     files = sorted([*sources, ROOT / "setup.py", ROOT / "pyproject.toml"])
-    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
+    state = [(path, path.stat().st_mtime_ns) for path in files]
+    flags = [environment.get(name) for name in BUILD_VARIABLES]
+    return hashlib.sha256(repr((state, flags)).encode()).hexdigest()
 
 
-def install(home: Path, extras: str, environment: dict[str, str]) -> Path:
-    """Returns the environment's Python. Builds only if the sources or the extras are new."""
+def install(home: Path, extra: str, environment: dict[str, str]) -> Path:
+    """Returns the environment's Python. setup.py compiles only the kernels that have changed."""
     python = home / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
     if not python.exists():
         venv.create(home, with_pip=True, symlinks=os.name != "nt")
-    stamp, current = home / "installed.txt", fingerprint()
-    done = stamp.read_text().split() if stamp.exists() else []
-    done = done if current in done else []
-    if not done or (extras and extras not in done):
-        print(f"Building fastcomp into {home.name}; this takes a minute or two.", file=sys.stderr)
-        pip = [python, "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
-        if subprocess.run([*pip, f"{ROOT}{extras}"], env=environment).returncode:
-            sys.exit("The build failed. It needs a C compiler and Python's headers.")
-        stamp.write_text(" ".join([current, extras, *done[1:]]))
+    install_requirements(python, extra, home / "requirements.txt")
+    stamp, current = home / "installed.txt", fingerprint(environment)
+    if not stamp.exists() or stamp.read_text() != current:
+        print(f"Building fastcomp into {home.name}.", file=sys.stderr)
+        stamp.unlink(missing_ok=True)
+        packages = sysconfig.get_path("platlib", "venv", {"base": home, "platbase": home})
+        shutil.rmtree(Path(packages, "fastcomp"), ignore_errors=True)
+        build = [python, "setup.py", "--quiet", "build", "--build-lib", packages]
+        done = subprocess.run(build, env=environment, cwd=ROOT, capture_output=True, text=True)
+        if done.returncode:
+            sys.exit(
+                f"{done.stderr}\nThe build failed. It needs a C compiler and Python's headers."
+            )
+        stamp.write_text(current)
     return python
 
 
@@ -61,10 +101,10 @@ def main() -> None:
     given = parser.parse_args()
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit("fastcomp needs Python 3.11 or later.")
-    (extras, command), environment, home = JOBS[given.job], dict(os.environ), ROOT / ".venv"
+    (extra, command), environment, home = JOBS[given.job], dict(os.environ), ROOT / ".venv"
     if given.job == "sanitize":
         environment["FASTCOMP_CHECKED"], home = "1", ROOT / ".venv-checked"
-    python = install(home, extras, environment)
+    python = install(home, extra, environment)
     if given.job == "sanitize":
         # Python is not built with the sanitizer. Its hooks into C++ need that runtime loaded too.
         locate = (["gcc", f"-print-file-name={name}.so"] for name in ("libasan", "libstdc++"))
@@ -72,7 +112,9 @@ def main() -> None:
         environment.update(
             LD_PRELOAD=" ".join(libraries), ASAN_OPTIONS="detect_leaks=0", PYTHONMALLOC="malloc"
         )
-    folder = ROOT if extras == "[test]" else None
+    if given.job == "test":  # its workers share the cores, so their idle threads must not spin
+        environment.update(OMP_WAIT_POLICY="passive", OPENBLAS_THREAD_TIMEOUT="4")
+    folder = ROOT if extra == "test" else None
     try:
         sys.exit(
             subprocess.run(

@@ -4,13 +4,16 @@ FASTCOMP_OPENMP=0 builds without threads. FASTCOMP_CHECKED=1 builds with bounds 
 and AddressSanitizer. On macOS, FASTCOMP_LIBOMP names the folder that libomp is installed in.
 """
 
+import hashlib
 import os
+import shutil
 import sys
 import sysconfig
 import tempfile
 import warnings
 from pathlib import Path
 
+import Cython
 import numpy as np
 from Cython.Build import cythonize
 from setuptools import Extension, setup
@@ -18,9 +21,10 @@ from setuptools.command.build_ext import build_ext
 from setuptools.errors import CompileError, LinkError
 
 KERNELS = Path("src/fastcomp/kernels")
+CORE = KERNELS / "_core"
 CHECKED = os.environ.get("FASTCOMP_CHECKED") == "1"
 ABI3 = not sysconfig.get_config_var("Py_GIL_DISABLED")
-SHARED_UTILITIES = "fastcomp.kernels._cyutility"
+SHARED_UTILITIES = "fastcomp.kernels._core.cyutility"
 OPENMP_PROBE = """
 #include <omp.h>
 #ifndef _OPENMP
@@ -48,10 +52,15 @@ def openmp_candidates(msvc: bool) -> list[tuple[list[str], list[str]]]:
 
 
 class BuildKernels(build_ext):
+    """Each set of tools and flags has a folder in build/, in which only what changed is rebuilt."""
+
     def finalize_options(self) -> None:
         super().finalize_options()
-        self.force = True  # FASTCOMP_OPENMP and FASTCOMP_CHECKED change flags, not sources
         self.parallel = self.parallel or min(os.cpu_count() or 1, 8)
+
+    def get_source_files(self) -> list[str]:
+        """For an sdist. The shared utilities' C is generated."""
+        return [name for name in super().get_source_files() if name.endswith(".pyx")]
 
     def links(self, compile_flags: list[str], link_flags: list[str]) -> bool:
         with tempfile.TemporaryDirectory() as folder:
@@ -79,19 +88,52 @@ class BuildKernels(build_ext):
         if CHECKED:
             compile_flags += ["-O1", "-g", "-fsanitize=address", "-fno-omit-frame-pointer"]
             link_flags += ["-fsanitize=address"]
+        commands = [getattr(self.compiler, name, None) for name in ("compiler_so", "linker_so")]
+        tools = sys.version, Cython.__version__, np.__version__, commands
+        recipe = repr((tools, compile_flags, link_flags)).encode() + Path(__file__).read_bytes()
+        cache = Path("build", "kernels", hashlib.sha256(recipe).hexdigest()[:12])
+        self.translate(cache)
         for extension in self.extensions:
-            extension.extra_compile_args += compile_flags
-            extension.extra_link_args += link_flags
+            extension.extra_compile_args = compile_flags
+            extension.extra_link_args = link_flags
+        target = self.build_lib
+        self.build_lib = self.build_temp = str(cache)
         super().build_extensions()
+        self.build_lib = target
+        for extension in self.extensions:
+            built = self.get_ext_filename(extension.name)
+            Path(target, built).parent.mkdir(parents=True, exist_ok=True)
+            Path(target, built).unlink(missing_ok=True)  # a running process may have it open
+            shutil.copy(cache / built, Path(target, built))
+
+    def translate(self, cache: Path) -> None:
+        """Replace each extension's source with C."""
+        translated = cythonize(
+            [Extension(each.name, each.sources, depends=each.depends) for each in self.extensions],
+            nthreads=self.parallel,
+            include_path=["src"],
+            build_dir=str(cache),
+            shared_utility_qualified_name=SHARED_UTILITIES,
+            compiler_directives={
+                "language_level": 3,
+                "boundscheck": CHECKED,
+                "initializedcheck": CHECKED,
+                "wraparound": False,
+                "cdivision": True,
+            },
+        )
+        sources = {each.name: each.sources for each in translated}
+        for extension in self.extensions:
+            extension.sources = sources[extension.name]
 
 
-def kernel(name: str, source: Path) -> Extension:
+def kernel(source: Path) -> Extension:
     numpy_folder = Path(np.get_include()).parent
     return Extension(
-        name,
+        ".".join(source.relative_to("src").with_suffix("").parts),
         [source.as_posix()],
-        depends=[header.as_posix() for header in KERNELS.glob("*.h")],
-        include_dirs=[str(KERNELS), np.get_include()],
+        depends=[header.as_posix() for header in CORE.glob("*.h")],
+        include_dirs=[str(CORE), np.get_include()],
         library_dirs=[str(numpy_folder.parent / "random" / "lib"), str(numpy_folder / "lib")],
         libraries=["npyrandom", "npymath", *([] if os.name == "nt" else ["m"])],
         define_macros=[("Py_LIMITED_API", "0x030B0000")] if ABI3 else [],
@@ -99,21 +141,9 @@ def kernel(name: str, source: Path) -> Extension:
     )
 
 
-extensions = [kernel(f"fastcomp.kernels.{p.stem}", p) for p in sorted(KERNELS.glob("*.pyx"))]
-setup(
-    ext_modules=cythonize(
-        [*extensions, kernel(SHARED_UTILITIES, KERNELS / "_cyutility.c")],
-        include_path=["src"],
-        build_dir="build/checked" if CHECKED else None,
-        shared_utility_qualified_name=SHARED_UTILITIES,
-        compiler_directives={
-            "language_level": 3,
-            "boundscheck": CHECKED,
-            "initializedcheck": CHECKED,
-            "wraparound": False,
-            "cdivision": True,
-        },
-    ),
-    cmdclass={"build_ext": BuildKernels},
-    options={"bdist_wheel": {"py_limited_api": "cp311"}} if ABI3 else {},
-)
+if __name__ == "__main__":  # Cython's worker processes may import this file
+    setup(
+        ext_modules=[kernel(p) for p in [CORE / "cyutility.c", *sorted(KERNELS.rglob("*.pyx"))]],
+        cmdclass={"build_ext": BuildKernels},
+        options={"bdist_wheel": {"py_limited_api": "cp311"}} if ABI3 else {},
+    )

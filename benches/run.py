@@ -12,7 +12,7 @@ from statistics import geometric_mean
 
 from matplotlib.figure import Figure
 
-from fastcomp.kernels import _machine
+from fastcomp.kernels._core import machine
 
 ROOT = Path(__file__).resolve().parents[1]
 RESULTS = ROOT / ".benchmarks" / "latest.json"
@@ -254,7 +254,7 @@ def page(results):
     return "\n\n".join(
         [
             f"Hardware: {cpu['brand_raw']} at {cpu.get('hz_actual_friendly', 'an unknown clock')}, "
-            f"{cpu['count']} cores, {_machine.instruction_set()}, {results.machine['system']}. "
+            f"{cpu['count']} cores, {machine.instruction_set()}, {results.machine['system']}. "
             f"Python {results.machine['python_version']}, {packages}.",
             "## Time to a converged answer",
             convergence(results),

@@ -1,5 +1,6 @@
 """Whole fits and inference, on one thread and on two."""
 
+from dataclasses import replace
 from functools import partial
 
 import inputs
@@ -9,11 +10,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from rivals import first_release
 
 import fastcomp as fc
+from fastcomp._choice.resampling import Resampling
 from fastcomp._choice.threshold.bootstrap import _search
+from fastcomp._choice.threshold.refits import run_refits
 from fastcomp._choice.threshold.simulation import make_generative
 from fastcomp._data.reading import UserData
-from fastcomp._engine.interface import load_engine
-from fastcomp._runtime.seeds import streams
 from fastcomp.inference._inputs import apply_rule
 
 SMALL = 500, 6
@@ -69,11 +70,10 @@ def test_refits(measure, utility, draws, who):
     work = f"{draws} refits, {'constant' if utility == 'constant' else 'patient-specific'} weights"
     found = measure(work, SMALL, who, run)
     analysis = apply_rule(rule, UserData(*data))
-    job = (
-        *_search(analysis, analysis.predictions.policy.utility_basis),
-        make_generative(analysis, False),
-    )
-    expected = load_engine("reference").refit_each(*job, streams(0, "bootstrap", 1), 1)
+    analysis = replace(analysis, settings=replace(analysis.settings, backend="reference"))
+    search = _search(analysis, analysis.predictions.policy.utility_basis)
+    one = Resampling("refit", 1, 0, None, None, False)
+    expected = run_refits(analysis, *search, make_generative(analysis, False), one, "bootstrap")
     assert_allclose(found.weights[:1], expected.mean_weights, atol=0.02)
 
 

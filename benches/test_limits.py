@@ -10,7 +10,10 @@ import numpy as np
 import pytest
 
 from fastcomp._engine.array_checks import ArrayChecks
-from fastcomp.kernels import _backend, _machine, _profile
+from fastcomp.kernels import _backend
+from fastcomp.kernels._core import machine
+from fastcomp.kernels._paper.calls import walk_counting
+from fastcomp.kernels._threshold import profile
 
 MILLION = """
 import ctypes, json, resource, time, warnings
@@ -56,7 +59,7 @@ def pass_operations(n, p):
 
 
 def test_multiply_add_limit(measure):
-    run = partial(_machine.multiply_add, 10**8)
+    run = partial(machine.multiply_add, 10**8)
     assert measure("multiply-add limit", (0, 0), "machine", run, operations=10**8) > 0
 
 
@@ -72,7 +75,7 @@ def test_newton_pass(measure, size):
     (n, p), design = size, inputs.problem(*size)[0]
     count, beta = max(40, 10**7 // (n * p)), inputs.true_theta(p)
     facts = {"operations": pass_operations(n, p), "bytes": 8 * n * (p + 2)}
-    run = partial(_profile.repeat_pass, design, beta, count)
+    run = partial(profile.repeat_pass, design, beta, count)
     found = measure("Newton pass", size, "against the limit", run, 1 / count, **facts)
     assert found == pytest.approx(np.logaddexp(0, design @ beta).sum())
 
@@ -80,9 +83,7 @@ def test_newton_pass(measure, size):
 @pytest.mark.parametrize("size", [(500, 6), (500, 30)], ids=str)
 def test_chain_operations(measure, size):
     (n, p), (*data, start, steps, uniforms) = size, inputs.chain(*size, chains=(1,))
-    run = partial(
-        _backend.walk_counting, ArrayChecks(_backend).problem(*data, 0), start, steps, uniforms, 1
-    )
+    run = partial(walk_counting, ArrayChecks(_backend).problem(*data, 0), start, steps, uniforms, 1)
     newton, bounds = run()[1][0].tolist()
     scan = np.sum(data[2].prod(axis=1) < 0) * p / 2  # single precision goes twice as fast
     each_step = scan + p * (p + 5) / 2

@@ -7,25 +7,41 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import fastcomp as fc
-from fastcomp.kernels import _machine
-
-settings.register_profile(
-    "quick",
-    derandomize=True,
-    deadline=None,
-    database=None,
-    max_examples=int(os.environ.get("FASTCOMP_EXAMPLES", 60)),
-    suppress_health_check=list(HealthCheck),
-)
-settings.load_profile("quick")
+from fastcomp.kernels._core import machine
 
 
-@pytest.fixture(params=_machine.instruction_sets())
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the examples and studies")
+
+
+def pytest_configure(config):
+    examples = os.environ.get("FASTCOMP_EXAMPLES", 60 if config.getoption("--slow") else 20)
+    settings.register_profile(
+        "seeded",
+        derandomize=True,
+        deadline=None,
+        database=None,
+        max_examples=int(examples),
+        suppress_health_check=list(HealthCheck),
+    )
+    settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--slow"):
+        config.hook.pytest_deselected(items=[x for x in items if x.get_closest_marker("slow")])
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
+
+
+FASTEST, *SLOWER = machine.instruction_sets()
+
+
+@pytest.fixture(params=[FASTEST, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOWER)])
 def instruction_set(request):
-    before = _machine.instruction_set()
-    _machine.select_instruction_set(request.param)
+    before = machine.instruction_set()
+    machine.select_instruction_set(request.param)
     yield request.param
-    _machine.select_instruction_set(before)
+    machine.select_instruction_set(before)
 
 
 @pytest.fixture

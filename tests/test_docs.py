@@ -45,6 +45,7 @@ def test_demo():
     assert "patient-specific utility" in example("demo.py").stdout
 
 
+@pytest.mark.slow
 def test_case_study_improves_on_standard_care():
     gains = re.findall(
         r"^(?:fixed|variable)-.* (\S+)%", example("case_study.py").stdout, re.MULTILINE
@@ -52,6 +53,7 @@ def test_case_study_improves_on_standard_care():
     assert len(gains) == 3 and min(map(float, gains)) > 0
 
 
+@pytest.mark.slow
 def test_rhc(real_data):
     shown = example("rhc.py", real_data / "rhc.csv", "--draws", "9").stdout
     assert shown.count("Composite rule:") == 3 and "5,734" in shown
@@ -59,12 +61,14 @@ def test_rhc(real_data):
     assert "lacks age" in example("rhc.py", real_data / "lindner.csv").stderr
 
 
+@pytest.mark.slow
 def test_travel_gives_the_known_answers(real_data):
     shown = example("travel.py", real_data / "modecanada.csv", "--draws", "19").stdout
     assert re.search(r"no habit +50.476 +45.199 .* -2799.821", shown)
     assert re.search(r"constant habit +43.854 +35.517 .* -2795.776", shown)
 
 
+@pytest.mark.slow
 def test_surgery(real_data):
     shown = example("surgery.py", real_data / "vitaldb.csv", "--draws", "19").stdout
     assert (
@@ -74,6 +78,7 @@ def test_surgery(real_data):
     )
 
 
+@pytest.mark.slow
 def test_breast_cancer(real_data):
     shown = example("breast_cancer.py", real_data / "rotterdam.csv", "--draws", "19").stdout
     assert (

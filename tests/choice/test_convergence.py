@@ -16,7 +16,7 @@ from fastcomp._choice.threshold.search import run_search
 from fastcomp._choice.threshold.settings import ThresholdSettings
 from fastcomp._data.reading import UserData, read_cohort
 from fastcomp._engine.interface import load_engine
-from fastcomp._engine.records import Proposals
+from fastcomp._engine.threshold_records import Proposals
 from fastcomp._runtime.seeds import streams
 
 

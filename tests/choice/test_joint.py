@@ -9,7 +9,7 @@ from sklearn.linear_model import Ridge
 
 import fastcomp as fc
 from fastcomp import study
-from fastcomp._choice.threshold.joint import JointPosterior
+from fastcomp._choice.threshold.joint import JointModel
 from fastcomp._data.reading import UserData
 from fastcomp._runtime.seeds import streams
 from fastcomp.inference._inputs import apply_rule
@@ -48,7 +48,7 @@ def test_chains_give_the_integral():
         rule._state.policy.scales,
         np.ones(2) / 2,
     )
-    posterior = JointPosterior.sample(*arguments, settings, streams(0, "joint", 8))
+    posterior = JointModel(*arguments, settings).sample(streams(0, "joint", 8))
     error, first = posterior.error, rng.random(400_000)
     effects = rng.multivariate_normal(
         error.effects.ravel(), error.effect_covariance.reshape(6, 6), 400_000
@@ -69,6 +69,7 @@ def test_chains_give_the_integral():
 
 
 @pytest.mark.parametrize("kind", ["noisy normal", "5% event"])
+@pytest.mark.slow
 def test_noisy_outcomes_are_covered_and_the_joint_rule_is_right(kind):
     covered, wrong = [], []
     for seed in range(30):
@@ -133,6 +134,7 @@ def test_a_weak_effect_under_a_custom_model_gets_a_caution(kind):
     assert any("'y1' is weak" in note for note in draws.notes) == (kind == "noisy normal")
 
 
+@pytest.mark.slow
 def test_patient_intervals_cover_under_strong_heterogeneity():
     covered = []
     for seed in range(6):

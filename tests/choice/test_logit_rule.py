@@ -155,7 +155,7 @@ def test_interval_ends_are_those_of_a_dense_search(n):
     allowed = MomentSet.of(
         reduced_form(apply_rule(rule, UserData(*data))), rule._state.policy.constant_weights
     )
-    centre = allowed._cloud[0][-1]
+    centre = allowed._trial_points[0][-1]
     points = np.abs(
         centre / centre.sum() + np.random.default_rng(0).uniform(-8, 8, (150_000, 4)) / n**0.5
     )
@@ -167,6 +167,7 @@ def test_interval_ends_are_those_of_a_dense_search(n):
 
 
 @pytest.mark.parametrize("design", [{"noise": 3}, {"noise": 3, "cluster_size": 10}], ids=str)
+@pytest.mark.slow
 def test_intervals_cover_and_the_test_keeps_its_level(design):
     covered, rejected = [], []
     for seed in range(80):

@@ -62,6 +62,7 @@ def test_the_logit_model_cannot_tell_the_clinical_weights(cohorts, name):
     assert "paper_model_better" not in fc.diagnose(rule, *data).codes
 
 
+@pytest.mark.slow
 def test_the_default_converges_on_rhc(cohorts):
     rule = fc.CompositeRule(lower_is_better=1).fit(*cohorts["rhc"][0])
     assert rule.rhat_ <= 1.02 and rule.ess_ >= 400

@@ -98,6 +98,7 @@ def test_three_outcome_chains_agree_with_a_fine_grid():
 @pytest.mark.parametrize(
     ("theta", "most"), [((1, -0.5), 0.06), ((0, 1.5, -1.5, 1.5, -1.5, 1.5), 0.09)]
 )
+@pytest.mark.slow
 def test_default_rule_is_nearly_optimal(theta, most):
     new = study.patient_specific(5000, theta, random_state=99)
     rules = (

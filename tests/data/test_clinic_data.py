@@ -142,6 +142,7 @@ FRAMES = [dict, pd.DataFrame, pl.DataFrame, pa.table, pa.record_batch]
     st.sampled_from(SERIES),
     st.sampled_from(FRAMES),
 )
+@pytest.mark.slow
 def test_labels_come_back_as_written_from_any_container(tmp_path_factory, labels, series, frame):
     X, arms, outcomes = COHORT.data
     table = frame({f"x{j}": column for j, column in enumerate(X.T)})

@@ -13,9 +13,8 @@ import fastcomp as fc
 from fastcomp import study
 from fastcomp._choice.threshold import bootstrap as threshold_bootstrap
 from fastcomp._choice.threshold import planning
-from fastcomp._choice.threshold.simulation import make_generative
+from fastcomp._choice.threshold.simulation import make_generative, simulate
 from fastcomp._data.reading import UserData
-from fastcomp._engine.refits import simulate
 from fastcomp.inference._inputs import apply_rule
 
 DRAWS = ("theta", "beta", "weights", "accuracy", "value", "agreement")
@@ -39,7 +38,7 @@ COHORTS = {
 @pytest.mark.parametrize("utility", ["constant", "covariates"])
 def test_refits_match_across_threads_and_backends(cohort, method, utility, monkeypatch):
     monkeypatch.setattr(planning, "JOINT_STEP_RANGE", (100, 100))  # the reference is slow
-    monkeypatch.setattr(threshold_bootstrap, "POOLED_REFITS", (5, 5))
+    monkeypatch.setattr(threshold_bootstrap, "PATIENT_REFITS", (5, 5))
     data, settings = COHORTS[cohort], {"method": method, "chain_length": 80, "n_chains": 2}
     rules = [
         fc.CompositeRule(utility, [0], **settings, **how).fit(*data)
@@ -121,6 +120,7 @@ def test_draws_of_theta_do_not_depend_on_units(method, utility):
     assert_allclose(small, large, rtol=1e-6, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_asymptotic_draws_follow_the_theorem():
     """Constant weight and accuracy, written out in the user's units with nothing shared."""
     n, h = 2000, 0.7
@@ -180,6 +180,7 @@ def test_strong_heterogeneity_has_the_smallest_pvalue(method):
     assert test.to_frame("polars")["pvalue"].to_list() == [0.025]
 
 
+@pytest.mark.slow
 def test_the_null_is_rejected_at_about_the_stated_level():
     pvalues = []
     for seed in range(80):
@@ -190,6 +191,7 @@ def test_the_null_is_rejected_at_about_the_stated_level():
     assert np.mean(np.array(pvalues) <= 0.3) == pytest.approx(0.3, abs=0.15)
 
 
+@pytest.mark.slow
 def test_intervals_cover():
     covered = []
     for seed in range(150):
@@ -218,6 +220,7 @@ def test_too_few_draws_for_the_level_warn(frames, quick):
         draws.interval("weights")
 
 
+@pytest.mark.slow
 def test_the_statistic_reaches_a_distant_mode():
     """Each subgroup's weight is a peak, so the search from the constant fit crosses a valley."""
     statistics = []
@@ -228,6 +231,7 @@ def test_the_statistic_reaches_a_distant_mode():
     assert np.median(statistics) > 20
 
 
+@pytest.mark.slow
 def test_value_intervals_cover_in_the_users_units():
     population, covered = study.fixed_utility(50_000, 0.75, 0.65, 999), []
     for seed in range(120):

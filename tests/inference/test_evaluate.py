@@ -143,6 +143,7 @@ def test_a_dominant_patient_is_reported(frames, quick):
     assert not len(fc.evaluate(quick(*frames, utility="constant"), *frames).influential_rows)
 
 
+@pytest.mark.slow
 def test_the_seed_hardly_moves_the_gain_on_lindner(cohorts):
     data = cohorts["lindner"][0]
     rule = fc.CompositeRule("constant", lower_is_better=1).fit(*data)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fastcomp as fc
 from fastcomp import kernels, reference
-from fastcomp.kernels import _machine
+from fastcomp.kernels._core import machine
 
 
 def case(n, p, outcomes):
@@ -23,7 +23,7 @@ def case(n, p, outcomes):
 
 def test_arm_runs_neon():
     on_arm = platform.machine().lower() in ("aarch64", "arm64")
-    assert (_machine.instruction_sets()[0] == "neon") == on_arm
+    assert (machine.instruction_sets()[0] == "neon") == on_arm
 
 
 @pytest.mark.parametrize(

@@ -115,6 +115,7 @@ def test_chains_accept_the_same_steps(case, step, ridge):
 
 
 @pytest.mark.parametrize(("n", "step", "length"), [(500, 0.1, 2000), (12_000, 0.002, 800)])
+@pytest.mark.slow
 def test_long_and_large_chains_match_reference(n, step, length):
     """Long enough to move the anchor; large enough to scan only patients near their threshold."""
     arguments = walk(make_case(n, n, 6, 6), 1, length, step)
@@ -148,6 +149,7 @@ def test_bounds_with_rare_levels_give_the_exact_chain_and_sweep(seed, ridge):
     assert ours.loglik == pytest.approx(theirs.loglik, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_design_too_large_for_a_rounded_copy_gives_the_same_chain():
     case = make_case(0, 260_000, 40, 1)
     arguments = walk(case._replace(utility=case.accuracy[:, :2]), 1, 6, 0.002)

@@ -45,6 +45,7 @@ def cluster():
 
 
 @pytest.mark.parametrize("job", ["bootstrap", "test", "study"])
+@pytest.mark.slow
 def test_dask_survives_a_killed_worker(cluster, frames, quick, tmp_path, job):
     rule = quick(*frames)
     run = {
@@ -58,6 +59,7 @@ def test_dask_survives_a_killed_worker(cluster, frames, quick, tmp_path, job):
 
 
 @pytest.mark.parametrize("outcome_model", [None, Ridge()])
+@pytest.mark.slow
 def test_standard_executors(frames, quick, outcome_model):
     rule = quick(*frames, utility="constant", outcome_model=outcome_model)
     expected = fc.bootstrap(rule, *frames, n_draws=70)

@@ -47,6 +47,7 @@ with multiprocessing.get_context("fork").Pool(2) as pool:
         "fc.bootstrap(fc.LogitRule().fit(*data), *data, n_draws=10**6)",
     ],
 )
+@pytest.mark.slow
 def test_ctrl_c_stops_a_run(endless):
     code = f"""
 import os, signal, threading
@@ -113,7 +114,7 @@ def test_import_loads_nothing_heavy():
 
 
 def test_missing_kernels_are_an_error_not_a_fallback():
-    code = "import sys; sys.modules['fastcomp.kernels._chain'] = None\n" + PRELUDE
+    code = "import sys; sys.modules['fastcomp.kernels._paper.literal_chain'] = None\n" + PRELUDE
     assert "kernels did not load" in python(code + "fc.CompositeRule().fit(*data)").stderr
 
 
@@ -123,6 +124,7 @@ def test_subnormal_numbers_survive_the_kernels(frames, quick):
 
 
 @pytest.mark.parametrize("method", ["refit", "asymptotic"])
+@pytest.mark.slow
 def test_no_array_has_a_number_for_each_patient_and_draw(method):
     data = fc.study.fixed_utility(4000).data
     rule = fc.CompositeRule("constant", "constant").fit(*data)

@@ -31,6 +31,7 @@ def test_true_values_are_the_published_ones(design, settings, optimal, standard_
     )
 
 
+@pytest.mark.slow
 def test_the_papers_method_gives_the_papers_table():
     results = study.run("variable-accuracy", replications=60)
     ours = results.to_frame().query("method != 'default'")

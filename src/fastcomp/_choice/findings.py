@@ -10,7 +10,6 @@ from fastcomp._choice.interface import Analysis, Checks
 from fastcomp._choice.plain import plain_probabilities
 from fastcomp._data.checks import column_findings, terms_missing_an_arm
 from fastcomp._engine.interface import best_arms
-from fastcomp._outcomes.linear import LinearOutcomes, normal_equations
 from fastcomp._runtime.cautions import Finding, listing
 
 EXTREME_PROPENSITY = 0.05
@@ -47,26 +46,11 @@ def other_grounds_message(pvalue: float) -> str:
     )
 
 
-def _inestimable_effects(analysis: Analysis) -> list[str]:
-    cohort, outcomes = analysis.cohort, analysis.predictions.policy.outcomes
-    if not isinstance(outcomes, LinearOutcomes):
-        return []
-    basis = outcomes.basis
-    if analysis.fitting and outcomes.effects.all():  # least squares leaves such effects at zero
-        return []
-    design = analysis.predictions.designs[basis]
-    keep = normal_equations(design, cohort.arms, cohort.n_arms, cohort.outcomes)[2]
-    lost = ~keep.reshape(cohort.n_arms, -1)[1:, 1:].all(axis=0)
-    unused, features = basis.unused, cohort.schema.encoder.features
-    used = [j for j in basis.columns if j not in unused]
-    return [features[used[j]] for j in np.flatnonzero(lost)]
-
-
 def data_findings(analysis: Analysis) -> Iterator[Finding]:
     cohort, encoder = analysis.cohort, analysis.cohort.schema.encoder
     yield from column_findings(cohort)
-    for note in getattr(analysis.predictions.policy.outcomes, "notes", ()):
-        yield Finding("model_columns", note)
+    outcomes, data = analysis.predictions.policy.outcomes, analysis.outcome_data
+    yield from outcomes.findings(data)
     features = encoder.features
     unused = [features[j] for j in analysis.predictions.designs.full_basis.unused]
     unused += [n for n, x in zip(encoder.names, encoder.levels, strict=True) if x and len(x) == 1]
@@ -76,7 +60,7 @@ def data_findings(analysis: Analysis) -> Iterator[Finding]:
             f"Constant, or collinear with earlier columns: {listing(unused, 20)}. They add "
             "nothing, and their coefficients are zero. Drop them; the intercept is built in.",
         )
-    if terms := terms_missing_an_arm(cohort) or _inestimable_effects(analysis):
+    if terms := terms_missing_an_arm(cohort) or outcomes.unestimated(data):
         yield Finding(
             "one_arm_level",
             f"Seen, or varying, in {'one arm' if cohort.n_arms == 2 else 'some arms'} only: "

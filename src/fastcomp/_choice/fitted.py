@@ -9,10 +9,10 @@ import numpy as np
 
 from fastcomp._choice.findings import check_all
 from fastcomp._choice.interface import ChoiceModel
-from fastcomp._choice.policy import Policy, Predictions
+from fastcomp._choice.policy import Policy, Predictions, user_theta
 from fastcomp._choice.settings import Settings
 from fastcomp._data.cohort import Cohort, Schema
-from fastcomp._engine.weights import exchange_rates, patient_weights, user_theta, user_weights
+from fastcomp._engine.weights import exchange_rates, patient_weights, user_weights
 from fastcomp._runtime.arrays import Floats, pick
 from fastcomp._runtime.cautions import Finding
 

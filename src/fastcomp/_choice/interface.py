@@ -15,6 +15,7 @@ from fastcomp._choice.resampling import Resampling
 from fastcomp._choice.settings import Settings
 from fastcomp._data.cohort import Cohort, Schema
 from fastcomp._engine.logit_records import LogitSolution
+from fastcomp._outcomes.interface import OutcomeData
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.cautions import Finding
 
@@ -34,6 +35,19 @@ class Analysis:
     def design(self) -> Floats:
         """Every covariate, orthonormal."""
         return self.predictions.designs[self.predictions.designs.full_basis]
+
+    @property
+    def outcome_data(self) -> OutcomeData:
+        return self.settings.outcome_data(
+            self.cohort, self.predictions.designs, self.predictions.policy.scales
+        )
+
+    @property
+    def refits_in_kernel(self) -> bool:
+        return (
+            self.settings.backend == "compiled"
+            and self.predictions.policy.outcomes.refits_in_kernel
+        )
 
     @cached_property
     def plain(self) -> LogitSolution:

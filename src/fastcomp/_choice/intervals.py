@@ -10,7 +10,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from fastcomp._runtime.arrays import Floats, expit
 from fastcomp._runtime.cautions import warn
 
 _AS_GOOD_AS_ZERO = 100  # a log ratio that only a weight of zero reaches
+Construction = Literal["central", "symmetric", "whole range"]
 Ends = Callable[[Floats, Floats], Floats]
 
 
@@ -33,12 +34,6 @@ def upper_quantile(draws: Floats, level: float) -> Any:
     return np.quantile(draws, level, axis=0, method="weibull")
 
 
-def symmetric(estimate: Any, draws: Floats, level: float) -> Floats:
-    """The estimate, give or take how far draws fall from it. Percentiles would double a bias."""
-    half = upper_quantile(np.abs(draws - estimate), level)
-    return np.array([estimate - half, estimate + half])
-
-
 def log_ratio(weights: Floats, a: Floats, b: Floats) -> Floats:
     """Finite even at a weight of zero, so that draws can be subtracted and interpolated."""
     return np.log(np.maximum(weights @ a, 1e-300)) - np.log(np.maximum(weights @ b, 1e-300))
@@ -50,17 +45,21 @@ def weight_ends(ends: Ends, scales: Floats) -> Floats:
     return expit(np.stack([ends(a / scales, (1 - a) / scales) for a in own], axis=-1))
 
 
-def central(estimate: Any, draws: Floats, level: float) -> Floats:
-    """Percentiles, widened if need be to hold the estimate. They are draws, never between two."""
-    ordered = np.sort(draws, axis=0)
-    tail = max(0, int((len(draws) + 1) * (1 - level) / 2 + 1e-9) - 1)
-    return np.array([np.minimum(ordered[tail], estimate), np.maximum(ordered[-1 - tail], estimate)])
+def drawn_ends(construction: Construction, estimate: Any, values: Floats, level: float) -> Floats:
+    """On an unbounded scale. `values` are those at the fit, and then at each draw.
 
-
-def open_ended(log_ratios: Floats) -> Floats:
-    return np.where(
-        np.abs(log_ratios) > _AS_GOOD_AS_ZERO, np.copysign(np.inf, log_ratios), log_ratios
-    )
+    Central ends are draws, never between two, and hold the estimate. Symmetric ones are the
+    estimate give or take how far draws fall from it, where percentiles would double a bias.
+    """
+    if construction == "central":
+        ordered = np.sort(values[1:], axis=0)
+        tail = max(0, int(len(values) * (1 - level) / 2 + 1e-9) - 1)
+        low, high = ordered[tail], ordered[-1 - tail]
+        return np.array([np.minimum(low, estimate), np.maximum(high, estimate)])
+    half = upper_quantile(np.abs(values[1:] - values[0]), level)
+    if construction == "whole range":
+        half = half + np.inf
+    return np.array([estimate - half, estimate + half])
 
 
 @dataclass(frozen=True)
@@ -75,36 +74,21 @@ class ConstantIntervals(ABC):
         found = self._ends(a / a.max(), b / b.max(), level)
         point = log_ratio(self.estimate, a / a.max(), b / b.max())
         held = np.array([min(found[0], point), max(found[1], point)])
-        return open_ended(held) + np.log(a.max() / b.max())
+        held = np.where(np.abs(held) > _AS_GOOD_AS_ZERO, np.copysign(np.inf, held), held)
+        return held + np.log(a.max() / b.max())
 
     @abstractmethod
     def _ends(self, a: Floats, b: Floats, level: float) -> Floats: ...
 
 
-class Stated(ConstantIntervals):
-    def _ends(self, a: Floats, b: Floats, level: float) -> Floats:
-        return np.full(2, log_ratio(self.estimate, a, b))
-
-
-class WholeRange(ConstantIntervals):
-    def _ends(self, a: Floats, b: Floats, level: float) -> Floats:
-        return np.array([-np.inf, np.inf])
-
-
 @dataclass(frozen=True)
-class SymmetricDraws(ConstantIntervals):
-    draws: Floats  # (draws, K)
+class DrawnIntervals(ConstantIntervals):
+    draws: Floats  # (draws, K); stated weights are their own only draw
+    construction: Construction = "central"
 
     def _ends(self, a: Floats, b: Floats, level: float) -> Floats:
-        return symmetric(log_ratio(self.estimate, a, b), log_ratio(self.draws, a, b), level)
-
-
-@dataclass(frozen=True)
-class CentralDraws(ConstantIntervals):
-    draws: Floats  # (draws, K)
-
-    def _ends(self, a: Floats, b: Floats, level: float) -> Floats:
-        return central(log_ratio(self.estimate, a, b), log_ratio(self.draws, a, b), level)
+        values = log_ratio(np.vstack([self.estimate, self.draws]), a, b)
+        return drawn_ends(self.construction, values[0], values, level)
 
 
 @dataclass(frozen=True)

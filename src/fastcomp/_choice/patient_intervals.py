@@ -3,25 +3,23 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
-from fastcomp._choice.intervals import central, log_ratio, upper_quantile, weight_ends
+from fastcomp._choice.intervals import Construction, drawn_ends, log_ratio, weight_ends
 from fastcomp._choice.policy import Predictions
 from fastcomp._data.cohort import Cohort
 from fastcomp._engine.weights import user_weights
-from fastcomp._runtime.arrays import Floats, row_blocks
+from fastcomp._runtime.arrays import Floats, row_blocks, softmax
 
 _SUMMARY_PATIENTS = 1000
-Construction = Literal["central", "symmetric", "whole range"]
 
 
 def _weights(design: Floats, theta: Floats) -> Floats:
     """(draws, n, K)."""
     scores = np.pad(theta @ design.T, ((0, 0), (0, 1), (0, 0)))
-    odds = np.exp(np.maximum(scores - scores.max(axis=1, keepdims=True), -700))
-    return (odds / odds.sum(axis=1, keepdims=True)).swapaxes(1, 2)
+    return softmax(scores.swapaxes(0, 1)).transpose(1, 2, 0)
 
 
 @dataclass(frozen=True)
@@ -43,10 +41,8 @@ class PatientIntervals:
         design = predictions.designs[policy.utility_basis]
         design = design[np.searchsorted(total, (np.arange(count) + 0.5) / count * total[-1])]
         theta, size = np.concatenate([policy.theta[None], draws]), len(policy.scales)
-        (means, medians), ratios = (
-            np.empty((2, len(theta), size)),
-            np.zeros((len(theta), size, size)),
-        )
+        means, medians = np.empty((2, len(theta), size))
+        ratios = np.zeros((len(theta), size, size))
         for rows in row_blocks(len(theta), 64):
             weights = _weights(design, theta[rows])
             means[rows] = user_weights(weights, policy.scales).mean(axis=1)
@@ -60,12 +56,7 @@ class PatientIntervals:
         return cls(construction, theta, means, medians, ratios - ratios.swapaxes(1, 2))
 
     def ends(self, estimate: Any, values: Floats, level: float) -> Floats:
-        """For a quantity on an unbounded scale, whose `values` are those of `theta`."""
-        if self.construction == "central":
-            return central(estimate, values[1:], level)
-        half = upper_quantile(np.abs(values[1:] - values[0]), level)
-        half = half + (np.inf if self.construction == "whole range" else 0)
-        return np.array([estimate - half, estimate + half])
+        return drawn_ends(self.construction, estimate, values, level)
 
     def weight_ends(
         self, estimate: Floats, weights: Floats, level: float, scales: Floats

@@ -7,8 +7,8 @@ import numpy as np
 from fastcomp._choice.settings import Settings
 from fastcomp._data.cohort import Cohort
 from fastcomp._engine.logit_records import LogitProblem, LogitSolution
-from fastcomp._engine.logit_refits import arm_probabilities
-from fastcomp._runtime.arrays import Floats
+from fastcomp._engine.weights import weak_ridge
+from fastcomp._runtime.arrays import Floats, arm_probabilities
 from fastcomp._runtime.limits import check_fits
 
 
@@ -17,7 +17,7 @@ def fit_plain(
     design: Floats,
     settings: Settings,
     terms: Floats | None = None,
-    ridge: Floats | None = None,
+    penalised: bool = False,
 ) -> LogitSolution:
     """`terms` (n, arms - 1, m) join the covariates, and their coefficients come first."""
     terms = np.zeros((len(design), cohort.n_arms - 1, 0)) if terms is None else terms
@@ -29,7 +29,10 @@ def fit_plain(
         "The model of treatment",
         "Use fewer covariates or arms.",
     )
-    ridge = np.zeros(problem.size) if ridge is None else ridge
+    ridge = np.zeros(problem.size)
+    if penalised:
+        ridge[problem.leading :] = np.tile(weak_ridge(design.shape[1]), cohort.n_arms - 1)
+        ridge[: problem.leading] = weak_ridge(problem.leading) if problem.leading else ()
     return settings.engine.fit_logit(problem, ridge, None, settings.threads)
 
 

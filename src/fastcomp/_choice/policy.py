@@ -13,7 +13,8 @@ from fastcomp._data.encoding import locate
 from fastcomp._engine.interface import best_arms, decision_values
 from fastcomp._engine.weights import log_odds, patient_weights, user_weights
 from fastcomp._outcomes.basis import Basis, Designs
-from fastcomp._outcomes.fitting import OutcomeModels, fit_outcomes
+from fastcomp._outcomes.interface import OutcomeData
+from fastcomp._outcomes.models import OutcomeModels, kind_of
 from fastcomp._runtime.arrays import Floats, Ints
 from fastcomp._runtime.cautions import listing
 from fastcomp._runtime.seeds import streams
@@ -91,12 +92,13 @@ class Groundwork:
     def lay(cls, cohort: Cohort, settings: Settings) -> Groundwork:
         designs = Designs(cohort.X, cohort.weights)
         utility = designs.basis(cohort.schema.encoder.select(settings.utility, "utility"))
-        _check_arms(cohort, designs, settings)
         scales = cohort.spread(cohort.outcomes)
         scales[scales <= 1e-13 * np.abs(cohort.outcomes[0])] = 1  # a fold can lack a rare event
+        data = settings.outcome_data(cohort, designs, scales)
+        _check_arms(data)
         stated = _stated_weights(cohort, settings, scales)
         stream = streams(settings.random_state, "outcome models", 1)[0]
-        outcomes = fit_outcomes(settings.outcome_model, cohort, designs, scales, stream)
+        outcomes = OutcomeModels.fit(data, stream)
         return cls(designs, outcomes, scales, utility, outcomes.contrasts(designs), stated)
 
     def predictions(
@@ -121,10 +123,11 @@ def _stated_weights(cohort: Cohort, settings: Settings, scales: Floats) -> Float
     return weights / weights.sum()
 
 
-def _check_arms(cohort: Cohort, designs: Designs, settings: Settings) -> None:
+def _check_arms(data: OutcomeData) -> None:
+    cohort, designs = data.cohort, data.designs
     full, n = designs.full_basis, len(cohort.X)
     counts = np.bincount(cohort.arms, minlength=cohort.n_arms)
-    if counts.min() < (full.size + 1 if settings.outcome_model is None else 2):
+    if counts.min() < min(kind_of(choice).least_patients(full.size) for choice in data.choices):
         raise ValueError(
             f"Too few rows: arm {cohort.schema.arms[counts.argmin()]!r} has {counts.min()} of "
             f"{n} patients, for {cohort.X.shape[1]} covariate terms. Each arm needs at least two "
@@ -141,3 +144,9 @@ def _check_arms(cohort: Cohort, designs: Designs, settings: Settings) -> None:
                 "The columns of X together determine the treatment, so its effect cannot be "
                 "estimated. Drop the columns that were derived from the treatment."
             )
+
+
+def user_theta(basis: Basis, theta: Floats, scales: Floats) -> Floats:
+    converted = basis.to_user(theta)
+    converted[..., 0] -= np.log(scales[:-1] / scales[-1])
+    return converted

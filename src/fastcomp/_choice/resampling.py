@@ -6,27 +6,29 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
+from fastcomp._engine.threshold_records import RefitRecord
+from fastcomp._runtime.arrays import Streams
 from fastcomp._runtime.blas import serial_blas
+from fastcomp._runtime.seeds import streams
 from fastcomp._runtime.sharing import run_shared
 from fastcomp._runtime.tasks import progress_bar
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
-Batch = TypeVar("Batch")
-# From the number of the first draw, a count and threads. Draw b depends on the seed and b alone,
-# so any split of the draws gives the same result.
-Job = Callable[[int, int, int], Batch]
+# Refits once for each stream, on so many threads.
+Job = Callable[[Streams, int], RefitRecord]
 
 _EXECUTOR_TASKS = 64
 _SECONDS_PER_BATCH = 0.5
 
 
-def _draw_share(job: Job[Batch], first: int, count: int) -> Batch:
+def _draw(job: Job, seed: int, purpose: str, threads: int, first: int, count: int) -> RefitRecord:
+    """Draw b depends on the seed and b alone, so any split of the draws gives the same result."""
     with serial_blas():
-        return job(first, count, 1)  # the executor provides the parallelism
+        return job(streams(seed, purpose, count, first), threads)
 
 
 @dataclass(frozen=True)
@@ -40,29 +42,28 @@ class Resampling:
     executor: Executor | None
     progress: bool | None
 
-    def batches(self, job: Job[Batch], label: str, threads: int) -> Iterator[tuple[int, Batch]]:
-        """Each batch in order, with the number of its first draw."""
-        parts = (
-            self._locally(job, threads)
-            if self.executor is None
-            else self._remotely(job, self.executor)
-        )
-        with progress_bar(self.n_draws, label, self.progress) as advance:
-            for first, count, batch in parts:
-                yield first, batch
-                advance(count)
+    def fill(self, refits: RefitRecord, job: Job, purpose: str, threads: int) -> None:
+        """Overwrite `refits` with all the draws."""
+        if self.executor is None:
+            batches = self._locally(partial(_draw, job, self.seed, purpose, threads), threads)
+        else:  # it provides the parallelism
+            total, size = self.n_draws, -(-self.n_draws // _EXECUTOR_TASKS)
+            shares = [(first, min(size, total - first)) for first in range(0, total, size)]
+            batches = run_shared(self.executor, partial(_draw, job, self.seed, purpose, 1), shares)
+        done = 0
+        with progress_bar(self.n_draws, purpose, self.progress) as advance:
+            for batch in batches:
+                refits.insert(done, batch)
+                done += len(batch.figures)
+                advance(len(batch.figures))
 
-    def _locally(self, job: Job[Batch], threads: int) -> Iterator[tuple[int, int, Batch]]:
+    def _locally(
+        self, draw: Callable[[int, int], RefitRecord], threads: int
+    ) -> Iterator[RefitRecord]:
         first, size = 0, 2 * threads
         while first < self.n_draws:
             count, began = min(size, self.n_draws - first), time.perf_counter()
-            yield first, count, job(first, count, threads)
+            yield draw(first, count)
             first += count
             if time.perf_counter() - began < _SECONDS_PER_BATCH:
                 size = min(4 * size, 4096)
-
-    def _remotely(self, job: Job[Batch], executor: Executor) -> Iterator[tuple[int, int, Batch]]:
-        total, size = self.n_draws, -(-self.n_draws // _EXECUTOR_TASKS)
-        shares = [(first, min(size, total - first)) for first in range(0, total, size)]
-        batches = run_shared(executor, partial(_draw_share, job), shares)
-        return ((*share, batch) for share, batch in zip(shares, batches, strict=True))

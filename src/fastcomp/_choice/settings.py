@@ -10,8 +10,13 @@ from typing import Any, Self
 
 import numpy as np
 
+from fastcomp._data.cohort import Cohort
 from fastcomp._engine.interface import BACKENDS, Engine, load_engine
+from fastcomp._outcomes.basis import Designs
+from fastcomp._outcomes.interface import OutcomeData
+from fastcomp._outcomes.models import choices_by_outcome
 from fastcomp._runtime.arguments import column_list, covariate_choice, one_of
+from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.seeds import resolve_seed
 from fastcomp._runtime.threads import count_threads
 
@@ -80,6 +85,10 @@ class Settings:
         """As the estimator takes them."""
         given = {name: value for name, value in vars(self).items() if name != "stated"}
         return given | {"utility": dict(self.stated)} if self.stated else given
+
+    def outcome_data(self, cohort: Cohort, designs: Designs, scales: Floats) -> OutcomeData:
+        choices = choices_by_outcome(self.outcome_model, cohort.schema.outcomes)
+        return OutcomeData(cohort, designs, scales, choices)
 
     @property
     def threads(self) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -84,6 +85,11 @@ class Cohort:
             else np.unique(self.groups[rows], return_inverse=True)[1],
         )
 
+    def with_outcomes(self, columns: Sequence[int]) -> Cohort:
+        names, kept = tuple(self.schema.outcomes[k] for k in columns), list(columns)
+        schema = replace(self.schema, outcomes=names, signs=self.schema.signs[kept])
+        return replace(self, schema=schema, outcomes=self.outcomes.T[kept].T)
+
     def mean(self, values: np.ndarray) -> Any:
         """Of (n,) or (n, m) over patients, with their sample weights."""
         return self.shares @ values
@@ -94,10 +100,8 @@ class Cohort:
     def quartiles(self, values: Floats) -> Floats:
         if self.weights is None:
             places, ordered = np.array([0.25, 0.5, 0.75]) * (len(values) - 1), np.sort(values.T)
-            low, high = (
-                ordered[..., np.floor(places).astype(int)],
-                ordered[..., np.ceil(places).astype(int)],
-            )
+            low = ordered[..., np.floor(places).astype(int)]
+            high = ordered[..., np.ceil(places).astype(int)]
             return (low + places % 1 * (high - low)).T
         return np.quantile(
             values, [0.25, 0.5, 0.75], 0, weights=self.weights, method="inverted_cdf"

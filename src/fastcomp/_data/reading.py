@@ -115,11 +115,9 @@ def _check_roles(cohort: Cohort) -> None:
     for rows in (slice(None, None, 1 + len(X) // 256), slice(None)):
         targets = np.vstack([cohort.arms[rows], cohort.outcomes[rows].T])
         targets -= targets.mean(axis=1, keepdims=True)
-        centre, products, squares = (
-            X[rows].mean(axis=0),
-            np.zeros((X.shape[1], len(targets))),
-            np.zeros(X.shape[1]),
-        )
+        centre = X[rows].mean(axis=0)
+        products = np.zeros((X.shape[1], len(targets)))
+        squares = np.zeros(X.shape[1])
         for part in row_blocks(targets.shape[1]):
             block = X[rows][part] - centre
             products += (targets[:, part] @ block).T
@@ -166,10 +164,8 @@ def _read_groups(column: Column, kept: Bools) -> Ints:
 
 
 def _read_tables(data: UserData, schema: Schema | None) -> dict[str, Columns]:
-    covariates, results = (
-        find_columns(data.X, "X", "x"),
-        find_columns(data.outcomes, "outcomes", "y"),
-    )
+    covariates = find_columns(data.X, "X", "x")
+    results = find_columns(data.outcomes, "outcomes", "y")
     if schema is not None:
         covariates = _fitted_columns(covariates, schema.encoder.names, schema.encoder.named)
         results = _fitted_columns(results, schema.outcomes, schema.outcomes_named)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastcomp._engine.interface import Engine
-from fastcomp._engine.records import Problem
+from fastcomp._engine.threshold_records import Problem
 from fastcomp._runtime.arrays import Bools, Floats
 
 LARGEST = 1e100  # leaves room to square and to sum

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from fastcomp._engine.array_checks import LARGEST, ArrayChecks, not_finite
 from fastcomp._engine.interface import Engine, decision_values, fit_one, load_engine
 from fastcomp._engine.logit_records import ConditionalLogitFit, LogitProblem
-from fastcomp._engine.records import ChainFit, ConstantFit, Plan, ProfileFit
+from fastcomp._engine.threshold_records import ChainFit, ConstantFit, Plan, ProfileFit
 from fastcomp._runtime.arrays import Bools, Floats
 from fastcomp._runtime.blas import serial_blas
 from fastcomp._runtime.limits import check_fits, simplex_grid
@@ -377,10 +377,8 @@ class ArrayFunctions:
         array([[1.]])
         """
         rows = self._check.floats("loadings", loadings, None, None)
-        left, right = (
-            self._check.floats("features", features, len(rows), None),
-            self._check.floats("slopes", slopes, len(rows), None),
-        )
+        left = self._check.floats("features", features, len(rows), None)
+        right = self._check.floats("slopes", slopes, len(rows), None)
         noise = self._check.floats("z", z, None, left.shape[1])
         points = np.hstack([noise, self._check.floats("u", u, len(noise), right.shape[1])])
         threads = count_threads(n_threads, "n_threads")

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
 from importlib import import_module
 from typing import Protocol, cast
 
 import numpy as np
 
 from fastcomp._engine.logit_records import LogitProblem, LogitRefits, LogitSample, LogitSolution
-from fastcomp._engine.records import (
+from fastcomp._engine.threshold_records import (
     ChainFit,
     Generative,
     JointProblem,
@@ -23,13 +22,14 @@ from fastcomp._engine.records import (
     Round,
     SearchResult,
 )
-from fastcomp._runtime.arrays import Bools, Floats, Ints
+from fastcomp._runtime.arrays import Bools, Floats, Ints, Streams
 
 BACKENDS = {"compiled": "fastcomp.kernels._backend", "reference": "fastcomp.reference._backend"}
 
 
 class Engine(Protocol):
-    """Unchecked operations on C-contiguous arrays. fastcomp.reference defines each of them."""
+    """Unchecked operations on C-contiguous arrays. fastcomp.reference defines each of them,
+    but for the two that refit: their twins are the loops in each choice model's refits.py."""
 
     def all_below(self, array: Floats, bound: float) -> bool: ...
 
@@ -46,7 +46,7 @@ class Engine(Protocol):
     ) -> ChainFit: ...
 
     def search(
-        self, problem: Problem, plan: Plan, streams: Sequence[np.random.Generator], threads: int
+        self, problem: Problem, plan: Plan, streams: Streams, threads: int
     ) -> SearchResult: ...
 
     def continue_chains(
@@ -55,17 +55,12 @@ class Engine(Protocol):
         plan: Plan,
         proposals: Proposals,
         states: Floats,
-        streams: Sequence[np.random.Generator],
+        streams: Streams,
         threads: int,
     ) -> Round: ...
 
     def sample_joint(
-        self,
-        problem: JointProblem,
-        length: int,
-        kept: int,
-        streams: Sequence[np.random.Generator],
-        threads: int,
+        self, problem: JointProblem, length: int, kept: int, streams: Streams, threads: int
     ) -> JointSamples: ...
 
     def shortfall(self, problem: Problem, weight: float) -> float: ...
@@ -73,12 +68,7 @@ class Engine(Protocol):
     def sweep_scores(self, problem: Problem, depth: float) -> tuple[Floats, Floats]: ...
 
     def refit_each(
-        self,
-        problem: Problem,
-        plan: Plan,
-        generative: Generative,
-        streams: Sequence[np.random.Generator],
-        threads: int,
+        self, problem: Problem, plan: Plan, generative: Generative, streams: Streams, threads: int
     ) -> Refits: ...
 
     def fit_logit(
@@ -91,12 +81,7 @@ class Engine(Protocol):
     ) -> LogitSolution: ...
 
     def refit_logit_each(
-        self,
-        sample: LogitSample,
-        ridges: Floats,
-        centres: Floats,
-        streams: Sequence[np.random.Generator],
-        threads: int,
+        self, sample: LogitSample, ridges: Floats, centres: Floats, streams: Streams, threads: int
     ) -> LogitRefits: ...
 
     def absolute_sums(

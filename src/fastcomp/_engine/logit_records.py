@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from fastcomp._engine.threshold_records import RefitRecord
 from fastcomp._runtime.arrays import Floats, Ints
 
 
@@ -85,23 +86,17 @@ class LogitSample:
 
 
 @dataclass(frozen=True)
-class LogitRefits:
-    """Bootstrap draws, on the first axis. Means over patients use the draw's multipliers."""
+class LogitRefits(RefitRecord):
+    """Means over patients use the draw's multipliers. `counts` are of draws that recommend what the
+    rule as first fitted does, and `figures` are its value, the mean accuracy, and convergence."""
 
     coefficients: Floats
     outcome_means: Floats  # (draws, K): standardised, under the rule as first fitted
     mean_weights: Floats  # (draws, K), in the user's units
-    figures: Floats  # columns: that rule's value, mean accuracy, whether the fit converged
-    agreeing: Ints  # (n,): draws that recommend what that rule does
 
     @classmethod
     def empty(cls, draws: int, sample: LogitSample) -> LogitRefits:
         n, size = sample.outcomes.shape
         widths = sample.problem.size, size, size, 3
         coefficients, means, weights, figures = (np.zeros((draws, width)) for width in widths)
-        return cls(coefficients, means, weights, figures, np.zeros(n, dtype=np.int64))
-
-    def insert(self, first: int, part: LogitRefits) -> None:
-        for name in (field.name for field in fields(self)[:-1]):
-            getattr(self, name)[first : first + len(part.figures)] = getattr(part, name)
-        self.agreeing[:] += part.agreeing
+        return cls(figures, np.zeros(n, dtype=np.int64), coefficients, means, weights)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastcomp._engine.records import Problem
+from fastcomp._engine.threshold_records import Problem
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.constants import PIVOT_REACH, PIVOT_RIDGE
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from fastcomp._engine.interface import Engine
-from fastcomp._outcomes.basis import Basis
 from fastcomp._runtime.arrays import Floats
 
 LOGISTIC_SPREADS = (2.5, 0.5)  # weak priors for an intercept, and for slopes on orthonormal columns
@@ -25,12 +24,6 @@ def exchange_rates(weights: Floats) -> Floats:
     """(..., K, K): each weight over each other. Over a weight of zero it is infinite, or NaN."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         return weights[..., None] / weights[..., None, :]
-
-
-def user_theta(basis: Basis, theta: Floats, scales: Floats) -> Floats:
-    converted = basis.to_user(theta)
-    converted[..., 0] -= np.log(scales[:-1] / scales[-1])
-    return converted
 
 
 def log_odds(weights: Floats) -> Floats:

@@ -2,37 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
-from fastcomp._data.cohort import Cohort
-from fastcomp._data.encoding import locate
+from fastcomp._data.cohort import Cohort, assign_folds
 from fastcomp._outcomes.basis import Designs
-from fastcomp._outcomes.linear import LinearOutcomes, drop_rounding
-from fastcomp._outcomes.user_models import Feeding, is_classifier, require_estimator
+from fastcomp._outcomes.interface import OutcomeData, OutcomeModel
+from fastcomp._outcomes.user_models import (
+    Feeding,
+    first_that_works,
+    is_classifier,
+    require_estimator,
+    seeded_copy,
+)
 from fastcomp._runtime.arrays import Floats
-from fastcomp._runtime.cautions import listing
+from fastcomp._runtime.cautions import Finding
 
 MOST_CLASSES = 20
-
-
-def models_by_outcome(outcome_model: Any, names: Sequence[str]) -> list[Any]:
-    if isinstance(outcome_model, Mapping):
-        chosen = {locate([key], names, "outcome_model")[0]: m for key, m in outcome_model.items()}
-        models = [chosen[k] for k in sorted(chosen)]
-    elif isinstance(outcome_model, list | tuple):
-        models = list(outcome_model)
-    else:
-        models = [outcome_model] * len(names)
-    if len(models) != len(names):
-        raise ValueError(f"outcome_model needs one model for each of {listing(names)}.")
-    for model in models:
-        if model is not None:
-            require_estimator(model, "outcome_model")
-    return models
+_FOLDS = 5
 
 
 @dataclass(frozen=True)
@@ -84,23 +75,42 @@ class ArmModel:
 
 
 @dataclass(frozen=True)
-class CustomOutcomes:
-    """The user's models, each fitted within each arm. None stands for least squares."""
+class CustomOutcomes(OutcomeModel):
+    name = "custom outcomes"
+    records = {"arm model": ArmModel, "feeding": Feeding}
+    holds_code = True
+    takes_any_sample = False
 
-    fits: tuple[tuple[ArmModel, ...] | None, ...]
-    linear: LinearOutcomes
+    fits: tuple[tuple[ArmModel, ...], ...]  # by outcome, and then by arm
     factors: Floats  # standardise the user's outcomes
     names: Sequence[str]
 
-    @property
-    def notes(self) -> list[str]:
-        notes = (fit.feeding.note for by_arm in self.fits for fit in by_arm or ())
-        return [note for note in dict.fromkeys(notes) if note]
+    @classmethod
+    def accepts(cls, choice: Any) -> bool:
+        require_estimator(choice, "outcome_model")
+        return True
+
+    @classmethod
+    def fit(cls, data: OutcomeData, stream: np.random.Generator) -> Self:
+        cohort, schema = data.cohort, data.cohort.schema
+        by_arm = [cohort.take(cohort.arms == arm) for arm in range(cohort.n_arms)]
+
+        def fit_arms(k: int, feeding: Feeding) -> tuple[ArmModel, ...]:
+            model = data.choices[k]
+            return tuple(
+                ArmModel.fit(seeded_copy(model, stream), feeding, arm, k) for arm in by_arm
+            )
+
+        fits = tuple(
+            first_that_works(model, schema.encoder, partial(fit_arms, k))
+            for k, model in enumerate(data.choices)
+        )
+        return cls(fits, data.factors, schema.outcomes)
 
     def means(self, designs: Designs) -> Floats:
-        means = self.linear.means(designs)
+        means = np.empty((len(designs.X), len(self.fits[0]), len(self.fits)))
         for k, by_arm in enumerate(self.fits):
-            for arm, fit in enumerate(by_arm or ()):
+            for arm, fit in enumerate(by_arm):
                 means[:, arm, k] = fit.predict(designs.X) * self.factors[k]
             if not np.isfinite(means[:, :, k]).all():
                 raise ValueError(
@@ -109,6 +119,15 @@ class CustomOutcomes:
                 )
         return means
 
-    def contrasts(self, designs: Designs) -> Floats:
-        means = self.means(designs)
-        return drop_rounding(means[:, 1:] - means[:, :1])
+    def residuals(self, data: OutcomeData, stream: np.random.Generator) -> Floats:
+        """Held-out ones, for a flexible model's own are too small."""
+        cohort, residuals = data.cohort, data.observed
+        folds = assign_folds(cohort, _FOLDS, stream)
+        for held in (folds == fold for fold in range(_FOLDS)):
+            means = self.fit(data.take(~held), stream).means(Designs(cohort.X[held]))
+            residuals[held] -= means[np.arange(len(means)), cohort.arms[held]]
+        return residuals
+
+    def findings(self, data: OutcomeData) -> list[Finding]:
+        notes = dict.fromkeys(fit.feeding.note for by_arm in self.fits for fit in by_arm)
+        return [Finding("model_columns", note) for note in notes if note]

@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
 from fastcomp._outcomes.basis import Basis, Designs
+from fastcomp._outcomes.interface import EffectLines, OutcomeData, OutcomeModel, drop_rounding
 from fastcomp._runtime.arrays import Bools, Floats, Ints, independent_columns, row_blocks
-from fastcomp._runtime.constants import SPANNED_OUTCOME_TERM, ZERO_CONTRAST
-
-
-def drop_rounding(contrasts: Floats) -> Floats:
-    contrasts[np.abs(contrasts) <= ZERO_CONTRAST] = 0
-    return contrasts
+from fastcomp._runtime.constants import SPANNED_OUTCOME_TERM
 
 
 def arm_coding(n_arms: int) -> Floats:
@@ -42,19 +39,6 @@ def normal_equations(
     return gram, right, independent_columns(gram, SPANNED_OUTCOME_TERM)
 
 
-def least_squares(
-    design: Floats, arms: Ints, n_arms: int, outcomes: Floats, weights: Floats | None = None
-) -> tuple[Floats, Bools]:
-    """Coefficients (arms, q, K) and which (arms, q) are estimable; the rest are zero.
-
-    The design is orthonormal, so normal equations are stable.
-    """
-    gram, products, keep = normal_equations(design, arms, n_arms, outcomes, weights)
-    coefficients = np.zeros_like(products)
-    coefficients[keep] = np.linalg.solve(gram[np.ix_(keep, keep)], products[keep])
-    return coefficients.reshape(n_arms, design.shape[1], -1), keep.reshape(n_arms, -1)
-
-
 def arm_means(design: Floats, coefficients: Floats) -> Floats:
     """(n, arms, K)."""
     n_arms, q, size = coefficients.shape
@@ -63,20 +47,58 @@ def arm_means(design: Floats, coefficients: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class LinearOutcomes:
+class LinearOutcomes(OutcomeModel):
+    """Least squares within each arm."""
+
+    name = "least squares"
+    has_linear_error = True
+    refits_in_kernel = True
+
     basis: Basis
-    coefficients: Floats  # (arms, q, K), on the arms' coding
+    coefficients: Floats  # (arms, q, K), on the arms' coding; zero where they cannot be estimated
 
-    @property
-    def effects(self) -> Floats:
-        """The coefficients (arms - 1, q, K) of each later arm's contrasts with the first."""
-        return 2 * self.coefficients[1:]
+    @classmethod
+    def accepts(cls, choice: Any) -> bool:
+        return choice is None
 
-    def contrasts(self, designs: Designs) -> Floats:
-        """(n, arms - 1, K)."""
-        design, (others, q, size) = designs[self.basis], self.effects.shape
-        flat = design @ self.effects.transpose(1, 0, 2).reshape(q, -1)
-        return drop_rounding(flat.reshape(len(design), others, size))
+    @classmethod
+    def least_patients(cls, terms: int) -> int:
+        return terms + 1
+
+    @classmethod
+    def fit(cls, data: OutcomeData, stream: np.random.Generator) -> Self:
+        """The design is orthonormal, so normal equations are stable."""
+        cohort, basis = data.cohort, data.designs.full_basis
+        gram, products, keep = normal_equations(
+            data.designs[basis], cohort.arms, cohort.n_arms, data.observed, cohort.weights
+        )
+        coefficients = np.zeros_like(products)
+        coefficients[keep] = np.linalg.solve(gram[np.ix_(keep, keep)], products[keep])
+        return cls(basis, coefficients.reshape(cohort.n_arms, basis.size, -1))
 
     def means(self, designs: Designs) -> Floats:
         return arm_means(designs[self.basis], self.coefficients)
+
+    def lines(self) -> EffectLines:
+        return EffectLines(self.basis, 2 * self.coefficients[1:])
+
+    def contrasts(self, designs: Designs) -> Floats:
+        design, effects = designs[self.basis], self.lines().coefficients
+        flat = design @ effects.transpose(1, 0, 2).reshape(self.basis.size, -1)
+        return drop_rounding(flat.reshape(len(design), len(effects), effects.shape[2]))
+
+    def residuals(self, data: OutcomeData, stream: np.random.Generator) -> Floats:
+        arms, counts = data.cohort.arms, np.bincount(data.cohort.arms)
+        residuals = data.observed - self.means(data.designs)[np.arange(len(arms)), arms]
+        return residuals * np.sqrt(counts / np.maximum(counts - self.basis.size, 1))[arms, None]
+
+    def unestimated(self, data: OutcomeData) -> list[str]:
+        if self.coefficients[1:].all():
+            return []
+        cohort, unused = data.cohort, self.basis.unused
+        keep = normal_equations(
+            data.designs[self.basis], cohort.arms, cohort.n_arms, data.observed
+        )[2]
+        lost = ~keep.reshape(cohort.n_arms, -1)[1:, 1:].all(axis=0)
+        used = [j for j in self.basis.columns if j not in unused]
+        return [cohort.schema.encoder.features[used[j]] for j in np.flatnonzero(lost)]

@@ -141,7 +141,7 @@ def feedings(model: Any, encoder: Encoder) -> list[Feeding]:
         note = f"{said} failed on {own}. It sees {encoded}: check that it picks the ones you meant."
         return [Feeding(encoder), Feeding(None, note)]
     note = f"{said} it sees {encoded}. To give it {own}, start it with a ColumnTransformer."
-    return [Feeding(None, note * differ), Feeding(encoder)]
+    return [Feeding(None, note if differ else ""), Feeding(encoder)]
 
 
 def first_that_works(model: Any, encoder: Encoder, fit: Callable[[Feeding], Fitted]) -> Fitted:

@@ -28,13 +28,13 @@ def show_config() -> dict[str, str | int | bool]:
     """
     load_engine("compiled")  # applies FASTCOMP_ISA
     from fastcomp._version import __version__
-    from fastcomp.kernels import _machine
+    from fastcomp.kernels._core import machine
 
     config: dict[str, str | int | bool] = {
         "version": __version__,
-        "openmp": _machine.OPENMP,
-        "threads": default_threads() if _machine.OPENMP else 1,
-        "instruction_set": _machine.instruction_set(),
+        "openmp": machine.OPENMP,
+        "threads": default_threads() if machine.OPENMP else 1,
+        "instruction_set": machine.instruction_set(),
         "python": platform.python_version(),
         "numpy": np.__version__,
     }

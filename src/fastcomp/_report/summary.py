@@ -8,7 +8,6 @@ import numpy as np
 
 from fastcomp._choice.fitted import FittedRule
 from fastcomp._choice.interface import Coefficients
-from fastcomp._outcomes.linear import LinearOutcomes
 from fastcomp._report.tables import Summary, Table, compose
 from fastcomp._report.weights import rate_sentence, rate_terms, reported, weights_table
 
@@ -17,15 +16,14 @@ def _formula(fitted: FittedRule) -> str:
     policy, arms = fitted.policy, fitted.schema.arms
     if len(arms) > 2:
         return "Rule: give the arm whose weighted sum of outcomes is best. Use predict to find it."
-    if not (policy.constant and isinstance(policy.outcomes, LinearOutcomes)):
+    lines = policy.outcomes.lines()
+    if not (policy.constant and lines):
         return (
             f"Rule: give {arms[1]!r} where the weighted sum of its effects is zero or more, "
             f"otherwise {arms[0]!r}. It is not linear in the covariates: use predict."
         )
-    basis = policy.outcomes.basis
-    coefficients = basis.to_user(
-        policy.outcomes.effects[0] @ (fitted.training.weights * policy.scales)
-    )
+    basis = lines.basis
+    coefficients = basis.to_user(lines.coefficients[0] @ (fitted.training.weights * policy.scales))
     formula = f"{coefficients[0]:.6g}" + "".join(
         f" {'-' if value < 0 else '+'} {abs(value):.6g}*{term}"
         for value, term in zip(
@@ -89,13 +87,9 @@ def summarise(fitted: FittedRule) -> Summary:
             rows = list(zip(terms, np.ravel(values), strict=True))[fixed:]
             parts.append(Table(title, ("term", "estimate"), rows))
     parts += [f"Caution: {finding.message}" for finding in fitted.findings]
-    utility = (
-        "stated"
-        if fitted.settings.stated
-        else "constant"
-        if policy.constant
-        else "patient-specific"
-    )
+    utility = "constant" if policy.constant else "patient-specific"
+    if fitted.settings.stated:
+        utility = "stated"
     return compose(f"{choice.title}: {utility} utility", parts)
 
 

@@ -17,13 +17,9 @@ def _cell(value: Any) -> str:
             return "unbounded"
         if 0.999 < value < 1 - 1e-13:  # a weight next to one must not print as one
             return f"{value:.{3 - int(math.log10(1 - value))}g}"
-        return (
-            ""
-            if math.isnan(value)
-            else f"{value:.1f}"
-            if 1e3 <= abs(value) < 1e9
-            else f"{value:.4g}"
-        )
+        if math.isnan(value):
+            return ""
+        return f"{value:.1f}" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}"
     return str(value)
 
 

@@ -53,12 +53,7 @@ def weights_table(fitted: FittedRule) -> Table:
     )
     headers = ["outcome", "better", "standardised", "in own units"]
     better = ["higher" if sign > 0 else "lower" for sign in schema.signs]
-    columns = [
-        schema.outcomes,
-        better,
-        [f"{x:.3f}" for x in standardised[1]],
-        list(own[1]),
-    ]
+    columns = [schema.outcomes, better, [f"{x:.3f}" for x in standardised[1]], list(own[1])]
     if fitted.training.weight_quartiles is not None:
         title += " These are medians over patients."
         headers.insert(3, "its quartiles")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Bools = NDArray[np.bool_]
 Ints = NDArray[np.int64]
+Streams = Sequence["np.random.Generator"]  # quoted, so that numpy.random loads on first use
 
 _BLOCK_ROWS = 8192
 
@@ -66,3 +67,14 @@ def pick(table: Floats, columns: Ints) -> Floats:
     for j in range(1, table.shape[1]):
         picked += table[:, j] * (columns == j)
     return picked
+
+
+def softmax(scores: Floats) -> Floats:
+    """Along the first axis. No share is exactly zero."""
+    odds = np.exp(np.maximum(scores - scores.max(axis=0), -700))
+    return odds / odds.sum(axis=0)
+
+
+def arm_probabilities(utilities: Floats) -> Floats:
+    """(n, arms), from each later arm's utility less the first's."""
+    return softmax(np.vstack([np.zeros(len(utilities)), utilities.T])).T

@@ -38,6 +38,11 @@ def _run_share(token: str, job: Callable[..., Any] | None, arguments: tuple[Any,
         _jobs[token] = job, time.monotonic() + _IDLE_SECONDS
 
 
+def require_executor(executor: Executor | None) -> None:
+    if executor is not None and not hasattr(executor, "submit"):
+        raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
+
+
 def _count_workers(executor: Executor) -> int:
     if client := getattr(executor, "_client", None):  # Dask's
         return max(1, sum(client.nthreads().values()))
@@ -45,9 +50,12 @@ def _count_workers(executor: Executor) -> int:
 
 
 def run_shared(
-    executor: Executor, job: Callable[..., Any], shares: Sequence[tuple[Any, ...]]
+    executor: Executor | None, job: Callable[..., Any], shares: Sequence[tuple[Any, ...]]
 ) -> Generator[Any, None, None]:
     """`job(*share)` for each share, in order. No result may be None."""
+    if executor is None:
+        yield from (job(*share) for share in shares)
+        return
     token, workers = uuid.uuid4().hex, _count_workers(executor)
     running: dict[Future[Any], int] = {}
     results: dict[int, Any] = {}

@@ -1,18 +1,12 @@
-"""Long runs: a progress bar, and tasks on the user's executor."""
+"""Long runs: a progress bar."""
 
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TYPE_CHECKING, Any, TypeVar
-
-if TYPE_CHECKING:
-    from concurrent.futures import Executor
-
-Outcome = TypeVar("Outcome")
-
+from typing import Any
 
 _PROGRESS: ContextVar[bool | None] = ContextVar("progress", default=None)
 
@@ -48,29 +42,3 @@ def progress_bar(total: int, label: str, show: bool | None) -> Iterator[Callable
 
     with tqdm(total=total, desc=label, delay=0 if show else 1, leave=False) as bar:
         yield bar.update
-
-
-def require_executor(executor: Executor | None) -> None:
-    if executor is not None and not hasattr(executor, "submit"):
-        raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
-
-
-def run_tasks(
-    executor: Executor | None, task: Callable[..., Outcome], arguments: Iterable[tuple[Any, ...]]
-) -> Generator[Outcome, None, None]:
-    """Results in order. What has not started is cancelled if the caller stops early."""
-    if executor is None:
-        yield from (task(*each) for each in arguments)
-        return
-    require_executor(executor)
-    futures = []
-    try:
-        for each in arguments:
-            futures.append(executor.submit(task, *each))
-        futures.reverse()
-        while futures:
-            yield futures[-1].result()
-            futures.pop()
-    finally:
-        for future in futures:
-            future.cancel()

@@ -21,7 +21,7 @@ def _checksum(content: Any) -> str:
 
 
 def write(fitted: FittedRule, path: str | os.PathLike[str]) -> None:
-    if fitted.settings.outcome_model is not None:
+    if fitted.policy.outcomes.holds_code:
         raise ValueError(
             "A rule with a custom outcome_model cannot be saved, because the format holds no "
             "code. Refit with outcome_model=None, or pickle the rule."

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 Record = dict[str, Any]
 
 
@@ -33,7 +35,31 @@ def _separate_the_choice_model(rule: Record) -> Record:
     }
 
 
-_STEPS = (_separate_the_choice_model,)  # the first takes version 1 to version 2
+def _last_axis(array: Record, columns: list[int]) -> Record:
+    values = np.reshape(array["values"], array["shape"])[..., columns]
+    return array | {"shape": list(values.shape), "values": values.ravel().tolist()}
+
+
+def _one_part_for_each_kind_of_outcome_model(rule: Record) -> Record:
+    """The user's models used to hold a least-squares fit of every outcome, theirs included."""
+    old, names = rule["policy"]["outcomes"], rule["schema"]["outcomes"]
+    custom = [k for k, fits in enumerate(old.get("fits", ())) if fits]
+    plain = [k for k in range(len(names)) if k not in custom]
+    parts = []
+    if plain:
+        linear = old.get("linear", old)
+        parts.append(linear | {"coefficients": _last_axis(linear["coefficients"], plain)})
+    if custom:
+        own = {"fits": [old["fits"][k] for k in custom], "names": [names[k] for k in custom]}
+        parts.append(
+            {"record": old["record"], "factors": _last_axis(old["factors"], custom), **own}
+        )
+    outcomes = {"record": "outcomes", "parts": parts, "columns": [c for c in (plain, custom) if c]}
+    return rule | {"policy": rule["policy"] | {"outcomes": outcomes}}
+
+
+# The first takes version 1 to version 2.
+_STEPS = (_separate_the_choice_model, _one_part_for_each_kind_of_outcome_model)
 VERSION = 1 + len(_STEPS)
 
 

@@ -14,9 +14,7 @@ from fastcomp._choice.policy import Policy
 from fastcomp._data.cohort import Schema
 from fastcomp._data.encoding import Encoder
 from fastcomp._outcomes.basis import Basis
-from fastcomp._outcomes.custom import ArmModel, CustomOutcomes
-from fastcomp._outcomes.linear import LinearOutcomes
-from fastcomp._outcomes.user_models import Feeding
+from fastcomp._outcomes.models import KINDS, OutcomeModels
 from fastcomp._runtime.cautions import Finding
 
 # The fields of these records are the format. Changing one needs a migration.
@@ -25,13 +23,12 @@ _RECORDS: dict[str, type] = {
     "schema": Schema,
     "encoder": Encoder,
     "policy": Policy,
-    "least squares": LinearOutcomes,
-    "custom outcomes": CustomOutcomes,
-    "arm model": ArmModel,
-    "feeding": Feeding,
+    "outcomes": OutcomeModels,
     "basis": Basis,
     "training": Training,
     "finding": Finding,
+    **{kind.name: kind for kind in KINDS},
+    **{name: record for kind in KINDS for name, record in kind.records.items()},
     **{f"{name} choice": model for name, model in CHOICE_MODELS.items()},
     **{f"{name} settings": model.settings_type for name, model in CHOICE_MODELS.items()},
 }

@@ -12,7 +12,6 @@ from fastcomp._choice.models import CHOICE_MODELS
 from fastcomp._choice.plain import fit_plain, plain_probabilities
 from fastcomp._choice.settings import Settings
 from fastcomp._data.cohort import Cohort, assign_folds
-from fastcomp._engine.weights import weak_ridge
 from fastcomp._runtime.arrays import Floats, Ints
 from fastcomp._runtime.seeds import streams
 from fastcomp.inference._folds import fold_fits
@@ -55,17 +54,12 @@ def compare_models(analysis: Analysis) -> Comparison:
         candidates = [own] if isinstance(analysis.choice, model) else model.settings_type.like(own)
         for settings in candidates if model.takes_sampling or cohort.weights is None else ():
             with suppress(ValueError):
-                chances[model.label], used[model] = (
-                    _held_out(model, cohort, settings, folds),
-                    settings,
-                )
+                chances[model.label] = _held_out(model, cohort, settings, folds)
+                used[model] = settings
                 break
-    chances[PLAIN], ridge = (
-        np.empty((len(folds), cohort.n_arms)),
-        np.tile(weak_ridge(design.shape[1]), cohort.n_arms - 1),
-    )
+    chances[PLAIN] = np.empty((len(folds), cohort.n_arms))
     for rows in (folds == fold for fold in range(folds.max() + 1)):
-        fit = fit_plain(cohort.take(~rows), design[~rows], own, ridge=ridge)
+        fit = fit_plain(cohort.take(~rows), design[~rows], own, penalised=True)
         chances[PLAIN][rows] = plain_probabilities(design[rows], fit.coefficients)
     received = np.arange(len(folds)), cohort.arms
     terms = {

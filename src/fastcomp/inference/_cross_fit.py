@@ -12,7 +12,6 @@ from fastcomp._choice.interface import Analysis
 from fastcomp._choice.plain import fit_plain, plain_probabilities
 from fastcomp._choice.policy import Predictions
 from fastcomp._data.cohort import Cohort, assign_folds
-from fastcomp._engine.weights import weak_ridge
 from fastcomp._outcomes.user_models import Feeding, first_that_works, seeded_copy
 from fastcomp._runtime.arrays import Floats, Ints
 from fastcomp.inference._folds import fold_fits
@@ -33,17 +32,10 @@ class CrossFit:
 def _default_propensities(trained: Analysis, held: Predictions) -> Floats:
     """(3, n, arms): the arms' shares, a plain logit, and one with the choice model's terms too."""
     cohort, design = trained.cohort, trained.design
-    new, ridge = (
-        held.designs[trained.predictions.designs.full_basis],
-        np.tile(weak_ridge(design.shape[1]), cohort.n_arms - 1),
-    )
-    terms, new_terms = (
-        trained.choice.propensity_terms(each) for each in (trained.predictions, held)
-    )
-    plain = fit_plain(cohort, design, trained.settings, ridge=ridge).coefficients
-    both = fit_plain(
-        cohort, design, trained.settings, terms, np.append(weak_ridge(terms.shape[2]), ridge)
-    ).coefficients
+    new = held.designs[trained.predictions.designs.full_basis]
+    terms, new_terms = map(trained.choice.propensity_terms, (trained.predictions, held))
+    plain = fit_plain(cohort, design, trained.settings, penalised=True).coefficients
+    both = fit_plain(cohort, design, trained.settings, terms, penalised=True).coefficients
     shares = np.tile(np.bincount(cohort.arms, cohort.weights) / cohort.mass.sum(), (len(new), 1))
     return np.array(
         [shares, plain_probabilities(new, plain), plain_probabilities(new, both, new_terms)]
@@ -93,10 +85,8 @@ def cross_fit(
     cohort, scales, note = analysis.cohort, analysis.predictions.policy.scales, ""
     (n, size), arms = cohort.outcomes.shape, cohort.n_arms
     means, contrasts = np.empty((n, arms, size)), np.empty((n, arms - 1, size))
-    recommended, candidates = (
-        np.empty(n, dtype=np.int64),
-        np.empty((3 if propensity_model is None else 1, n, arms)),
-    )
+    recommended = np.empty(n, dtype=np.int64)
+    candidates = np.empty((3 if propensity_model is None else 1, n, arms))
     fits = fold_fits(
         type(analysis.choice), cohort, analysis.settings, assign_folds(cohort, cv, stream)
     )
@@ -106,10 +96,8 @@ def cross_fit(
         except ValueError as error:
             raise ValueError(f"In a training fold: {error} Or raise cv.") from error
         means[rows] = held.means * held.policy.scales * cohort.schema.signs
-        contrasts[rows], recommended[rows] = (
-            held.contrasts * held.policy.scales / scales,
-            held.recommended,
-        )
+        contrasts[rows] = held.contrasts * held.policy.scales / scales
+        recommended[rows] = held.recommended
         if propensity_model is None:
             candidates[:, rows] = _default_propensities(trained, held)
         else:

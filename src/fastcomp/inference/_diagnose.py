@@ -105,9 +105,10 @@ def _model_checks(analysis: Analysis, comparison: Comparison) -> Checks:
             # The test is of that model, so it says nothing against another that fits best.
             relevant = fit is analysis or best != own.label
             if pvalue < 0.05 and relevant and not settings.stated:
-                varying = " Weights that differ between patients can have this effect too."
-                note = varying * (not fit.predictions.policy.constant)
-                findings.append(Finding("other_grounds", other_grounds_message(pvalue) + note))
+                message = other_grounds_message(pvalue)
+                if not fit.predictions.policy.constant:
+                    message += " Weights that differ between patients can have this effect too."
+                findings.append(Finding("other_grounds", message))
     return Checks(findings, figures)
 
 
@@ -118,7 +119,7 @@ def _stated_checks(analysis: Analysis) -> Checks:
         "rule is still the best for those weights. To learn the clinicians' own, fit "
         'utility="constant".'
     )
-    findings = [Finding("stated_weights_differ", message)] * int(pvalue < 0.05)
+    findings = [Finding("stated_weights_differ", message)] if pvalue < 0.05 else []
     return Checks(findings, {"stated weights p-value": pvalue})
 
 

@@ -13,14 +13,14 @@ from fastcomp._choice.interface import Coefficients, Draws
 from fastcomp._choice.intervals import (
     ConstantIntervals,
     check_level,
-    symmetric,
+    drawn_ends,
     upper_quantile,
     weight_ends,
 )
 from fastcomp._choice.patient_intervals import PatientIntervals
+from fastcomp._choice.policy import user_theta
 from fastcomp._data.encoding import Position, locate_pair
 from fastcomp._data.reading import read_covariates
-from fastcomp._engine.weights import user_theta
 from fastcomp._outcomes.basis import Designs
 from fastcomp._report.summary import estimates
 from fastcomp._report.tables import Result, Summary, Table, compose
@@ -116,14 +116,10 @@ class Bootstrap(Result):
                 fitted.training.weights, intervals.mean_weights, level, ones
             )
         if name == "standardised weights":
-            medians = np.column_stack(
-                [intervals.median_weights.ravel(), 1 - intervals.median_weights.ravel()]
-            )
-            pairs = medians.reshape(
-                *intervals.median_weights.shape, 2
-            )  # medians need not sum to one
-            estimate = np.column_stack(
-                [fitted.weight_quartiles[0, 1], 1 - fitted.weight_quartiles[0, 1]]
+            # Medians need not sum to one, so each is set against its own remainder.
+            estimate, pairs = (
+                np.stack([medians, 1 - medians], axis=-1)
+                for medians in (fitted.weight_quartiles[0, 1], intervals.median_weights)
             )
             return intervals.weight_ends(estimate, pairs, level, np.ones(2))[..., 0]
         if name == "theta":
@@ -151,10 +147,8 @@ class Bootstrap(Result):
             The ends, in the estimate's shape. An end that the data do not bound is infinite.
         """
         known, intervals = self._estimates(), self._draws.weight_intervals
-        estimate, level = (
-            known[one_of("name", name, known)].values,
-            check_level(self.n_draws, level),
-        )
+        estimate = known[one_of("name", name, known)].values
+        level = check_level(self.n_draws, level)
         if name == "exchange rates":
             rates = [
                 self.exchange_rate(Position(k), Position(-1), level) for k in range(len(estimate))
@@ -165,9 +159,9 @@ class Bootstrap(Result):
         else:
             ends = self._patient_ends(intervals, name, level)
         if ends is None:
-            ends = symmetric(estimate, getattr(self, name), level).clip(
-                *_RANGES.get(name, (-np.inf, np.inf))
-            )
+            values = np.concatenate([[estimate], getattr(self, name)])
+            limits = _RANGES.get(name, (-np.inf, np.inf))
+            ends = drawn_ends("symmetric", estimate, values, level).clip(*limits)
         return ends[0], ends[1]
 
     @serial_blas()
@@ -190,10 +184,8 @@ class Bootstrap(Result):
             The ends. Where the data do not bound the rate, they are 0 or infinity.
         """
         fitted, intervals = self._fitted, self._draws.weight_intervals
-        (k, other), scales = (
-            locate_pair(outcome, price, fitted.schema.outcomes),
-            fitted.policy.scales,
-        )
+        k, other = locate_pair(outcome, price, fitted.schema.outcomes)
+        scales = fitted.policy.scales
         level, own = check_level(self.n_draws, level), np.eye(len(scales)) / scales
         if isinstance(intervals, ConstantIntervals):
             ends = intervals.ends(own[k], own[other], level)

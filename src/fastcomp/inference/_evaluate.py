@@ -90,22 +90,18 @@ def _dominant(cohort: Cohort, influence: Floats) -> tuple[Ints, list[str]]:
         f"Caution: Single patients dominate some estimates: {cases} (rows count from 0). Check "
         "them for errors; if there are none, raise clip to see whether the conclusion stands."
     )
-    return cohort.positions[found], [note] * bool(len(found))
+    return cohort.positions[found], [note] if len(found) else []
 
 
 def _report(scorer: Scorer, repeats: Repeats, notes: list[str]) -> Evaluation:
     analysis, cohort = scorer.analysis, scorer.analysis.cohort
     schema, size = cohort.schema, cohort.outcomes.shape[1]
-    estimates, errors, main = (
-        np.mean(repeats.estimates, axis=0),
-        repeats.errors,
-        size + cohort.n_arms + 2,
-    )
+    estimates = np.mean(repeats.estimates, axis=0)
+    errors = repeats.errors
+    main = size + cohort.n_arms + 2
     # A linear model can carry a mean beyond every value seen, such as to a negative rate.
-    limits, means = (
-        np.array([cohort.outcomes.min(axis=0), cohort.outcomes.max(axis=0)]),
-        estimates[: 1 - cohort.n_arms],
-    )
+    limits = np.array([cohort.outcomes.min(axis=0), cohort.outcomes.max(axis=0)])
+    means = estimates[: 1 - cohort.n_arms]
     moved = means[:, :size].clip(*limits) - means[:, :size]
     means[:, size:] += (moved @ cohort.mean(scorer.weights))[:, None]
     means[:, :size] = means[:, :size].clip(*limits)
@@ -237,5 +233,5 @@ def evaluate(
             f"{round(float(np.mean(repeats.clipped)))} of {len(cohort.X)} patients were clipped to "
             f"[{clip:g}, {1 - clip:g}]. The composite takes the rule's weights as given."
         )
-        doubts = [held.note] * bool(held.note) + cautions(rule._fitted, analysis)
+        doubts = filter(None, [held.note, *cautions(rule._fitted, analysis)])
         return _report(scorer, repeats, [how, *(f"Caution: {doubt}" for doubt in doubts)])

@@ -143,13 +143,9 @@ class Evaluation(Result):
             [row[:shown] for row in rows],
         )
         low, high = (end[0] for end in self.interval("gain"))
-        verdict = (
-            "does better than"
-            if low > 0
-            else "does worse than"
-            if high < 0
-            else "cannot be told apart from"
-        )
+        verdict = "cannot be told apart from"
+        if low > 0 or high < 0:
+            verdict = "does better than" if low > 0 else "does worse than"
         lead = (
             f"The learned rule {verdict} standard care: its gain is {self.gain[0]:.3g} "
             f"(95% interval: {low:.3g} to {high:.3g})."
@@ -169,9 +165,9 @@ class Evaluation(Result):
             f"The largest standardised difference in a covariate between arms is {before:.2f} "
             f"before weighting and {after:.2f} after. The balance attribute lists them all."
         )
-        balance += (
-            " Above 0.25, the arms are not alike, and these values lean on the outcome models."
-            * bool(after > 0.25)
-        )
+        if after > 0.25:
+            balance += (
+                " Above 0.25, the arms are not alike, and these values lean on the outcome models."
+            )
         parts: list[Table | str] = [lead, table, self.effects._table(), balance, *self.notes]
         return compose(f"Held-out value: {ESTIMATORS[self.method]}", parts)

@@ -18,7 +18,7 @@ from fastcomp._outcomes.basis import Designs
 from fastcomp._runtime.arguments import one_of, whole_number
 from fastcomp._runtime.limits import MAX_DRAWS
 from fastcomp._runtime.seeds import resolve_seed
-from fastcomp._runtime.tasks import require_executor
+from fastcomp._runtime.sharing import require_executor
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor

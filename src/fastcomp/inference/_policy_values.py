@@ -17,10 +17,8 @@ from fastcomp.inference._cross_fit import CrossFit
 
 def curve_weights(size: int) -> Floats:
     """Standardised weights along the line between each pair of outcomes."""
-    share, own = (
-        np.linspace(0, 1, 21 if size == 2 else 11 if size < 6 else 3)[:, None],
-        np.eye(size),
-    )
+    share = np.linspace(0, 1, 21 if size == 2 else 11 if size < 6 else 3)[:, None]
+    own = np.eye(size)
     pairs = itertools.combinations(range(size), 2)
     return np.vstack([share * own[k] + (1 - share) * own[other] for k, other in pairs])
 
@@ -133,10 +131,8 @@ class Repeats:
         self.estimates.append(split.estimates)
         self.variances.append(split.variances)
         self.clipped.append(split.n_clipped)
-        self.influence, self.inverse = (
-            self.influence + split.influence,
-            self.inverse + split.inverse,
-        )
+        self.influence = self.influence + split.influence
+        self.inverse = self.inverse + split.inverse
 
     def __len__(self) -> int:
         return len(self.estimates)

@@ -86,10 +86,8 @@ def contrasts(
     >>> fc.plot.contrasts(rule, *data).get_xlabel()
     'benefit in y0 of arm 1 over arm 0'
     """
-    analysis, fitted = (
-        apply_rule(rule, UserData(X, treatment, outcomes), sampling_matters=False),
-        rule._fitted,
-    )
+    analysis = apply_rule(rule, UserData(X, treatment, outcomes), sampling_matters=False)
+    fitted = rule._fitted
     schema, received = fitted.schema, analysis.cohort.arms
     shown, later, ax = _pair(schema, pair), _later_arm(schema, arm), axes(ax)
     effects = analysis.predictions.contrasts[:, later - 1] * fitted.policy.scales
@@ -102,11 +100,9 @@ def contrasts(
             x, y, size, alpha=alpha, lw=0.7, label=f"received {arm_name(schema, each)}", **style
         )
     limits, own = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}, fitted.weight_quartiles[1, 1]
-    normal, scales, offset = (
-        own[shown],
-        fitted.policy.scales[shown],
-        np.delete(own * effects.mean(axis=0), shown).sum(),
-    )
+    normal = own[shown]
+    scales = fitted.policy.scales[shown]
+    offset = np.delete(own * effects.mean(axis=0), shown).sum()
     if normal.any():
         foot = -offset * normal * scales**2 / np.sum((normal * scales) ** 2)
         along = np.array([normal[1], -normal[0]]) * scales.prod() / (normal @ scales)
@@ -181,9 +177,8 @@ def tradeoff(
     )
     if evaluation.outcome_names != schema.outcomes:
         raise ValueError("evaluation is of other outcomes. Pass this rule's, or leave it out.")
-    weights, means, errors = evaluation._curve[
-        :, ~np.delete(evaluation._curve[0], shown, axis=1).any(axis=1)
-    ][..., shown]
+    on_edge = ~np.delete(evaluation._curve[0], shown, axis=1).any(axis=1)
+    weights, means, errors = evaluation._curve[:, on_edge][..., shown]
     order, ax = np.unique(weights[:, 0], return_index=True)[1], axes(ax)
     ax.plot(*means[order].T, ".-", color="0.45", label="best rule at each constant weight")
     barred = order[:: max(1, (len(order) - 1) // 4)]

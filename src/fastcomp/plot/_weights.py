@@ -95,10 +95,8 @@ def profile_likelihood(
     data = UserData(X, treatment, outcomes, sample_weight, groups)
     analysis, fitted = apply_rule(rule, data, sampling_matters=bootstrap is None), rule._fitted
     k, estimate = outcome_position(fitted.schema, outcome), fitted.weight_quartiles[0, 1]
-    shares, others = (
-        np.sort(np.append(np.linspace(0, 1, _POINTS), estimate[k])),
-        np.delete(estimate, k) + 1e-300,
-    )
+    shares = np.sort(np.append(np.linspace(0, 1, _POINTS), estimate[k]))
+    others = np.delete(estimate, k) + 1e-300
     grid = np.insert(np.outer(1 - shares, others / others.sum()), k, shares, axis=1)
     low, high = _draws(rule, data, bootstrap).interval("standardised weights", level)
     ax, whose = axes(ax), "" if fitted.policy.constant else ", median patient"

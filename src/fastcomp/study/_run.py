@@ -17,7 +17,8 @@ from fastcomp._runtime.arguments import one_of, whole_number
 from fastcomp._runtime.cautions import FastcompWarning
 from fastcomp._runtime.files import write_json
 from fastcomp._runtime.seeds import resolve_seed
-from fastcomp._runtime.tasks import default_progress, progress_bar, run_tasks
+from fastcomp._runtime.sharing import require_executor, run_shared
+from fastcomp._runtime.tasks import default_progress, progress_bar
 from fastcomp._version import __version__
 from fastcomp.study._catalogue import GROUPS, STUDIES
 from fastcomp.study._estimation import Figures
@@ -98,6 +99,7 @@ def run(
     >>> results.to_frame()["study"].unique().tolist()
     ['variable-accuracy']
     """
+    require_executor(executor)
     wanted = [studies] if isinstance(studies, str) else list(studies)
     wanted = [one_of("A study", name, [*STUDIES, *GROUPS]) for name in wanted]
     names = dict.fromkeys(study for name in wanted for study in GROUPS.get(name, [name]))
@@ -122,7 +124,7 @@ def run(
         for key in pending:
             found: list[Figures] = []
             with closing(
-                run_tasks(executor, replicate, [(*key, seed, s) for s in shares])
+                run_shared(executor, replicate, [(*key, seed, s) for s in shares])
             ) as parts:
                 for part in parts:
                     found += part

@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from fastcomp._engine.logit_refits import arm_probabilities
 from fastcomp._runtime.arguments import one_of, whole_number
-from fastcomp._runtime.arrays import Floats, Ints, expit
+from fastcomp._runtime.arrays import Floats, Ints, arm_probabilities, expit
 
 CLINICIANS = "paper", "hesitant", "habit", "site", "other grounds"
 NOISY_KINDS = "normal", "noisy normal", "lognormal cost", "5% event", "1% event"

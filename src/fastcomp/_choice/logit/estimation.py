@@ -11,10 +11,8 @@ from fastcomp._choice.logit.settings import LogitSettings
 from fastcomp._choice.policy import Groundwork, Predictions
 from fastcomp._data.cohort import Cohort
 from fastcomp._engine.logit_records import LogitProblem, LogitSolution
-from fastcomp._engine.logit_refits import split_alpha
 from fastcomp._engine.weights import LOGISTIC_SPREADS
 from fastcomp._outcomes.basis import Basis, Designs
-from fastcomp._outcomes.linear import LinearOutcomes
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.limits import check_fits
 
@@ -29,6 +27,14 @@ class LogitEstimate:
     solution: LogitSolution
     kappa: float
     spread_chances: Floats  # the posterior over SLOPE_SPREADS; empty for constant weights
+
+
+def split_alpha(alpha: Floats) -> tuple[Floats, Floats]:
+    """Decisiveness and weights, on the last axis. With no decisiveness the weights are equal."""
+    total = alpha.sum(axis=-1, keepdims=True)
+    return total[..., 0], np.where(
+        total > 0, alpha / np.maximum(total, 1e-300), 1 / alpha.shape[-1]
+    )
 
 
 def habit_design(designs: Designs, basis: Basis | None) -> Floats:
@@ -53,7 +59,7 @@ def theta_ridge(problem: LogitProblem, spread: float) -> Floats:
 
 def _require_identified(cohort: Cohort, ground: Groundwork, habit: Floats) -> None:
     """A habit absorbs whatever part of the effects follows its own columns."""
-    size, linear = len(ground.scales), isinstance(ground.outcomes, LinearOutcomes)
+    size, linear = len(ground.scales), ground.outcomes.lines() is not None
     ways = (cohort.n_arms - 1) * (ground.designs.full_basis.size - habit.shape[1])
     if ways < size and not linear:  # other models' effects can vary in ways that a line cannot
         flat = ground.contrasts.reshape(len(habit), -1)
@@ -81,16 +87,12 @@ def _fit_slopes(
     """The fit at the spread that Laplace's approximation favours, and each spread's chance."""
     size = problem.attributes.shape[2]
     kappa, weights = split_alpha(constant.coefficients[:size])
-    logs, theta = (
-        np.log(np.maximum(weights, 0.01)),
-        np.zeros((size - 1, (problem.leading - 1) // (size - 1))),
-    )
+    logs = np.log(np.maximum(weights, 0.01))
+    theta = np.zeros((size - 1, (problem.leading - 1) // (size - 1)))
     theta[:, 0] = logs[:-1] - logs[-1]
-    start, fits, evidence = (
-        np.concatenate([[kappa], theta.ravel(), constant.coefficients[size:]]),
-        [],
-        [],
-    )
+    start = np.concatenate([[kappa], theta.ravel(), constant.coefficients[size:]])
+    fits = []
+    evidence = []
     for spread in SLOPE_SPREADS:
         ridge = theta_ridge(problem, spread)
         fit = settings.engine.fit_logit(problem, ridge, start, settings.threads)
@@ -111,11 +113,9 @@ def estimate(cohort: Cohort, settings: LogitSettings) -> LogitEstimate:
     ground, basis = Groundwork.lay(cohort, settings), None
     if settings.habit is not None:
         basis = ground.designs.basis(cohort.schema.encoder.select(settings.habit, "habit"))
-    habit, utility, size = (
-        habit_design(ground.designs, basis),
-        ground.utility_basis,
-        len(ground.scales),
-    )
+    habit = habit_design(ground.designs, basis)
+    utility = ground.utility_basis
+    size = len(ground.scales)
     if ground.stated is None:
         _require_identified(cohort, ground, habit)
     problem = make_problem(cohort, ground.contrasts, habit, ground.stated)
@@ -129,10 +129,8 @@ def estimate(cohort: Cohort, settings: LogitSettings) -> LogitEstimate:
     if utility.size > 1:
         problem = replace(problem, utility_design=ground.designs[utility])
         solution, chances = _fit_slopes(problem, solution, settings)
-        kappa, samples = (
-            solution.coefficients[0],
-            solution.coefficients[1 : problem.leading].reshape(samples.shape),
-        )
+        kappa = solution.coefficients[0]
+        samples = solution.coefficients[1 : problem.leading].reshape(samples.shape)
     constant = weights if ground.stated is None else ground.stated
     return LogitEstimate(
         ground.predictions(utility, samples, constant, settings),

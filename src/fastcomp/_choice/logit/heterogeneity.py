@@ -13,7 +13,6 @@ from fastcomp._choice.logit.reduced_form import choice_residuals
 from fastcomp._choice.plain import fit_plain, plain_probabilities
 from fastcomp._choice.resampling import Resampling
 from fastcomp._outcomes.covariance import score_covariance
-from fastcomp._outcomes.linear import LinearOutcomes
 from fastcomp._runtime.arrays import Floats, Ints, inverse_root, row_blocks
 from fastcomp._runtime.limits import check_fits
 from fastcomp._runtime.seeds import streams
@@ -21,14 +20,10 @@ from fastcomp._runtime.seeds import streams
 
 def null_draws(analysis: Analysis, resampling: Resampling) -> NullDraws:
     cohort, predictions, design = analysis.cohort, analysis.predictions, analysis.design
-    contrasts, slopes = (
-        predictions.contrasts,
-        predictions.designs[predictions.policy.utility_basis][:, 1:],
-    )
-    # The user's own outcome models may curve, so the null holds their contrasts too.
-    curved = contrasts[
-        ..., : 0 if isinstance(predictions.policy.outcomes, LinearOutcomes) else None
-    ]
+    contrasts = predictions.contrasts
+    slopes = predictions.designs[predictions.policy.utility_basis][:, 1:]
+    # Contrasts that curve are not in the design, so the null holds them too.
+    curved = contrasts[..., :0] if predictions.policy.outcomes.lines() else contrasts
     null = fit_plain(cohort, design, analysis.settings, curved).coefficients
     chances = plain_probabilities(design, null, curved)
     others, tested = cohort.n_arms - 1, (contrasts.shape[2] - 1) * slopes.shape[1]

@@ -17,9 +17,8 @@ from fastcomp._choice.logit.settings import LogitSettings
 from fastcomp._choice.policy import Policy, Predictions
 from fastcomp._choice.resampling import Resampling
 from fastcomp._data.cohort import Cohort, Schema
-from fastcomp._engine.logit_refits import arm_probabilities
 from fastcomp._outcomes.basis import Basis
-from fastcomp._runtime.arrays import Floats
+from fastcomp._runtime.arrays import Floats, arm_probabilities
 from fastcomp._runtime.cautions import readable
 
 
@@ -148,20 +147,14 @@ class LogitChoice(ChoiceModel):
         habit = settings.habit or ("none" if settings.habit is None else "constant")
         facts = [("habit", habit if isinstance(habit, str) else ", ".join(map(str, habit)))]
         if len(self.spread_chances):
-            facts.append(
-                (
-                    "prior spread of theta's slopes",
-                    f"{SLOPE_SPREADS[self.spread_chances.argmax()]:g}",
-                )
-            )
+            spread = SLOPE_SPREADS[self.spread_chances.argmax()]
+            facts.append(("prior spread of theta's slopes", f"{spread:g}"))
         return facts
 
     def tables(self, schema: Schema, policy: Policy) -> list[tuple[str, list[str], list[Any]]]:
         if not (self.habit_basis and self.kappa):  # without decisiveness, there is only habit
             return []
-        liking = np.append(
-            0, self.habit[:, 0]
-        )  # the basis is centred, so this is the mean patient's
+        liking = np.append(0, self.habit[:, 0])  # the mean patient's, for the basis is centred
         with np.errstate(divide="ignore", invalid="ignore"):
             worth = liking[:, None] * policy.scales / (self.kappa * self.mean_weights)
         rows = [
@@ -180,16 +173,5 @@ class LogitChoice(ChoiceModel):
             f"Use of each arm. The habit treats an arm as if it beat {schema.arms[0]!r} by the "
             "amount shown of any one outcome"
         )
-        return [
-            (
-                title,
-                [
-                    "arm",
-                    "with habit",
-                    "without",
-                    "verdict",
-                    *(f"as {name}" for name in schema.outcomes),
-                ],
-                rows,
-            )
-        ]
+        amounts = [f"as {name}" for name in schema.outcomes]
+        return [(title, ["arm", "with habit", "without", "verdict", *amounts], rows)]

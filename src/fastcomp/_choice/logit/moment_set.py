@@ -19,7 +19,7 @@ from fastcomp._choice.logit.reduced_form import ReducedForm
 from fastcomp._runtime.arrays import Bools, Floats
 
 _KAPPAS = 65
-_SCATTERED = 1500
+_RANDOM_POINTS = 1500
 
 
 @dataclass(frozen=True)
@@ -30,9 +30,7 @@ class MomentSet(ConstantIntervals):
     moments: Floats  # (K, 1 + K): the moment is this times the point
     variances: Floats  # (1 + K, 1 + K, K, K): its variance is this times the point, twice
     units: int
-    _found: dict[tuple[float, ...], float] = field(
-        default_factory=dict
-    )  # ends share their searches
+    _found: dict[tuple[float, ...], float] = field(default_factory=dict)  # searches already made
 
     @classmethod
     def of(cls, form: ReducedForm, estimate: Floats) -> MomentSet:
@@ -49,27 +47,24 @@ class MomentSet(ConstantIntervals):
             estimate, sizes, moments, pairs[1:, :, 1:].transpose(1, 3, 0, 2).copy(), form.units
         )
 
-    def _pulls(self, points: Floats) -> tuple[Floats, Floats, Floats]:
+    def _moments_at(self, points: Floats) -> tuple[Floats, Floats, Floats]:
+        """For points (m, 1 + K): the moments (m, K), half the gradient of their variances
+        (m, 1 + K, K, K), and the moments over those variances (m, K)."""
         size = len(self.moments)
         half = (points @ self.variances.reshape(size + 1, -1)).reshape(-1, size + 1, size, size)
         variance = np.einsum("pn,pnkl->pkl", points, half)
         floor = 1e-12 * np.einsum("pkk->p", variance) + 1e-100
         moment = points @ self.moments.T
-        return (
-            moment,
-            half,
-            np.linalg.solve(variance + floor[:, None, None] * np.eye(size), moment[..., None])[
-                ..., 0
-            ],
-        )
+        variance += floor[:, None, None] * np.eye(size)
+        return moment, half, np.linalg.solve(variance, moment[..., None])[..., 0]
 
     def statistics(self, points: Floats) -> Floats:
-        blocks = (self._pulls(points[i : i + 256]) for i in range(0, len(points), 256))
-        return np.concatenate([np.sum(moment * pull, axis=1) for moment, _, pull in blocks])
+        blocks = (self._moments_at(points[i : i + 256]) for i in range(0, len(points), 256))
+        return np.concatenate([np.sum(moment * scaled, axis=1) for moment, _, scaled in blocks])
 
     def _statistic(self, point: Floats) -> tuple[float, Floats]:
-        moment, half, pull = (each[0] for each in self._pulls(point[None]))
-        return float(moment @ pull), 2 * (pull @ self.moments - half @ pull @ pull)
+        moment, half, scaled = (each[0] for each in self._moments_at(point[None]))
+        return float(moment @ scaled), 2 * (scaled @ self.moments - half @ scaled @ scaled)
 
     def _along_kappa(self, weights: Floats) -> Floats:
         share, direction = np.linspace(0, 1, _KAPPAS)[1:, None], weights * self.sizes[1:]
@@ -105,11 +100,13 @@ class MomentSet(ConstantIntervals):
         )
 
     @cached_property
-    def _cloud(self) -> tuple[Floats, Floats]:
+    def _trial_points(self) -> tuple[Floats, Floats]:
         """Points all over the simplex and its faces, the best of all last; and their statistics."""
         size, stream = len(self.moments), np.random.default_rng(0)
-        scattered = stream.dirichlet(np.ones(size + 1), _SCATTERED)
-        on_faces = scattered * (np.arange(size + 1) != 1 + np.arange(_SCATTERED)[:, None] % size)
+        scattered = stream.dirichlet(np.ones(size + 1), _RANDOM_POINTS)
+        on_faces = scattered * (
+            np.arange(size + 1) != 1 + np.arange(_RANDOM_POINTS)[:, None] % size
+        )
         lines = [self._along_kappa(weights) for weights in (*np.eye(size), self.estimate)]
         lines += [self._best_with(weights) for weights in np.eye(size)]
         points = np.vstack([scattered, on_faces, *lines, np.eye(1, size + 1)])
@@ -122,7 +119,7 @@ class MomentSet(ConstantIntervals):
     @property
     def least(self) -> float:
         """Above zero only if the choices point to a negative weight."""
-        return float(self._cloud[1].min())
+        return float(self._trial_points[1].min())
 
     def critical(self, level: float) -> float:
         from scipy.special import stdtrit
@@ -130,7 +127,7 @@ class MomentSet(ConstantIntervals):
         return float(stdtrit(self.units - 1, 0.5 + level / 2) ** 2)
 
     def accepted(self, level: float) -> Floats:
-        points, statistics = self._cloud
+        points, statistics = self._trial_points
         return points[statistics <= self.least + self.critical(level)]
 
     def indifferent(self, level: float) -> bool:
@@ -156,7 +153,10 @@ class MomentSet(ConstantIntervals):
             "jac": lambda v: -self._statistic(v)[1] / limit,
         }
         largest = ratios.max()
-        for start in (points[ratios.argmax()], self._cloud[0][self._cloud[1].argmin()]):
+        for start in (
+            points[ratios.argmax()],
+            self._trial_points[0][self._trial_points[1].argmin()],
+        ):
             if start @ b > 0:
                 end = self._minimise(
                     lambda v: (-share @ v, -share), start, share + b / b.max(), within

@@ -18,7 +18,6 @@ from fastcomp._choice.plain import fit_plain, plain_probabilities
 from fastcomp._data.cohort import Cohort
 from fastcomp._outcomes.basis import orthonormalise
 from fastcomp._outcomes.covariance import linear_error, score_covariance
-from fastcomp._outcomes.linear import LinearOutcomes
 from fastcomp._runtime.arrays import Floats, Ints, inverse_root
 
 _LEAST_DISPERSION = 0.5
@@ -53,10 +52,10 @@ def design_scores(design: Floats, residuals: Floats, rows: Ints) -> Floats:
 
 
 def _instruments(analysis: Analysis) -> Floats:
-    """The covariates; and with the user's own outcome models, which may curve, their squares."""
+    """The covariates; and with outcome models that may curve, their squares."""
     cohort, design = analysis.cohort, analysis.design
     roomy = np.bincount(cohort.arms).min() > _PATIENTS_FOR_A_SQUARE * design.shape[1]
-    if isinstance(analysis.predictions.policy.outcomes, LinearOutcomes) or not roomy:
+    if analysis.predictions.policy.outcomes.lines() or not roomy:
         return design
     wide = np.hstack([cohort.X, (cohort.X - cohort.mean(cohort.X)) ** 2])
     return orthonormalise(wide, list(range(wide.shape[1])), cohort.weights)[1]

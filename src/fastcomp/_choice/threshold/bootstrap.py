@@ -7,32 +7,26 @@ from dataclasses import replace
 import numpy as np
 
 from fastcomp._choice.interface import Analysis, Draws
-from fastcomp._choice.intervals import (
-    CentralDraws,
-    ConstantIntervals,
-    Stated,
-    SymmetricDraws,
-    Widest,
-)
+from fastcomp._choice.intervals import ConstantIntervals, DrawnIntervals, Widest
 from fastcomp._choice.patient_intervals import PatientIntervals
+from fastcomp._choice.policy import user_theta
 from fastcomp._choice.resampling import Resampling
 from fastcomp._choice.threshold.inversion import Inversion
-from fastcomp._choice.threshold.joint import JointPosterior, JointRefitter
+from fastcomp._choice.threshold.joint import JointModel
 from fastcomp._choice.threshold.mixing import worst_mixing
 from fastcomp._choice.threshold.planning import (
     CHAINS,
-    POOLED_REFITS,
-    POOLED_SAMPLES,
+    PATIENT_REFITS,
+    PATIENT_SAMPLES,
     make_plan,
     make_problem,
     refit_plan,
 )
-from fastcomp._choice.threshold.refitting import convergence_note, run_refits
+from fastcomp._choice.threshold.refits import convergence_note, run_refits
 from fastcomp._choice.threshold.simulation import make_generative
-from fastcomp._engine.records import Generative, Plan, Problem, Refits
-from fastcomp._engine.weights import log_odds, user_theta
+from fastcomp._engine.threshold_records import Generative, Plan, Problem, Refits
+from fastcomp._engine.weights import log_odds
 from fastcomp._outcomes.basis import Basis
-from fastcomp._outcomes.linear import LinearOutcomes
 from fastcomp._runtime.seeds import streams
 
 _WORST_JOINT_RHAT = 1.2
@@ -40,24 +34,19 @@ _WORST_JOINT_RHAT = 1.2
 
 def _search(analysis: Analysis, utility: Basis) -> tuple[Problem, Plan]:
     """What each refit runs."""
-    predictions, settings, accuracy = (
-        analysis.predictions,
-        analysis.settings,
-        analysis.choice.accuracy_basis,
-    )
+    predictions = analysis.predictions
+    settings = analysis.settings
+    accuracy = analysis.choice.accuracy_basis
     policy, designs = predictions.policy, predictions.designs
     stated = policy.constant_weights if settings.stated else None
     plan = refit_plan(make_plan(settings, designs, utility, policy.scales, accuracy.size, stated))
-    data = (
-        designs[utility],
-        designs[accuracy],
-        predictions.contrasts[:, 0],
-        analysis.cohort.arms == 1,
-    )
-    return make_problem(*data, settings.method, plan.average), plan
+    data = predictions.contrasts[:, 0], analysis.cohort.arms == 1, settings.method, plan.average
+    return make_problem(designs[utility], designs[accuracy], *data), plan
 
 
-def _pooled(analysis: Analysis, generative: Generative, resampling: Resampling) -> PatientIntervals:
+def _patient_intervals(
+    analysis: Analysis, generative: Generative, resampling: Resampling
+) -> PatientIntervals:
     """Posterior samples of theta, pooled over redrawn outcomes with the arms kept.
 
     Draws from a shrunken fit cannot show the shrinkage, but the posterior's own spread does.
@@ -69,9 +58,9 @@ def _pooled(analysis: Analysis, generative: Generative, resampling: Resampling) 
         analysis, settings=replace(settings, method="posterior", step_size=None, start=None)
     )
     kept = replace(generative, propensity=analysis.cohort.arms.astype(float), search_only=True)
-    fewer = replace(resampling, n_draws=int(np.clip(resampling.n_draws, *POOLED_REFITS)))
+    fewer = replace(resampling, n_draws=int(np.clip(resampling.n_draws, *PATIENT_REFITS)))
     samples = run_refits(analysis, *_search(posterior, basis), kept, fewer, "pool").samples
-    samples = np.concatenate(list(samples[:, :: -(-samples[..., 0, 0].size // POOLED_SAMPLES)]))
+    samples = np.concatenate(list(samples[:, :: -(-samples[..., 0, 0].size // PATIENT_SAMPLES)]))
     theta = basis.to_user(samples) if settings.step_size else samples  # that rule's basis is raw
     return PatientIntervals.of(analysis.cohort, predictions, theta, "central")
 
@@ -82,38 +71,31 @@ def _constant_intervals(
     policy, settings = analysis.predictions.policy, analysis.settings
     estimate = policy.constant_weights
     if settings.stated:
-        return Stated(estimate), []
-    if not isinstance(policy.outcomes, LinearOutcomes):
+        return DrawnIntervals(estimate, estimate[None]), []
+    if not policy.outcomes.has_linear_error:
         if len(estimate) > 2:
-            return SymmetricDraws(estimate, refits.constant_weights), []
+            return DrawnIntervals(estimate, refits.constant_weights, "symmetric"), []
         return Inversion.of(
             settings.engine, problem, estimate, refits.figure("shortfall").copy()
         ), []
-    posterior = JointPosterior.of(analysis, seed)
+    *chains, stream = streams(seed, "joint", CHAINS + 1)
+    posterior = JointModel.of(analysis).sample(chains)
     rhat = worst_mixing(posterior.samples.log_odds[..., None])[0]
     note = (
         f"The chains behind the weights' intervals disagree (R-hat {rhat:.2f}), so those depend on "
         "random_state. That usually means that no one boundary fits the choices: run diagnose."
     )
-    draws = posterior.interval_draws(streams(seed, "joint", 1, CHAINS)[0])
+    draws = posterior.interval_draws(stream)
     # Those draws can pile up at a weight of zero, and then say too little about the other end.
-    both = CentralDraws(estimate, draws), CentralDraws(estimate, posterior.weights)
-    return Widest(estimate, both), [note] * bool(rhat > _WORST_JOINT_RHAT)
+    both = DrawnIntervals(estimate, draws), DrawnIntervals(estimate, posterior.weights)
+    return Widest(estimate, both), [note] if rhat > _WORST_JOINT_RHAT else []
 
 
 def resample(analysis: Analysis, resampling: Resampling) -> Draws:
     cohort, predictions, settings = analysis.cohort, analysis.predictions, analysis.settings
     policy, designs, n = predictions.policy, predictions.designs, len(cohort.X)
-    (problem, plan), refitter = _search(analysis, policy.utility_basis), None
-    if settings.method == "joint":
-        refitter = JointRefitter(
-            cohort,
-            analysis.design,
-            problem.accuracy_design,
-            policy.scales,
-            policy.constant_weights,
-            settings,
-        )
+    problem, plan = _search(analysis, policy.utility_basis)
+    refitter = JointModel.of(analysis).refit if settings.method == "joint" else None
     generative = make_generative(analysis, False)
     refits = run_refits(analysis, problem, plan, generative, resampling, "bootstrap", refitter)
     samples = refits.samples if plan.average else refits.samples[:, :1]
@@ -123,7 +105,7 @@ def resample(analysis: Analysis, resampling: Resampling) -> Draws:
     # Refits keep X, so the error of averaging over these patients is added.
     spreads = np.array([[analysis.choice.accuracy(designs).std()], [utilities.std()]]) / np.sqrt(n)
     noise = streams(resampling.seed, "folds", 1)[0].standard_normal((2, resampling.n_draws))
-    sampling, share = spreads * noise, refits.treat_counts / resampling.n_draws
+    sampling, share = spreads * noise, refits.counts / resampling.n_draws
     intervals: ConstantIntervals | PatientIntervals
     if policy.constant:
         intervals, notes = _constant_intervals(analysis, problem, refits, resampling.seed)
@@ -132,7 +114,11 @@ def resample(analysis: Analysis, resampling: Resampling) -> Draws:
             refits.figure("outcome_error") + sampling[1],
         )
     else:
-        intervals, notes, value_parts = _pooled(analysis, generative, resampling), [], None
+        intervals, notes, value_parts = (
+            _patient_intervals(analysis, generative, resampling),
+            [],
+            None,
+        )
     parameters = {
         "theta": user_theta(policy.utility_basis, theta, policy.scales),
         "beta": analysis.choice.accuracy_basis.to_user(refits.beta),
@@ -140,8 +126,6 @@ def resample(analysis: Analysis, resampling: Resampling) -> Draws:
         "accuracy": (refits.figure("accuracy") + sampling[0]).clip(0, 1),
         "value": utilities.mean() + refits.figure("value_error") + sampling[1],
     }
-    agreement, notes = (
-        np.where(predictions.recommended, share, 1 - share),
-        convergence_note(refits) + notes,
-    )
+    agreement = np.where(predictions.recommended, share, 1 - share)
+    notes = convergence_note(refits) + notes
     return Draws(parameters, agreement, intervals, notes, float(utilities.mean()), value_parts)

@@ -6,7 +6,6 @@ proposals of the next. The budget counts steps and never seconds, so one seed gi
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -21,8 +20,8 @@ from fastcomp._choice.threshold.planning import (
 )
 from fastcomp._engine.interface import Engine
 from fastcomp._engine.pivot import find_pivot
-from fastcomp._engine.records import Plan, Problem, Proposals, SearchResult
-from fastcomp._runtime.arrays import Floats
+from fastcomp._engine.threshold_records import Plan, Problem, Proposals, SearchResult
+from fastcomp._runtime.arrays import Floats, Streams
 from fastcomp._runtime.constants import (
     GUIDED,
     RIDGE,
@@ -36,9 +35,7 @@ from fastcomp._runtime.threads import one_team
 
 _COMPONENTS = 6
 _GUIDE_ITERATIONS = 3
-_WIDE_SHARE = (
-    0.03  # of the guide, for a component that keeps its tails heavier than the posterior's
-)
+_WIDE_SHARE = 0.03  # of the guide, for a component with heavier tails than the posterior's
 _TARGET_ACCEPTANCE = SHAPED_ACCEPTANCE, STRETCH_ACCEPTANCE, STRETCH_ACCEPTANCE, 0.2
 _FIRST_ROUND = 512
 _LEARNING_SHARE = 0.2  # of the rounds' steps, which come too early to keep
@@ -77,9 +74,8 @@ def _fit_guide(theta: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         white, means = whiten @ flat.T, means @ whiten.T
         squares = (white**2).sum(axis=0) - 2 * means @ white + (means**2).sum(axis=1)[:, None]
         spreads = np.sqrt(((members * squares).sum(axis=1) / size + 5) / (totals + 5))
-        logs = (np.log(totals) - size * np.log(spreads))[:, None] - squares / (2 * spreads**2)[
-            :, None
-        ]
+        heights = np.log(totals) - size * np.log(spreads)
+        logs = heights[:, None] - squares / (2 * spreads**2)[:, None]
         members = np.exp(logs - logs.max(axis=0))
         members /= members.sum(axis=0)
     means = np.vstack([means, means[spreads.argmax()]]) + whiten @ centre
@@ -105,17 +101,12 @@ class _History:
     def late(self, share: float, count: int) -> Floats:
         """So many samples of each chain, from after this share of its steps."""
         length = self.samples.shape[1]
-        return self.samples[
-            :, np.linspace(int(share * length), length - 1, count).round().astype(int)
-        ]
+        places = np.linspace(int(share * length), length - 1, count)
+        return self.samples[:, places.round().astype(int)]
 
 
 def run_to_convergence(
-    engine: Engine,
-    problem: Problem,
-    plan: Plan,
-    streams: Sequence[np.random.Generator],
-    threads: int,
+    engine: Engine, problem: Problem, plan: Plan, streams: Streams, threads: int
 ) -> tuple[SearchResult, int]:
     """The result, and the steps that each chain took."""
     (n, d), rows = problem.utility_design.shape, problem.contrasts.shape[1] - 1
@@ -125,11 +116,9 @@ def run_to_convergence(
         advance(steps)
         recent, converged = result.samples.reshape(plan.chains, plan.kept, -1), result.converged
         pivot = find_pivot(problem, recent[..., 0].mean()) if rows == 1 else np.zeros(rows * d)
-        history, cycle, log_scales = (
-            _History(plan.chains, rows * d),
-            np.array(_cycle(rows, d)),
-            np.full(4, -1.0),
-        )
+        history = _History(plan.chains, rows * d)
+        cycle = np.array(_cycle(rows, d))
+        log_scales = np.full(4, -1.0)
         states, length = recent[:, -1].copy(), _FIRST_ROUND
         while steps < budget:
             history.make_room(length)
@@ -147,15 +136,11 @@ def run_to_convergence(
                 threads,
             )
             advance(length)
-            steps, converged, states = (
-                steps + length,
-                converged and done.converged,
-                done.samples[:, -1].copy(),
-            )
-            history.samples, acceptance = (
-                np.hstack([history.samples, done.samples]),
-                done.accepted.sum(axis=1) / length,
-            )
+            steps = steps + length
+            converged = converged and done.converged
+            states = done.samples[:, -1].copy()
+            history.samples = np.hstack([history.samples, done.samples])
+            acceptance = done.accepted.sum(axis=1) / length
             tried = np.bincount(cycle, minlength=4) * length * plan.chains / len(cycle)
             change = np.log((done.accepted.sum(axis=0) + 1) / (tried + 2) / _TARGET_ACCEPTANCE)
             log_scales = np.minimum(log_scales + change.clip(-1.5, 1), [1, 1, 1, 0.75])

@@ -15,7 +15,6 @@ from fastcomp._choice.threshold.settings import ThresholdSettings
 from fastcomp._engine.interface import decision_values
 from fastcomp._engine.logit_records import LogitProblem
 from fastcomp._outcomes.covariance import linear_error
-from fastcomp._outcomes.linear import LinearOutcomes
 from fastcomp._runtime.arrays import Floats, inverse_root
 from fastcomp._runtime.cautions import Finding, listing
 
@@ -35,10 +34,8 @@ def mixing(search: Search) -> tuple[float, float] | None:
 
 def _monte_carlo_error(search: Search, settings: ThresholdSettings) -> tuple[float, float]:
     """Of a typical patient's standardised weights; and the share whose arm the chains dispute."""
-    samples, rows = (
-        search.result.samples,
-        slice(None, None, 1 + len(search.problem.treated) // 5000),
-    )
+    samples = search.result.samples
+    rows = slice(None, None, 1 + len(search.problem.treated) // 5000)
     chains = samples if len(samples) > 1 else np.array(np.split(samples[0], 2))
     design = np.ascontiguousarray(search.problem.utility_design[rows])
     weights = np.array([settings.engine.mean_weights(design, chain, 1) for chain in chains[:16]])
@@ -102,10 +99,8 @@ def _logit_advantage(analysis: Analysis) -> float:
 def _rival_logliks(analysis: Analysis) -> tuple[Floats, Floats]:
     """Agreement and log-likelihood: of the rule, of each outcome alone, and of equal weights."""
     predictions, settings = analysis.predictions, analysis.settings
-    contrasts, accuracy = (
-        predictions.contrasts[:, 0],
-        predictions.designs[analysis.choice.accuracy_basis],
-    )
+    contrasts = predictions.contrasts[:, 0]
+    accuracy = predictions.designs[analysis.choice.accuracy_basis]
     rules = [
         predictions.recommended == 1,
         *(contrasts.T >= 0),
@@ -120,7 +115,7 @@ def _rival_logliks(analysis: Analysis) -> tuple[Floats, Floats]:
 def _weak_effects(analysis: Analysis) -> list[str]:
     """With the user's own outcome models, the outcomes whose effects least squares finds weak."""
     policy, names = analysis.predictions.policy, analysis.cohort.schema.outcomes
-    if isinstance(policy.outcomes, LinearOutcomes) or not policy.constant:
+    if policy.outcomes.has_linear_error or not policy.constant:
         return []
     error, weak = linear_error(analysis.cohort, analysis.design, policy.scales), []
     for k, name in enumerate(names):

@@ -7,13 +7,12 @@ from dataclasses import replace
 from fastcomp._choice.interface import Analysis, NullDraws
 from fastcomp._choice.policy import Groundwork
 from fastcomp._choice.resampling import Resampling
-from fastcomp._choice.threshold.joint import JointPosterior
+from fastcomp._choice.threshold.joint import JointModel
 from fastcomp._choice.threshold.planning import CHAINS, heterogeneity_plan, make_problem
-from fastcomp._choice.threshold.refitting import convergence_note, run_refits
+from fastcomp._choice.threshold.refits import convergence_note, run_refits
 from fastcomp._choice.threshold.search import accuracy_basis
 from fastcomp._choice.threshold.simulation import make_generative
 from fastcomp._engine.interface import fit_one
-from fastcomp._outcomes.linear import LinearOutcomes
 from fastcomp._runtime.seeds import streams
 
 
@@ -27,13 +26,11 @@ def null_draws(analysis: Analysis, resampling: Resampling) -> NullDraws:
     plan = heterogeneity_plan(settings, (len(ground.scales) - 1) * utility.size, len(cohort.X))
     found = engine.search(problem, plan, streams(resampling.seed, "chains", 1), 1)
     weights = found.constant_weights
-    if isinstance(ground.outcomes, LinearOutcomes):
+    if ground.outcomes.has_linear_error:
         # Noisy contrasts misplace the boundary, and varying weights can mend that. The draws must
         # have the same chance, so they come from the boundary that clinicians really follow.
         arguments = designs[designs.full_basis], designs[accuracy], ground.scales, weights, settings
-        posterior = JointPosterior.sample(
-            cohort, *arguments, streams(resampling.seed, "joint", CHAINS)
-        )
+        posterior = JointModel(cohort, *arguments).sample(streams(resampling.seed, "joint", CHAINS))
         weights, ground = posterior.sharpen(ground)
     constant = ground.predictions(designs.basis([]), found.samples[0], weights, settings)
     agree = constant.recommended == cohort.arms

@@ -8,7 +8,7 @@ import numpy as np
 
 from fastcomp._choice.intervals import ConstantIntervals, log_ratio, upper_quantile
 from fastcomp._engine.interface import Engine
-from fastcomp._engine.records import Problem
+from fastcomp._engine.threshold_records import Problem
 from fastcomp._runtime.arrays import Floats
 
 _SLACK = 1e-8

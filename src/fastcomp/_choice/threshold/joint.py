@@ -6,7 +6,6 @@ boundary is sampled along with the weights, rather than taken from the outcome m
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,11 +16,11 @@ from fastcomp._choice.threshold.planning import CHAINS, JOINT_KEPT, joint_length
 from fastcomp._choice.threshold.settings import ThresholdSettings
 from fastcomp._data.cohort import Cohort
 from fastcomp._engine.interface import Engine, fit_one
-from fastcomp._engine.records import JointProblem, JointSamples, Problem
+from fastcomp._engine.threshold_records import JointProblem, JointSamples, Problem
 from fastcomp._engine.weights import log_odds, weak_ridge
 from fastcomp._outcomes.covariance import LinearError, linear_error
 from fastcomp._outcomes.linear import LinearOutcomes, arm_means
-from fastcomp._runtime.arrays import Bools, Floats, inverse_root
+from fastcomp._runtime.arrays import Bools, Floats, Streams, inverse_root
 from fastcomp._runtime.constants import LEAST_BOUNDARY_VARIANCE
 from fastcomp._runtime.limits import check_fits
 from fastcomp._runtime.seeds import streams
@@ -72,12 +71,8 @@ def _without_strays(samples: JointSamples, problem: Problem, engine: Engine) -> 
     agree = (samples.boundaries[:, -1] @ problem.utility_design.T >= 0) == problem.treated
     logliks = engine.fit_each(problem.accuracy_design, agree, problem.ridge, 1).loglik
     kept = logliks >= logliks.max() - _STRAY - 3 * np.sqrt(samples.boundaries.shape[2])
-    return JointSamples(
-        samples.log_odds[kept],
-        samples.boundaries[kept],
-        samples.acceptance[kept],
-        samples.converged,
-    )
+    log_odds, boundaries, acceptance = (each[kept] for each in samples[:3])
+    return JointSamples(log_odds, boundaries, acceptance, samples.converged)
 
 
 @dataclass(frozen=True)
@@ -85,57 +80,6 @@ class JointPosterior:
     error: LinearError
     samples: JointSamples
     signed_gram: Floats  # (q, q): the design's mean products, times +1 or -1 for the arm
-
-    @classmethod
-    def sample(
-        cls,
-        cohort: Cohort,
-        design: Floats,
-        accuracy: Floats,
-        scales: Floats,
-        start: Floats,
-        settings: ThresholdSettings,
-        generators: Sequence[np.random.Generator],
-    ) -> JointPosterior:
-        """From constant weights `start`, with a chain for each generator."""
-        error, q = linear_error(cohort, design, scales), design.shape[1]
-        check_fits(
-            len(generators) * JOINT_KEPT * (q + len(scales)) * len(scales),
-            "n_chains",
-            "Use fewer chains.",
-        )
-        opposed = np.tile([1.0, -1.0], (len(design), 1))  # so that the rule is design @ gamma >= 0
-        boundary = make_problem(
-            design, accuracy, opposed, cohort.arms == 1, settings.method, ridge=True
-        )
-        covariance = np.ascontiguousarray(error.effect_covariance[0, :, :, 0].transpose(1, 3, 0, 2))
-        weights, gamma = _starting_point(
-            boundary, error.effects[0], covariance, start, settings.engine
-        )
-        problem = JointProblem(
-            boundary, error.effects[0], covariance, log_odds(weights).ravel(), gamma
-        )
-        length = joint_length(settings, q)
-        samples = settings.engine.sample_joint(
-            problem, length, JOINT_KEPT, generators, settings.threads
-        )
-        signed_gram = (design.T * (2 * cohort.arms - 1)) @ design / len(design)
-        return cls(error, _without_strays(samples, boundary, settings.engine), signed_gram)
-
-    @classmethod
-    def of(cls, analysis: Analysis, seed: int) -> JointPosterior:
-        policy, accuracy = (
-            analysis.predictions.policy,
-            analysis.predictions.designs[analysis.choice.accuracy_basis],
-        )
-        arguments = (
-            analysis.cohort,
-            analysis.design,
-            accuracy,
-            policy.scales,
-            policy.constant_weights,
-        )
-        return cls.sample(*arguments, analysis.settings, streams(seed, "joint", CHAINS))
 
     @property
     def weights(self) -> Floats:
@@ -156,7 +100,8 @@ class JointPosterior:
 
     def sharpen(self, ground: Groundwork) -> tuple[Floats, Groundwork]:
         weights, coefficients = self.sharpened()
-        outcomes = LinearOutcomes(ground.designs.full_basis, coefficients)
+        sharpened = LinearOutcomes(ground.designs.full_basis, coefficients)
+        outcomes = replace(ground.outcomes, parts=(sharpened,))
         return weights, replace(
             ground, outcomes=outcomes, contrasts=outcomes.contrasts(ground.designs)
         )
@@ -234,28 +179,65 @@ def _least_ratio(misfit: Floats, noise: Floats, along: Floats, weights: Floats) 
 
 
 @dataclass(frozen=True)
-class JointRefitter:
-    """Refits the outcome models, and sharpens them with the drawn choices."""
+class JointModel:
+    """What the posterior is sampled from."""
 
     cohort: Cohort
-    design: Floats
-    accuracy: Floats
+    design: Floats  # of the outcome models
+    accuracy: Floats  # of the accuracy model
     scales: Floats
-    start: Floats
+    start: Floats  # constant weights
     settings: ThresholdSettings
 
-    def __call__(self, treated: Bools, outcomes: Floats, stream: np.random.Generator) -> Floats:
+    @classmethod
+    def of(cls, analysis: Analysis) -> JointModel:
+        policy = analysis.predictions.policy
+        designs = analysis.design, analysis.predictions.designs[analysis.choice.accuracy_basis]
+        return cls(
+            analysis.cohort, *designs, policy.scales, policy.constant_weights, analysis.settings
+        )
+
+    def sample(self, generators: Streams) -> JointPosterior:
+        """With a chain for each generator."""
+        cohort, design, settings = self.cohort, self.design, self.settings
+        error, q = linear_error(cohort, design, self.scales), design.shape[1]
+        check_fits(
+            len(generators) * JOINT_KEPT * (q + len(self.scales)) * len(self.scales),
+            "n_chains",
+            "Use fewer chains.",
+        )
+        opposed = np.tile([1.0, -1.0], (len(design), 1))  # so that the rule is design @ gamma >= 0
+        boundary = make_problem(
+            design, self.accuracy, opposed, cohort.arms == 1, settings.method, ridge=True
+        )
+        covariance = np.ascontiguousarray(error.effect_covariance[0, :, :, 0].transpose(1, 3, 0, 2))
+        weights, gamma = _starting_point(
+            boundary, error.effects[0], covariance, self.start, settings.engine
+        )
+        problem = JointProblem(
+            boundary, error.effects[0], covariance, log_odds(weights).ravel(), gamma
+        )
+        length = joint_length(settings, q)
+        samples = settings.engine.sample_joint(
+            problem, length, JOINT_KEPT, generators, settings.threads
+        )
+        signed_gram = (design.T * (2 * cohort.arms - 1)) @ design / len(design)
+        return JointPosterior(
+            error, _without_strays(samples, boundary, settings.engine), signed_gram
+        )
+
+    def refit(self, treated: Bools, outcomes: Floats, stream: np.random.Generator) -> Floats:
+        """The means (n, 2, K) of drawn outcomes, sharpened with the drawn choices."""
         unscaled = outcomes * self.scales * self.cohort.schema.signs
         cohort = replace(self.cohort, arms=treated.astype(np.int64), outcomes=unscaled)
-        posterior = JointPosterior.sample(
-            cohort, self.design, self.accuracy, self.scales, self.start, self.settings, [stream]
-        )
+        posterior = replace(self, cohort=cohort).sample([stream])
         return arm_means(self.design, posterior.sharpened()[1])
 
 
 def stated_pvalue(analysis: Analysis) -> float:
     """Twice the least share of draws on either side of a stated weight, allowing for how many."""
     stated, seed = analysis.predictions.policy.constant_weights, analysis.settings.random_state
-    draws = JointPosterior.of(analysis, seed).interval_draws(streams(seed, "joint", 1, CHAINS)[0])
+    *chains, stream = streams(seed, "joint", CHAINS + 1)
+    draws = JointModel.of(analysis).sample(chains).interval_draws(stream)
     beyond = min(np.sum(draws <= stated, axis=0).min(), np.sum(draws >= stated, axis=0).min())
     return min(1.0, 2 * (1 if len(stated) == 2 else len(stated)) * (1 + beyond) / (1 + len(draws)))

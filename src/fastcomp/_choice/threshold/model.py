@@ -9,7 +9,7 @@ import numpy as np
 from fastcomp._choice.interface import Analysis, Checks, ChoiceModel, Coefficients, Draws, NullDraws
 from fastcomp._choice.policy import Predictions
 from fastcomp._choice.resampling import Resampling
-from fastcomp._choice.threshold import asymptotic, bootstrap, heterogeneity, joint
+from fastcomp._choice.threshold import bootstrap, heterogeneity, joint, paper_bootstrap
 from fastcomp._choice.threshold.findings import check_model, mixing, search_findings
 from fastcomp._choice.threshold.search import run_search
 from fastcomp._choice.threshold.settings import ThresholdSettings
@@ -79,11 +79,11 @@ class ThresholdChoice(ChoiceModel):
         return check_model(analysis)
 
     def resample(self, analysis: Analysis, resampling: Resampling) -> Draws:
-        module = asymptotic if resampling.method == "asymptotic" else bootstrap
+        module = paper_bootstrap if resampling.method == "asymptotic" else bootstrap
         return module.resample(analysis, resampling)
 
     def test_heterogeneity(self, analysis: Analysis, resampling: Resampling) -> NullDraws:
-        module = asymptotic if resampling.method == "asymptotic" else heterogeneity
+        module = paper_bootstrap if resampling.method == "asymptotic" else heterogeneity
         return module.null_draws(analysis, resampling)
 
     def stated_pvalue(self, analysis: Analysis) -> float:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from fastcomp._choice.threshold.settings import FIXED_LENGTH, ThresholdSettings
-from fastcomp._engine.records import Plan, Problem
+from fastcomp._engine.threshold_records import Plan, Problem
 from fastcomp._engine.weights import weak_ridge
 from fastcomp._outcomes.basis import Basis, Designs
 from fastcomp._runtime.arrays import Bools, Floats
@@ -24,8 +24,8 @@ BUDGET_RANGE = (20_000, 1_000_000)  # of each chain's steps
 JOINT_KEPT = 500
 JOINT_STEPS_PER_TERM = 2000
 JOINT_STEP_RANGE = (10_000, 60_000)
-POOLED_REFITS = (16, 100)  # the fewest and the most, for patient-specific intervals
-POOLED_SAMPLES = 2048
+PATIENT_REFITS = (16, 100)  # the fewest and the most, for patient-specific intervals
+PATIENT_SAMPLES = 2048
 SLOPE_SPREADS = (0.04, 6.0)
 CONCENTRATION = 1.5
 POWER = 0.8  # the likelihood takes the contrasts as known, which makes it too sharp

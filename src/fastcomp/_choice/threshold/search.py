@@ -8,7 +8,7 @@ import numpy as np
 
 from fastcomp._choice.policy import Groundwork, Predictions
 from fastcomp._choice.threshold.convergence import run_to_convergence
-from fastcomp._choice.threshold.joint import JointPosterior
+from fastcomp._choice.threshold.joint import JointModel
 from fastcomp._choice.threshold.mixing import worst_mixing
 from fastcomp._choice.threshold.planning import (
     CHAINS,
@@ -20,9 +20,10 @@ from fastcomp._choice.threshold.planning import (
 )
 from fastcomp._choice.threshold.settings import ThresholdSettings
 from fastcomp._data.cohort import Cohort
-from fastcomp._engine.records import Plan, Problem, ProfileFit, SearchResult
-from fastcomp._engine.refits import answer_samples, fit_accuracy
+from fastcomp._engine.interface import Engine, fit_one
+from fastcomp._engine.threshold_records import Plan, Problem, ProfileFit, SearchResult
 from fastcomp._outcomes.basis import Basis
+from fastcomp._runtime.arrays import Bools, Floats
 from fastcomp._runtime.cautions import listing
 from fastcomp._runtime.seeds import streams
 
@@ -51,6 +52,22 @@ def accuracy_basis(cohort: Cohort, ground: Groundwork, settings: ThresholdSettin
     return basis
 
 
+def answer_samples(estimate: SearchResult, plan: Plan) -> Floats:
+    """The values of theta that the rule averages over."""
+    samples = estimate.samples.reshape(-1, *estimate.samples.shape[2:])
+    return samples if plan.average else samples[:1]
+
+
+def fit_accuracy(engine: Engine, problem: Problem, agree: Bools) -> ProfileFit:
+    """Unpenalised, unless that is separated and the search had a ridge."""
+    fit = fit_one(engine, problem.accuracy_design, agree)
+    if fit.separated and problem.ridge.any():
+        return fit_one(engine, problem.accuracy_design, agree, problem.ridge)._replace(
+            separated=True
+        )
+    return fit
+
+
 def _jointly(
     cohort: Cohort,
     ground: Groundwork,
@@ -64,8 +81,8 @@ def _jointly(
     length, budget = joint_length(settings, design.shape[1]), step_budget(*design.shape)
     arguments = cohort, design, problem.accuracy_design, ground.scales, start.constant_weights
     while True:
-        posterior = JointPosterior.sample(
-            *arguments, replace(settings, chain_length=length), generators
+        posterior = JointModel(*arguments, replace(settings, chain_length=length)).sample(
+            generators
         )
         log_odds, _, acceptance, converged = posterior.samples
         samples = np.ascontiguousarray(log_odds[..., None])
@@ -73,17 +90,8 @@ def _jointly(
             break
         length *= 2
     weights, ground = posterior.sharpen(ground)
-    return (
-        ground,
-        replace(
-            start,
-            constant_weights=weights,
-            samples=samples,
-            acceptance=acceptance,
-            converged=converged,
-        ),
-        length,
-    )
+    found = replace(start, constant_weights=weights, samples=samples)
+    return ground, replace(found, acceptance=acceptance, converged=converged), length
 
 
 def run_search(cohort: Cohort, settings: ThresholdSettings) -> Search:
@@ -93,6 +101,11 @@ def run_search(cohort: Cohort, settings: ThresholdSettings) -> Search:
             f"{listing(cohort.schema.arms)}. Use LogitRule, which takes any number."
         )
     ground = Groundwork.lay(cohort, settings)
+    if settings.method == "joint" and not ground.outcomes.has_linear_error:
+        raise ValueError(
+            'method="joint" needs the error of the outcome models, which only the default '
+            "least squares provides. Drop outcome_model, or use the default method."
+        )
     designs, utility, engine = ground.designs, ground.utility_basis, settings.engine
     accuracy = accuracy_basis(cohort, ground, settings)
     if settings.step_size is not None:  # steps are in the user's units
@@ -107,10 +120,8 @@ def run_search(cohort: Cohort, settings: ThresholdSettings) -> Search:
     if chained and settings.method == "posterior" and settings.chain_length is None:
         result, steps = run_to_convergence(engine, problem, plan, chain_streams, settings.threads)
     else:
-        result, steps = (
-            engine.search(problem, plan, chain_streams, settings.threads),
-            plan.chain_length,
-        )
+        result = engine.search(problem, plan, chain_streams, settings.threads)
+        steps = plan.chain_length
     if settings.method == "joint":
         ground, result, steps = _jointly(cohort, ground, problem, result, settings)
     samples = answer_samples(result, plan)

@@ -75,10 +75,5 @@ class ThresholdSettings(Settings):
                 'method="joint" needs utility="constant": with patient-specific weights its chains '
                 "mix too slowly. Use the default method for those."
             )
-        if self.outcome_model is not None:
-            raise ValueError(
-                'method="joint" needs the error of the outcome models, which only the default '
-                "least squares provides. Drop outcome_model, or use the default method."
-            )
         if self.grid is not None or self.start is not None:
             raise ValueError('method="joint" chooses its own points. Drop grid and start.')

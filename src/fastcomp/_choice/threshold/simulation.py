@@ -8,49 +8,21 @@ from functools import cached_property
 import numpy as np
 
 from fastcomp._choice.interface import Analysis
-from fastcomp._data.cohort import Cohort, assign_folds
-from fastcomp._engine.records import Generative
-from fastcomp._outcomes.basis import Designs
-from fastcomp._outcomes.custom import models_by_outcome
-from fastcomp._outcomes.fitting import fit_outcomes
-from fastcomp._outcomes.linear import LinearOutcomes
+from fastcomp._engine.threshold_records import Generative
+from fastcomp._outcomes.interface import OutcomeData
+from fastcomp._outcomes.models import OutcomeModels
 from fastcomp._runtime.arrays import Bools, Floats
 from fastcomp._runtime.seeds import streams
-
-_FOLDS = 5
-
-
-def _residuals(analysis: Analysis, means: Floats) -> Floats:
-    """Residuals as large as new ones would be. A flexible model's own are too small."""
-    cohort, predictions, settings = analysis.cohort, analysis.predictions, analysis.settings
-    schema, policy, arm = cohort.schema, predictions.policy, cohort.arms
-    observed = cohort.outcomes * (schema.signs / policy.scales)
-    residuals = observed - means[np.arange(len(arm)), arm]
-    counts = np.bincount(arm)
-    terms = predictions.designs.full_basis.size
-    residuals *= np.sqrt(counts / np.maximum(counts - terms, 1))[arm, None]
-    if isinstance(policy.outcomes, LinearOutcomes):
-        return residuals
-    custom = [m is not None for m in models_by_outcome(settings.outcome_model, schema.outcomes)]
-    stream = streams(settings.random_state, "folds", 1)[0]
-    folds = assign_folds(cohort, _FOLDS, stream)
-    for held in (folds == fold for fold in range(_FOLDS)):
-        train = cohort.take(~held)
-        refitted = fit_outcomes(
-            settings.outcome_model, train, Designs(train.X), policy.scales, stream
-        )
-        predicted = refitted.means(Designs(cohort.X[held]))[np.arange(held.sum()), arm[held]]
-        residuals[np.ix_(held, custom)] = (observed[held] - predicted)[:, custom]
-    return residuals
 
 
 def make_generative(analysis: Analysis, search_only: bool) -> Generative:
     cohort, predictions = analysis.cohort, analysis.predictions
     policy, treated, means = predictions.policy, cohort.arms == 1, predictions.means
-    residuals = _residuals(analysis, means)
+    data, stream = analysis.outcome_data, streams(analysis.settings.random_state, "folds", 1)[0]
+    residuals = policy.outcomes.residuals(data, stream)
     size = len(policy.scales)
     levels, coupling = np.zeros((size, 2)), np.zeros((size, size))
-    for k, outcome in enumerate((cohort.outcomes * (cohort.schema.signs / policy.scales)).T):
+    for k, outcome in enumerate(data.observed.T):
         if np.isin(outcome, (outcome.min(), outcome.max())).all():
             levels[k] = outcome.min(), outcome.max()
     binary, rest = np.flatnonzero(levels[:, 0] < levels[:, 1]).tolist(), residuals.copy()
@@ -74,28 +46,43 @@ def make_generative(analysis: Analysis, search_only: bool) -> Generative:
         ),
         constant_weights=policy.constant_weights if constant else None,
         search_only=search_only,
-        shortfalls=constant and size == 2 and not isinstance(policy.outcomes, LinearOutcomes),
+        shortfalls=constant and size == 2 and not policy.outcomes.has_linear_error,
     )
 
 
+def simulate(generative: Generative, stream: np.random.Generator) -> tuple[Bools, Floats]:
+    """New arms and outcomes. One sign for each patient keeps the outcomes correlated."""
+    n = len(generative.propensity)
+    treated = stream.random(n) < generative.propensity
+    signs = np.where(stream.random(n) < 0.5, 1.0, -1.0)
+    received = np.arange(n), treated.astype(np.intp)
+    means, residuals = generative.means[received], generative.residuals[received]
+    outcomes, surprises = np.empty_like(means), np.zeros_like(means)
+    binary = generative.levels[:, 0] < generative.levels[:, 1]
+    for k in np.argsort(~binary, kind="stable"):  # binary first, for the others lean on them
+        mean = means[:, k] + surprises @ generative.coupling[:, k]
+        low, high = generative.levels[k]
+        if binary[k]:
+            outcomes[:, k] = np.where(low + (high - low) * stream.random(n) < mean, high, low)
+            surprises[:, k] = outcomes[:, k] - means[:, k]
+        else:
+            outcomes[:, k] = mean + signs * residuals[:, k]
+    return treated, outcomes
+
+
 @dataclass(frozen=True)
-class CustomRefitter:
-    """Refits the user's outcome models, on values that such outcomes can take."""
+class OutcomeRefitter:
+    """Refits the outcome models to simulated arms and standardised outcomes."""
 
-    cohort: Cohort
-    outcome_model: object
-    scales: Floats
-
-    @cached_property
-    def designs(self) -> Designs:
-        return Designs(self.cohort.X)
+    outcomes: OutcomeModels
+    data: OutcomeData
 
     @cached_property
     def observed_values(self) -> list[Floats]:
-        return [np.unique(outcome) for outcome in self.cohort.outcomes.T]
+        return [np.unique(outcome) for outcome in self.data.cohort.outcomes.T]
 
-    def __call__(self, treated: Bools, outcomes: Floats, stream: np.random.Generator) -> Floats:
-        drawn = outcomes / (self.cohort.schema.signs / self.scales)
+    def _make_possible(self, drawn: Floats, stream: np.random.Generator) -> None:
+        """Overwrite `drawn` (n, K) with values that such outcomes can take."""
         for k, values in enumerate(self.observed_values):
             if len(values) <= 20 or (values == values.round()).all():
                 # Round at random to a neighbouring observed value, which keeps the mean.
@@ -103,8 +90,13 @@ class CustomRefitter:
                 drawn[:, k] = values[(rank.round(9) + stream.random(len(rank))).astype(np.intp)]
             elif values[0] >= 0:
                 drawn[:, k] = np.maximum(drawn[:, k], values[0])
-        if treated.all() or not treated.any():
-            raise ValueError("A bootstrap draw left one arm empty: there are too few patients.")
-        cohort = replace(self.cohort, arms=treated.astype(np.int64), outcomes=drawn)
-        fit = fit_outcomes(self.outcome_model, cohort, self.designs, self.scales, stream)
-        return fit.means(self.designs)
+
+    def __call__(self, treated: Bools, outcomes: Floats, stream: np.random.Generator) -> Floats:
+        drawn = outcomes / self.data.factors
+        if not self.outcomes.takes_any_sample:
+            self._make_possible(drawn, stream)
+            if treated.all() or not treated.any():
+                raise ValueError("A bootstrap draw left one arm empty: there are too few patients.")
+        cohort = replace(self.data.cohort, arms=treated.astype(np.int64), outcomes=drawn)
+        refitted = self.outcomes.refit(replace(self.data, cohort=cohort), stream)
+        return refitted.means(self.data.designs)

@@ -1,0 +1,211 @@
+"""What passes between the paper's choice model and either backend."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastcomp._runtime.arrays import Bools, Floats, Ints
+
+
+class ProfileFit(NamedTuple):
+    """A logistic fit of agreement. In a batch, each field has a leading axis.
+
+    Attributes
+    ----------
+    beta : (p,) array
+        The coefficients.
+    loglik : float
+        The log-likelihood, without any penalty.
+    separated, converged : bool
+        Whether beta has no finite maximum, and whether Newton-Raphson finished.
+    """
+
+    beta: Floats
+    loglik: Any
+    separated: Any
+    converged: Any
+
+
+class ConstantFit(NamedTuple):
+    """The best constant weights, and the logistic fit of agreement with their rule.
+
+    Attributes
+    ----------
+    weights : (K,) array
+        The weights, which sum to one.
+    interval : (float, float)
+        The first outcome's equally good weights. After a search of a grid, both are NaN.
+    beta, loglik, separated, converged
+        As in `ProfileFit`.
+    """
+
+    weights: Floats
+    interval: tuple[float, float]
+    beta: Floats
+    loglik: float
+    separated: bool
+    converged: bool
+
+
+class ChainFit(NamedTuple):
+    """The best state that a chain visited. With several chains, each field has a leading axis.
+
+    Attributes
+    ----------
+    theta : ((K - 1) * d,) array
+        The state with the highest profile likelihood.
+    beta, loglik, converged
+        As in `ProfileFit`, for that state.
+    accepted : (T,) array of bool
+        Whether each step was accepted.
+    """
+
+    theta: Floats
+    beta: Floats
+    loglik: Any
+    accepted: Bools
+    converged: Any
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The data of one search, as C-contiguous arrays."""
+
+    utility_design: Floats  # (n, d)
+    accuracy_design: Floats  # (n, p)
+    contrasts: Floats  # (n, K)
+    treated: Bools
+    ridge: Floats  # (p,): the score subtracts sum(ridge * beta**2) / 2
+    count_prior: Floats  # (n + 1,): the score adds count_prior[number who agree]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How to search. Without `start`, constant weights are fitted first and chains start there."""
+
+    average: bool = False  # the posterior mean, rather than the maximum
+    grid: Floats | None = None  # (G, K) constant weights to choose among
+    chains: int = 1
+    chain_length: int = 1
+    kept: int = 1  # samples from each chain
+    start: Floats | None = None  # ((K - 1) * d,)
+    step_size: float = 0.0  # positive: Algorithm 2 as printed, with none of what follows
+    prior: bool = False
+    spreads: tuple[float, float] = (1.0, 1.0)  # the range of the slopes' prior standard deviation
+    concentration: float = 1.0  # of the mean patient's Dirichlet prior, when there are slopes
+    power: float = 1.0  # of the likelihood, when there are slopes
+    radius: float = 10.0  # theta stays in this ball
+
+
+@dataclass(frozen=True)
+class SearchResult:
+    """What a search found."""
+
+    constant_weights: Floats  # (K,): the answer when d is 1
+    samples: Floats  # (chains, kept, K - 1, d); when maximising, [0, 0] is the best
+    acceptance: Floats  # (chains,); NaN where no chain ran
+    score: float
+    constant_score: float
+    interval: tuple[float, float]
+    converged: bool
+
+
+@dataclass(frozen=True)
+class Proposals:
+    """How warmed-up chains move, as learned from all their samples so far.
+
+    The guide is a mixture of normals that share one shape, and imitates the posterior's funnel.
+    """
+
+    cycle: Ints  # the moves, in turn
+    log_scales: Floats  # of each kind of move
+    root: Floats  # (size, size), lower triangular: the shared shape's Cholesky factor
+    means: Floats  # (components, size), whitened by the root
+    spreads: Floats  # (components,)
+    log_shares: Floats  # (components,)
+    pivot: Floats  # (size,): what the ridge move stretches about
+
+
+class Round(NamedTuple):
+    samples: Floats  # (chains, kept, size); each chain's last is where it stands
+    accepted: Floats  # (chains, kinds of move): counts
+    converged: bool
+
+
+@dataclass(frozen=True)
+class JointProblem:
+    """Constant weights w, and a boundary gamma ~ N(effects @ w, V(w)) that clinicians follow."""
+
+    boundary: Problem  # its utility design is the outcome models', and every threshold is zero
+    effects: Floats  # (q, K)
+    covariance: Floats  # (K, K, q, q), of the effects
+    start: Floats  # (K - 1,): log-odds of the weights
+    first_boundary: Floats  # (q,)
+
+
+class JointSamples(NamedTuple):
+    log_odds: Floats  # (chains, kept, K - 1)
+    boundaries: Floats  # (chains, kept, q)
+    acceptance: Floats  # (chains,)
+    converged: bool
+
+
+@dataclass(frozen=True)
+class Generative:
+    """The fitted model that the refit bootstrap draws from, with outcomes standardised."""
+
+    basis: Floats  # (n, q): the outcome model's design
+    propensity: Floats  # (n,)
+    means: Floats  # (n, 2, K): under each arm
+    residuals: Floats  # (n, 2, K): scaled to each arm
+    levels: Floats  # (K, 2): a binary outcome's two values, otherwise zeros
+    coupling: Floats  # (K, K): how far a binary outcome's surprise moves each later outcome
+    scales: Floats  # (K,)
+    composite: Floats  # (n, 2): expected utility under each arm, in the user's units
+    constant_weights: Floats | None  # if the rule's weights are constant
+    search_only: bool  # keep a draw's samples and test statistic, and do not apply its rule
+    shortfalls: bool = False  # for two constant weights and the user's own outcome models
+
+
+@dataclass(frozen=True)
+class RefitRecord:
+    """Bootstrap draws, on the first axis of each array but `counts`."""
+
+    figures: Floats  # (draws, m)
+    counts: Ints  # (n,): summed over the draws
+
+    def insert(self, first: int, part: RefitRecord) -> None:
+        self.counts[:] += part.counts
+        for name, draws in vars(part).items():
+            if name != "counts":
+                getattr(self, name)[first : first + len(draws)] = draws
+
+
+@dataclass(frozen=True)
+class Refits(RefitRecord):
+    """`counts` are of recommendations of the second arm. A figure that was not asked for is NaN."""
+
+    samples: Floats  # (draws, chains * kept, K - 1, d)
+    constant_weights: Floats  # (draws, K), standardised
+    mean_weights: Floats  # (draws, K), in the user's units
+    beta: Floats
+
+    FIGURES = ("accuracy", "value_error", "statistic", "shortfall", "outcome_error", "converged")
+
+    @classmethod
+    def empty(cls, draws: int, problem: Problem, plan: Plan) -> Refits:
+        (n, d), outcomes = problem.utility_design.shape, problem.contrasts.shape[1]
+        return cls(
+            np.full((draws, len(cls.FIGURES)), np.nan),
+            np.zeros(n, dtype=np.int64),
+            np.zeros((draws, plan.chains * plan.kept, outcomes - 1, d)),
+            np.zeros((draws, outcomes)),
+            np.zeros((draws, outcomes)),
+            np.zeros((draws, problem.accuracy_design.shape[1])),
+        )
+
+    def figure(self, name: str) -> Floats:
+        return self.figures[:, self.FIGURES.index(name)]

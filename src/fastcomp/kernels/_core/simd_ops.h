@@ -1,0 +1,306 @@
+/* Vector primitives, written over the macros of simd_sets.h. machine.pxd says what each does.
+ * Loops carry four independent vectors, to hide the latency of a multiply-add.
+ */
+
+INLINE void OP(dot4)(const double *x, ptrdiff_t columns, const double *coef, VEC *sum) {
+    EACH(4) sum[k] = MUL(LOAD(x + k * LANES), ALL(coef[0]));
+    for (ptrdiff_t j = 1; j < columns; j++)
+        EACH(4) sum[k] = FMA(LOAD(x + j * FC_TILE + k * LANES), ALL(coef[j]), sum[k]);
+}
+
+INLINE double OP(total)(VEC v) {
+    double lanes[LANES], total = 0;
+    STORE(lanes, v);
+    EACH(LANES) total += lanes[k];
+    return total;
+}
+
+INLINE double OP(largest)(VEC v) {
+    double lanes[LANES], largest = 0;
+    STORE(lanes, v);
+    EACH(LANES) largest = lanes[k] > largest ? lanes[k] : largest;
+    return largest;
+}
+
+INLINE void OP(dot_any)(const double *tile, ptrdiff_t rows, ptrdiff_t columns, const double *coef,
+                    double *out) {
+    for (ptrdiff_t i = 0; i < rows; i += 4 * LANES) {
+        VEC sum[4];
+        OP(dot4)(ROW(tile, i, columns), columns, coef, sum);
+        EACH(4) STORE(out + i + k * LANES, sum[k]);
+    }
+}
+
+TARGET void OP(exp)(double *x, ptrdiff_t rows) {
+    for (ptrdiff_t i = 0; i < rows; i += 4 * LANES) {
+        VEC v[4];
+        EACH(4) v[k] = LOAD(x + i + k * LANES);
+        OP(exp4)(v);
+        EACH(4) STORE(x + i + k * LANES, v[k]);
+    }
+}
+
+TARGET void OP(odds)(const double *scores, ptrdiff_t columns, double *odds, double *top,
+                     double *total) {
+    for (ptrdiff_t i = 0; i < FC_TILE; i += 4 * LANES) {
+        VEC highest[4], sum[4], v[4];
+        EACH(4) highest[k] = LOAD(scores + i + k * LANES), sum[k] = ALL(0.0);
+        for (ptrdiff_t j = 1; j < columns; j++)
+            EACH(4) highest[k] = MAX(highest[k], LOAD(scores + j * FC_TILE + i + k * LANES));
+        for (ptrdiff_t j = 0; j < columns; j++) {
+            EACH(4) v[k] = SUB(LOAD(scores + j * FC_TILE + i + k * LANES), highest[k]);
+            OP(exp4)(v);
+            EACH(4) STORE(odds + j * FC_TILE + i + k * LANES, v[k]);
+            EACH(4) sum[k] = ADD(sum[k], v[k]);
+        }
+        EACH(4) STORE(top + i + k * LANES, highest[k]);
+        EACH(4) STORE(total + i + k * LANES, sum[k]);
+    }
+}
+
+TARGET void OP(split_off)(const double *odds, const double *utility, const double *chosen,
+                          const double *weights, double arm, double *rows) {
+    for (ptrdiff_t i = 0; i < FC_TILE; i += LANES) {
+        double *row = rows + i;
+        VEC before = LOAD(row + FC_RUNNING * FC_TILE), after = ADD(before, LOAD(odds + i));
+        VEC inverse = DIV(ALL(1.0), after), share = MUL(LOAD(odds + i), inverse);
+        VEC own = MAX(SUB(ALL(1.0), ABS(SUB(LOAD(chosen + i), ALL(arm)))), ALL(0.0));
+        VEC picked = MUL(own, LOAD(weights + i)), taken = LOAD(row + FC_TAKEN * FC_TILE);
+        STORE(row + FC_SHARE * FC_TILE, share);
+        STORE(row + FC_SURPRISE * FC_TILE, SUB(MUL(picked, MUL(before, inverse)), MUL(taken, share)));
+        STORE(row + FC_SPREAD * FC_TILE, MUL(LOAD(row + FC_MASS * FC_TILE), MUL(share, before)));
+        STORE(row + FC_RUNNING * FC_TILE, after);
+        STORE(row + FC_TAKEN * FC_TILE, ADD(taken, picked));
+        STORE(row + FC_GAP * FC_TILE, SUB(LOAD(row + FC_GAP * FC_TILE), MUL(own, LOAD(utility + i))));
+    }
+}
+
+TARGET double OP(squares)(const double *x, ptrdiff_t count) {
+    VEC sum[8];
+    ptrdiff_t i = 0;
+    double total = 0;
+    EACH(8) sum[k] = ALL(0.0);
+    for (; i + 8 * LANES <= count; i += 8 * LANES)
+        EACH(8) sum[k] = FMA(LOAD(x + i + k * LANES), LOAD(x + i + k * LANES), sum[k]);
+    for (; i < count; i++) total += x[i] * x[i];
+    EACH(8) total += OP(total)(sum[k]);
+    return total;
+}
+
+/* As m log(2) + 2 atanh(s), with |s| < 0.172, where 10 terms reach one ulp. */
+TARGET void OP(log)(double *x, ptrdiff_t rows) {
+    for (ptrdiff_t i = 0; i < rows; i += 4 * LANES) {
+        VEC power[4], s[4], square[4], sum[4];
+        EACH(4) {
+            VEC fraction = OP(split)(LOAD(x + i + k * LANES), &power[k]);
+            s[k] = DIV(SUB(fraction, ALL(1.0)), ADD(fraction, ALL(1.0)));
+            square[k] = MUL(s[k], s[k]);
+            sum[k] = ALL(2. / 21);
+        }
+        for (int term = 19; term > 0; term -= 2)
+            EACH(4) sum[k] = FMA(sum[k], square[k], ALL(2. / term));
+        EACH(4) STORE(x + i + k * LANES, FMA(power[k], ALL(0.6931471805599453), MUL(sum[k], s[k])));
+    }
+}
+
+TARGET void OP(recentre)(double *deviation, double *mean, const double *tile, const double *share,
+                         ptrdiff_t columns) {
+    for (ptrdiff_t j = 0; j < columns * FC_TILE; j += FC_TILE)
+        for (ptrdiff_t i = 0; i < FC_TILE; i += LANES) {
+            VEC before = LOAD(mean + j + i), gap = SUB(LOAD(tile + j + i), before);
+            STORE(deviation + j + i, gap);
+            STORE(mean + j + i, FMA(gap, LOAD(share + i), before));
+        }
+}
+
+TARGET double OP(expit)(const double *eta, ptrdiff_t rows, double *mean, double *variance,
+                        double *skew, double *product) {
+    VEC positive = ALL(0.0), factors = ALL(1.0);
+    double lanes[LANES];
+    for (ptrdiff_t i = 0; i < rows; i += LANES) STORE(mean + i, SUB(ALL(0.0), ABS(LOAD(eta + i))));
+    OP(exp)(mean, rows);
+    for (ptrdiff_t i = 0; i < rows; i += LANES) {
+        VEC x = LOAD(eta + i), tail = LOAD(mean + i), factor = ADD(ALL(1.0), tail);
+        VEC large = DIV(ALL(1.0), factor), small = MUL(tail, large);
+        VEC p = BY_SIGN(x, large, small), w = MUL(large, small);
+        STORE(mean + i, p);
+        STORE(variance + i, w);
+        STORE(skew + i, MUL(w, FMA(p, ALL(-2.0), ALL(1.0))));
+        positive = ADD(positive, MAX(x, ALL(0.0)));
+        factors = MUL(factors, factor);
+    }
+    STORE(lanes, factors);
+    EACH(LANES) *product *= lanes[k];
+    return OP(total)(positive);
+}
+
+INLINE void OP(gram_any)(const double *tile, ptrdiff_t rows, ptrdiff_t columns, const double *u,
+                     const double *w, double *scratch, double *vector, double *matrix) {
+    const ptrdiff_t stride = (columns + 2) / 3 * 3;
+    for (ptrdiff_t j = 0; j < columns; j++) {
+        VEC sum[4];
+        EACH(4) sum[k] = ALL(0.0);
+        for (ptrdiff_t i = 0; i < rows; i += 4 * LANES) EACH(4) {
+            ptrdiff_t row = i + k * LANES;
+            VEC x = LOAD(tile + j * FC_TILE + row);
+            sum[k] = FMA(x, LOAD(u + row), sum[k]);
+            if (w) STORE(scratch + j * FC_TILE + row, MUL(x, LOAD(w + row)));
+        }
+        sum[0] = ADD(ADD(sum[0], sum[1]), ADD(sum[2], sum[3]));
+        STORE(vector + 4 * j, ADD(LOAD(vector + 4 * j), sum[0]));
+    }
+    for (ptrdiff_t j = 0; w && j < columns; j += 3)
+        for (ptrdiff_t l = 0; l <= j; l += 3) {
+            /* A ragged block repeats the last column, into cells that nobody reads. */
+            const double *left[3], *right[3];
+            double *block = matrix + 4 * (j * stride + l);
+            VEC sum[9];
+            EACH(3) left[k] = scratch + (j + k < columns ? j + k : j) * FC_TILE;
+            EACH(3) right[k] = tile + (l + k < columns ? l + k : l) * FC_TILE;
+            EACH(9) sum[k] = LOAD(block + 4 * (k / 3 * stride + k % 3));
+            for (ptrdiff_t i = 0; i < rows; i += LANES) {
+                VEC a[3], b[3];
+                EACH(3) a[k] = LOAD(left[k] + i);
+                EACH(3) b[k] = LOAD(right[k] + i);
+                EACH(9) sum[k] = FMA(a[k / 3], b[k % 3], sum[k]);
+            }
+            EACH(9) STORE(block + 4 * (k / 3 * stride + k % 3), sum[k]);
+        }
+}
+
+INLINE double OP(longest_any)(const double *tile, ptrdiff_t rows, ptrdiff_t columns,
+                          const double *lower) {
+    VEC longest = ALL(0.0);
+    for (ptrdiff_t i = 0; i < rows; i += 4 * LANES) {
+        const double *x = ROW(tile, i, columns);
+        VEC square[4], sum[4];
+        EACH(4) square[k] = ALL(0.0);
+        for (ptrdiff_t j = 0; j < columns; j++) {
+            OP(dot4)(x, j + 1, lower + j * columns, sum);
+            EACH(4) square[k] = FMA(sum[k], sum[k], square[k]);
+        }
+        EACH(4) longest = MAX(longest, square[k]);
+    }
+    return OP(largest)(longest);
+}
+
+TARGET void OP(add_rows)(const double *matrix, ptrdiff_t columns, const ptrdiff_t *rows,
+                         const double *factors, ptrdiff_t count, double *out) {
+    for (ptrdiff_t j = 0; j < columns; j += 2 * LANES) {
+        VEC sum[2] = {ALL(0.0), ALL(0.0)};
+        double lanes[2 * LANES];
+        for (ptrdiff_t i = 0; i < count; i++) {
+            const double *x = matrix + rows[i] * columns + j;
+            EACH(2) sum[k] =
+                FMA(LOAD_FIRST(x + k * LANES, columns - j - k * LANES), ALL(factors[i]), sum[k]);
+        }
+        EACH(2) STORE(lanes + k * LANES, sum[k]);
+        EACH(2 * LANES) if (j + k < columns) out[j + k] += lanes[k];
+    }
+}
+
+TARGET uint64_t OP(overshoots)(const double *x, const double *rates, const double *signs,
+                               double step, ptrdiff_t rows) {
+    uint64_t word = 0;
+    for (ptrdiff_t i = 0; i < rows; i += 4 * LANES) {
+        unsigned bits = 0;
+        EACH(4) {
+            ptrdiff_t row = i + k * LANES;
+            VEC moved = FMA(ALL(step), LOAD(rates + row), LOAD(x + row));
+            bits |= NEGATIVE_BITS(MUL(moved, LOAD(signs + row))) << (k * LANES);
+        }
+        word |= (uint64_t)bits << i;
+    }
+    return word;
+}
+
+TARGET void OP(add_multiple)(double *x, const double *rates, double step, ptrdiff_t rows) {
+    for (ptrdiff_t i = 0; i < rows; i += LANES)
+        STORE(x + i, FMA(ALL(step), LOAD(rates + i), LOAD(x + i)));
+}
+
+TARGET double OP(chain_of_fmas)(ptrdiff_t count) {
+    VEC sum[12];
+    EACH(12) sum[k] = ALL((double)k);
+    for (ptrdiff_t i = 0; i < count; i += 12 * LANES)
+        EACH(12) sum[k] = FMA(sum[k], ALL(0.5), ALL(0.25));
+    EACH(11) sum[11] = ADD(sum[11], sum[k]);
+    return OP(total)(sum[11]);
+}
+
+TARGET void OP(dot)(const double *tile, ptrdiff_t rows, ptrdiff_t columns, const double *coef,
+                    double *out) {
+    UNROLLED(columns, OP(dot_any)(tile, rows, known, coef, out));
+}
+
+INLINE void OP(dot_rows_any)(const double *x, ptrdiff_t rows, ptrdiff_t columns,
+                             const double *coef, double *out) {
+    const ptrdiff_t whole = columns > 8 ? columns / LANES * LANES : 0;
+    for (ptrdiff_t i = 0; i < rows; i++, x += columns) {
+        VEC sum = ALL(0.0);
+        for (ptrdiff_t j = 0; j < whole; j += LANES) sum = FMA(LOAD(x + j), LOAD(coef + j), sum);
+        double total = whole ? OP(total)(sum) : 0;
+        for (ptrdiff_t j = whole; j < columns; j++) total += x[j] * coef[j];
+        out[i] = total;
+    }
+}
+
+TARGET void OP(dot_rows)(const double *x, ptrdiff_t rows, ptrdiff_t columns, const double *coef,
+                         double *out) {
+    UNROLLED(columns, OP(dot_rows_any)(x, rows, known, coef, out));
+}
+
+TARGET void OP(gram)(const double *tile, ptrdiff_t rows, ptrdiff_t columns, const double *u,
+                     const double *w, double *scratch, double *vector, double *matrix) {
+    if (w && rows == FC_TILE)
+        OP(gram_any)(tile, FC_TILE, columns, u, w, scratch, vector, matrix);
+    else
+        OP(gram_any)(tile, rows, columns, u, w, scratch, vector, matrix);
+}
+
+TARGET double OP(longest)(const double *tile, ptrdiff_t rows, ptrdiff_t columns,
+                          const double *lower) {
+    UNROLLED(columns, return OP(longest_any)(tile, rows, known, lower));
+}
+
+#include "simd_single.h"
+
+static const fc_ops OP(ops) = {
+    SET, OP(dot), OP(dot_rows), OP(exp), OP(odds), OP(split_off), OP(squares), OP(log), OP(recentre),
+    OP(expit), OP(gram), OP(longest), OP(moments), OP(add_rows), OP(signs), OP(softmax_signs),
+    OP(overshoots), OP(add_multiple), OP(chain_of_fmas)};
+
+#undef SET
+#undef OP
+#undef TARGET
+#undef INLINE
+#undef LANES
+#undef VEC
+#undef LOAD
+#undef LOAD_FIRST
+#undef STORE
+#undef ALL
+#undef ADD
+#undef SUB
+#undef MUL
+#undef DIV
+#undef FMA
+#undef MAX
+#undef ABS
+#undef BY_SIGN
+#undef NEGATIVE_BITS
+#undef POWER_OF_TWO
+#undef FLANES
+#undef FVEC
+#undef FLOAD
+#undef FSTORE
+#undef FALL
+#undef FADD
+#undef FMUL
+#undef FDIV
+#undef FFMA
+#undef FMAX
+#undef FMIN
+#undef FABS
+#undef FPOWER_OF_TWO
+#undef FNEGATIVE_BITS

@@ -1,0 +1,239 @@
+"""The logit model's bootstrap with least-squares outcome models: whole refits, in parallel.
+
+A draw gives each group an exponential multiplier, and refits the outcomes and the choices with it.
+"""
+
+from cython.parallel cimport prange, threadid
+from libc.math cimport fabs
+from libc.stdint cimport int64_t
+
+from fastcomp.kernels._core.linalg cimport Tiles, pack
+from fastcomp.kernels._core.machine cimport TILE, Arena, address, copy, doubles, fill, release
+from fastcomp.kernels._core.random cimport bitgen_t, random_standard_exponential, streams_of
+from fastcomp.kernels._logit.choices cimport BoundChoices, Choices, Workspace, tile_utilities
+from fastcomp.kernels._logit.newton cimport Ascent, climb, make_ascent, set_floor, tolerance
+from fastcomp.kernels._outcomes.least_squares cimport Regression, make_regression, solve, sum_by_arm
+
+from fastcomp._runtime import constants
+
+cdef double ZERO_CONTRAST = constants.ZERO_CONTRAST
+
+# A LogitSample.
+cdef struct Sample:
+    const Choices* choices
+    Tiles design  # of the outcome models
+    double* observed  # (K, padded n)
+    Py_ssize_t outcomes, n_groups
+    const int64_t* groups
+    const int64_t* recommended
+    const double* start
+    const double* scales
+    const double* stated  # or NULL
+
+# The columns of LogitRefits.figures.
+cdef enum:
+    VALUE, ACCURACY, CONVERGED
+
+
+cdef int reweight(Arena* arena, const Sample* sample, bitgen_t* stream,
+                  Choices* drawn) except -1 nogil:
+    cdef double* multipliers = doubles(arena, sample.n_groups)
+    cdef Py_ssize_t i
+    cdef double total = 0
+    for i in range(sample.n_groups):
+        multipliers[i] = random_standard_exponential(stream)
+    drawn.weights = doubles(arena, drawn.tiles * TILE)
+    for i in range(drawn.n):
+        drawn.weights[i] = sample.choices.weights[i] * multipliers[sample.groups[i]]
+        total += drawn.weights[i]
+    drawn.total_weight = total
+    return 0
+
+
+cdef double* refit_outcomes(Arena* arena, const Sample* sample,
+                            const Choices* drawn) except NULL nogil:
+    """Coefficients (arms, K, q): the first arm's mean, then each later arm's contrast with it."""
+    cdef Py_ssize_t j, size = sample.outcomes * sample.design.columns
+    cdef Regression fit
+    make_regression(arena, &fit, &sample.design, sample.observed, drawn.others + 1, sample.outcomes,
+                    drawn.stop)
+    sum_by_arm(arena, &fit, drawn.chosen, drawn.weights)
+    solve(arena, &fit)
+    for j in range(size, fit.n_arms * size):
+        fit.coefficients[j % size] -= fit.coefficients[j]
+        fit.coefficients[j] *= 2
+    return fit.coefficients
+
+
+cdef void tile_contrasts(const Sample* sample, const double* coefficients, Py_ssize_t tile,
+                         double* contrasts) noexcept nogil:
+    """(arms - 1, K, TILE)."""
+    cdef Py_ssize_t arm, i, k, q = sample.design.columns, arms = sample.choices.others + 1
+    cdef double* column
+    for arm in range(1, arms):
+        for k in range(sample.outcomes):
+            column = contrasts + ((arm - 1) * sample.outcomes + k) * TILE
+            sample.design.ops.dot(sample.design.data + tile * q * TILE, TILE, q,
+                                  coefficients + (arm * sample.outcomes + k) * q, column)
+            for i in range(TILE):
+                column[i] = column[i] if fabs(column[i]) > ZERO_CONTRAST else 0.0
+
+
+cdef int set_attributes(Arena* arena, const Sample* sample, const double* coefficients,
+                        Choices* drawn) except -1 nogil:
+    cdef Py_ssize_t tile, arm, size = sample.outcomes, width = drawn.others * drawn.outcomes * TILE
+    cdef double* contrasts = doubles(arena, drawn.others * size * TILE)
+    drawn.attributes = doubles(arena, drawn.tiles * width)
+    for tile in range(drawn.tiles):
+        if sample.stated == NULL:
+            tile_contrasts(sample, coefficients, tile, drawn.attributes + tile * width)
+            continue
+        tile_contrasts(sample, coefficients, tile, contrasts)
+        for arm in range(drawn.others):
+            drawn.ops.dot(contrasts + arm * size * TILE, TILE, size, sample.stated,
+                          drawn.attributes + tile * width + arm * TILE)
+    return 0
+
+
+cdef double* shared_weights(Arena* arena, const Sample* sample,
+                            const double* alpha) except NULL nogil:
+    """A tile (K, TILE) of constant weights. With no decisiveness they are equal."""
+    cdef double* weights = doubles(arena, sample.outcomes * TILE)
+    cdef Py_ssize_t k
+    cdef double total = 0
+    alpha = alpha if sample.stated == NULL else sample.stated
+    for k in range(sample.outcomes):
+        total += alpha[k]
+    for k in range(sample.outcomes):
+        fill(weights + k * TILE, alpha[k] / total if total > 0 else 1.0 / sample.outcomes, TILE)
+    return weights
+
+
+cdef double count_agreement(const Sample* sample, const Choices* drawn, Py_ssize_t tile,
+                            const double* weights, const double* contrasts, const double* odds,
+                            long long* agreeing) noexcept nogil:
+    """Count who keeps their recommendation. Returns the weighted chance of the best arm."""
+    cdef Py_ssize_t arm, i, k, size = sample.outcomes, first = tile * TILE
+    cdef double best[TILE]
+    cdef double highest[TILE]
+    cdef double gain[TILE]
+    cdef double total[TILE]
+    cdef double accuracy = 0, number
+    fill(best, 0, TILE)
+    fill(highest, 0, TILE)
+    copy(total, odds, TILE)
+    for arm in range(drawn.others):
+        fill(gain, 0, TILE)
+        number = arm + 1
+        for k in range(size):
+            for i in range(TILE):
+                gain[i] += weights[k * TILE + i] * contrasts[(arm * size + k) * TILE + i]
+        for i in range(TILE):
+            best[i] = max(best[i], number * (gain[i] >= highest[i]))
+            highest[i] = max(highest[i], gain[i])
+            total[i] += odds[(arm + 1) * TILE + i]
+    for i in range(min(<Py_ssize_t>TILE, drawn.n - first)):
+        arm = <Py_ssize_t>best[i]
+        agreeing[first + i] += arm == sample.recommended[first + i]
+        accuracy += drawn.weights[first + i] * odds[arm * TILE + i] / total[i]
+    return accuracy
+
+
+cdef int describe(Arena* arena, const Sample* sample, const Ascent* ascent,
+                  const double* coefficients, double* outcome_means, double* mean_weights,
+                  double* figures, long long* agreeing) except -1 nogil:
+    """Apply a refitted model to the patients."""
+    cdef const Choices* drawn = ascent.choices
+    cdef Workspace* work = ascent.workspaces
+    cdef Py_ssize_t tile, i, k, arm, size = sample.outcomes, q = sample.design.columns
+    cdef double* weights = work.weights if drawn.d else shared_weights(arena, sample, ascent.beta)
+    cdef double* contrasts = doubles(arena, (drawn.others + 1) * size * TILE) + size * TILE
+    cdef double mean[TILE]
+    cdef double share[TILE]
+    cdef double top[TILE]
+    cdef double outcome, weight, value, mass
+    for tile in range(drawn.tiles):
+        tile_utilities(drawn, tile, ascent.beta, work)
+        drawn.ops.odds(work.utilities, drawn.others + 1, work.odds, top, share)
+        tile_contrasts(sample, coefficients, tile, contrasts)
+        figures[ACCURACY] += count_agreement(sample, drawn, tile, weights, contrasts, work.odds,
+                                             agreeing) / drawn.total_weight
+        fill(share, 0, TILE)
+        for k in range(size):
+            drawn.ops.add_multiple(share, weights + k * TILE, 1 / sample.scales[k], TILE)
+        for i in range(TILE):
+            share[i] = drawn.weights[tile * TILE + i] / share[i]
+        for k in range(size):
+            drawn.ops.dot(sample.design.data + tile * q * TILE, TILE, q, coefficients + k * q, mean)
+            outcome = weight = value = 0
+            for i in range(min(<Py_ssize_t>TILE, drawn.n - tile * TILE)):
+                arm = sample.recommended[tile * TILE + i]  # zeros precede the contrasts
+                mean[i] += contrasts[((arm - 1) * size + k) * TILE + i]
+                mass = share[i] * weights[k * TILE + i]
+                outcome += drawn.weights[tile * TILE + i] * mean[i]
+                weight += mass
+                value += mass * mean[i]
+            outcome_means[k] += outcome / drawn.total_weight
+            mean_weights[k] += weight / (sample.scales[k] * drawn.total_weight)
+            figures[VALUE] += value / drawn.total_weight
+    return 0
+
+
+cdef int refit(const Sample* sample, const double* ridge, const double* centre, bitgen_t* stream,
+               double* beta, double* outcome_means, double* mean_weights, double* figures,
+               long long* agreeing) except -1 nogil:
+    cdef Arena arena
+    cdef Choices drawn = sample.choices[0]
+    cdef Ascent ascent
+    cdef double* coefficients
+    arena.last = NULL
+    try:
+        reweight(&arena, sample, stream, &drawn)
+        coefficients = refit_outcomes(&arena, sample, &drawn)
+        set_attributes(&arena, sample, coefficients, &drawn)
+        make_ascent(&arena, &ascent, &drawn, 1)
+        ascent.ridge, ascent.centre = ridge, centre
+        set_floor(&ascent, True)
+        copy(ascent.beta, sample.start, drawn.size)
+        climb(&ascent, False, tolerance(&drawn))
+        copy(beta, ascent.beta, drawn.size)
+        figures[CONVERGED] = ascent.converged
+        describe(&arena, sample, &ascent, coefficients, outcome_means, mean_weights, figures,
+                 agreeing)
+    finally:
+        release(&arena)
+    return 0
+
+
+def refit_each(BoundChoices bound, source, const double[:, ::1] ridges,
+               const double[:, ::1] centres, generators, out, long long[:, ::1] agreeing,
+               int n_threads):
+    """One refit for each generator, into the arrays of `out`. Each thread has a row of counts."""
+    cdef double[:, ::1] beta = out.coefficients, outcome_means = out.outcome_means
+    cdef double[:, ::1] mean_weights = out.mean_weights, figures = out.figures
+    cdef const double[:, ::1] design = source.basis
+    cdef const double[:, :] outcomes = source.outcomes
+    cdef const int64_t[::1] groups = source.groups, recommended = source.recommended
+    cdef Py_ssize_t i, k, draw, draws = len(generators)
+    cdef Arena arena
+    cdef Sample sample
+    cdef bitgen_t** streams
+    arena.last = NULL
+    sample.choices, sample.groups, sample.recommended = &bound.choices, &groups[0], &recommended[0]
+    sample.outcomes = outcomes.shape[1]
+    sample.n_groups, sample.start = source.groups.max() + 1, address(source.start)
+    sample.scales, sample.stated = address(source.scales), address(source.stated)
+    try:
+        streams = streams_of(&arena, generators, draws)
+        with nogil:
+            pack(&arena, &sample.design, &design[0, 0], design.shape[0], design.shape[1])
+            sample.observed = doubles(&arena, sample.outcomes * sample.design.padded)
+            for k in range(sample.outcomes):
+                for i in range(design.shape[0]):
+                    sample.observed[k * sample.design.padded + i] = outcomes[i, k]
+            for draw in prange(draws, num_threads=n_threads, schedule="dynamic"):
+                refit(&sample, &ridges[draw, 0], &centres[draw, 0], streams[draw], &beta[draw, 0],
+                      &outcome_means[draw, 0], &mean_weights[draw, 0], &figures[draw, 0],
+                      &agreeing[threadid(), 0])
+    finally:
+        release(&arena)

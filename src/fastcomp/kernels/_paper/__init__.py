@@ -1,0 +1,1 @@
+"""The paper's own algorithms: its literal chain and its asymptotic bootstrap."""

@@ -1,5 +1,0 @@
-from fastcomp._engine.records import Problem
-from fastcomp._runtime.threads import StopFlag
-
-class BoundProblem:
-    def __init__(self, source: Problem, stop: StopFlag) -> None: ...

@@ -1,5 +1,0 @@
-from fastcomp.kernels._candidates cimport Constant
-from fastcomp.kernels._problem cimport Problem
-
-cdef int sweep(const Problem* problem, bint average, Constant* out) except -1 nogil
-cdef int shortfall(const Problem* problem, double weight, double* out) except -1 nogil

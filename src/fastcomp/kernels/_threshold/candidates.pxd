@@ -1,0 +1,38 @@
+from libc.stddef cimport ptrdiff_t
+
+from fastcomp.kernels._core.machine cimport Arena
+from fastcomp.kernels._threshold.problem cimport Problem
+
+cdef struct Constant:
+    double* weights  # (K), allocated by the caller
+    double low, high  # the first weight's maximising interval; the sweep alone sets them
+    double score  # the largest log-likelihood, priors included
+    Py_ssize_t unconverged
+
+# The sweep's statistic, as patients flip in turn. Replaying flips saves a row for each rule.
+cdef struct Path:
+    const double* design
+    ptrdiff_t* patients
+    double* signs
+    double* statistic
+    Py_ssize_t length, position
+
+# Rules to compare. `scores` starts as what is added to each one's profile log-likelihood.
+cdef struct Candidates:
+    Py_ssize_t size
+    double* statistics  # NULL if they lie along a path
+    double* scores
+    double* weights
+    Path* path
+    ptrdiff_t* positions
+
+cdef Py_ssize_t choose(Arena* arena, const Problem* problem, Candidates* candidates, bint average,
+                       double depth, Constant* out) except -1 nogil
+
+
+cdef inline void add_row(Path* path, Py_ssize_t i, double sign, Py_ssize_t p) noexcept nogil:
+    cdef const double* row = path.design + i * p
+    cdef double* statistic = path.statistic
+    cdef Py_ssize_t k
+    for k in range(p):
+        statistic[k] += sign * row[k]

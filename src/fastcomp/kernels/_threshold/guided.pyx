@@ -1,0 +1,161 @@
+"""Chains that go on after warm-up. fastcomp.reference._threshold.guided is the readable account."""
+
+from cython.parallel cimport prange
+from libc.math cimport INFINITY, exp, log, sqrt
+from libc.stdint cimport int64_t
+
+from fastcomp.kernels._core.machine cimport Arena, address, check_stop, doubles, inner, release
+from fastcomp.kernels._core.random cimport (
+    bitgen_t, random_standard_normal, random_standard_uniform, streams_of,
+)
+from fastcomp.kernels._threshold.agreement cimport Boundary, make_boundary
+from fastcomp.kernels._threshold.chain cimport Chain, advance, make_chain
+from fastcomp.kernels._threshold.problem cimport BoundProblem
+from fastcomp.kernels._threshold.sampler cimport Run, Sampling, keep, log_prior, plain_move
+from fastcomp.kernels._threshold.search cimport BoundPlan
+from fastcomp.kernels._threshold.tuning cimport GUIDED, SHAPED
+
+from fastcomp._runtime import constants
+
+cdef double SCALE_JITTER = constants.SCALE_JITTER
+
+# fastcomp._engine.threshold_records.Proposals.
+cdef struct Proposals:
+    Py_ssize_t size, components, cycle_length
+    const int64_t* cycle
+    const double* log_scales
+    const double* root
+    const double* means
+    const double* precisions  # one over each component's spread, squared
+    const double* spreads
+    const double* log_heights  # each component's share, over its volume
+    const double* pivot
+
+# The guide at one theta.
+cdef struct Guide:
+    bint known
+    double* white
+    double* densities  # of each component, relative to the largest
+    double total, log_density
+
+
+cdef void weigh(const Proposals* proposals, Guide* guide) noexcept nogil:
+    """Fill in the densities from the whitened theta."""
+    cdef Py_ssize_t j, k, size = proposals.size
+    cdef double gap, squares, top = -INFINITY
+    for k in range(proposals.components):
+        squares = 0
+        for j in range(size):
+            gap = guide.white[j] - proposals.means[k * size + j]
+            squares += gap * gap
+        guide.densities[k] = proposals.log_heights[k] - 0.5 * squares * proposals.precisions[k]
+        top = max(top, guide.densities[k])
+    guide.total = 0
+    for k in range(proposals.components):
+        guide.densities[k] = exp(guide.densities[k] - top)
+        guide.total += guide.densities[k]
+    guide.log_density, guide.known = top + log(guide.total), True
+
+
+cdef double guided_move(const Proposals* proposals, Chain* chain, Guide* here, Guide* there,
+                        double scale, const double* noise, bitgen_t* stream) noexcept nogil:
+    """Fill in the proposal and the guide there, and return the log of the move's correction."""
+    cdef Py_ssize_t j, k = 0, size = proposals.size
+    cdef const double* root = proposals.root
+    cdef const double* mean
+    cdef double left, memory = sqrt(1 - scale * scale)
+    if not here.known:
+        for j in range(size):
+            here.white[j] = ((chain.current.theta[j] - inner(root + j * size, here.white, j))
+                             / root[j * size + j])
+        weigh(proposals, here)
+    left = random_standard_uniform(stream) * here.total - here.densities[0]
+    while left > 0 and k + 1 < proposals.components:
+        k += 1
+        left -= here.densities[k]
+    mean, scale = proposals.means + k * size, scale * proposals.spreads[k]
+    for j in range(size):
+        there.white[j] = mean[j] + memory * (here.white[j] - mean[j]) + scale * noise[j]
+    for j in range(size):
+        chain.proposal.theta[j] = inner(root + j * size, there.white, j + 1)
+    weigh(proposals, there)
+    return here.log_density - there.log_density
+
+
+cdef Py_ssize_t run_chain(const Boundary* boundary, const Sampling* sampling,
+                          const Proposals* proposals, const double* start, bitgen_t* stream,
+                          double* samples, double* accepted) except -1 nogil:
+    """Returns how many logistic fits did not converge."""
+    cdef Arena arena
+    cdef Chain chain
+    cdef Guide here, there
+    cdef Run run = Run(samples, 0, 0, 0)
+    cdef Py_ssize_t t, j, kept = 0, size = proposals.size, rows = boundary.problem.outcomes - 1
+    cdef Py_ssize_t d = size // rows
+    cdef double scale, needed, new_prior, prior = log_prior(sampling, start, rows, d)
+    cdef double power = sampling.power if d > 1 else 1
+    cdef double* noise
+    cdef int move
+    arena.last = NULL
+    try:
+        make_chain(&arena, &chain, boundary, start, False)
+        noise = doubles(&arena, size)
+        here = Guide(False, doubles(&arena, size), doubles(&arena, proposals.components), 0, 0)
+        there = Guide(False, doubles(&arena, size), doubles(&arena, proposals.components), 0, 0)
+        for t in range(sampling.length):
+            check_stop(boundary.problem.stop)
+            move = <int>proposals.cycle[t % proposals.cycle_length]
+            for j in range(size if move == SHAPED or move == GUIDED else 1):
+                noise[j] = random_standard_normal(stream)
+            scale = exp(proposals.log_scales[move]
+                        + SCALE_JITTER * (random_standard_uniform(stream) - 0.5))
+            there.known = False
+            if move == GUIDED:
+                needed = -guided_move(proposals, &chain, &here, &there, min(scale, 1.0), noise,
+                                      stream)
+            else:
+                needed = -plain_move(&chain, move, scale, noise, proposals.root, proposals.pivot)
+            needed += log(random_standard_uniform(stream))
+            if inner(chain.proposal.theta, chain.proposal.theta, size) <= sampling.radius ** 2:
+                new_prior = log_prior(sampling, chain.proposal.theta, rows, d)
+                if advance(&chain, (needed + prior - new_prior) / power):
+                    here, there, prior = there, here, new_prior
+                    accepted[move] += 1
+            keep(&chain, sampling, t + 1, sampling.length, &kept, &run)
+    finally:
+        release(&arena)
+    return chain.solver.unconverged
+
+
+def run(BoundProblem bound, BoundPlan plan, source, const double[:, ::1] states, generators,
+        double[:, :, ::1] samples, double[:, ::1] accepted, int n_threads):
+    """Continue each chain from its state. Returns whether every logistic fit converged."""
+    cdef Arena arena
+    cdef Boundary boundary
+    cdef Py_ssize_t c, unconverged = 0, size = states.shape[1], components = len(source.spreads)
+    cdef const int64_t[::1] cycle = source.cycle
+    cdef bitgen_t** streams
+    cdef double* precisions
+    cdef double* log_heights
+    cdef Proposals proposals
+    arena.last = NULL
+    try:
+        precisions, log_heights = doubles(&arena, components), doubles(&arena, components)
+        for c in range(components):
+            precisions[c] = source.spreads[c] ** -2
+            log_heights[c] = source.log_shares[c] - size * log(source.spreads[c])
+        proposals = Proposals(
+            size, components, cycle.shape[0], &cycle[0], address(source.log_scales),
+            address(source.root), address(source.means), precisions, address(source.spreads),
+            log_heights, address(source.pivot),
+        )
+        streams = streams_of(&arena, generators, states.shape[0])
+        with nogil:
+            make_boundary(&arena, &boundary, &bound.problem,
+                          bound.problem.d == 1 and bound.problem.outcomes > 2)
+            for c in prange(states.shape[0], num_threads=n_threads, schedule="dynamic"):
+                unconverged += run_chain(&boundary, &plan.plan.sampling, &proposals, &states[c, 0],
+                                         streams[c], &samples[c, 0, 0], &accepted[c, 0])
+    finally:
+        release(&arena)
+    return unconverged == 0

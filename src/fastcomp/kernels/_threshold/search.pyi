@@ -1,0 +1,16 @@
+from fastcomp._engine.threshold_records import Plan
+from fastcomp._runtime.arrays import Floats, Streams
+from fastcomp.kernels._threshold.problem import BoundProblem
+
+class BoundPlan:
+    def __init__(self, source: Plan) -> None: ...
+
+def run_search(
+    problem: BoundProblem,
+    plan: BoundPlan,
+    generators: Streams,
+    weights: Floats,
+    samples: Floats,
+    acceptance: Floats,
+    n_threads: int,
+) -> tuple[float, float, tuple[float, float], bool]: ...
