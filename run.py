@@ -35,8 +35,9 @@ JOBS = {
         [
             "-m",
             "pytest",
+            "--slow",
             "--capture=sys",
-            *(f"tests/{folder}" for folder in ("kernels", "choice", "inference")),
+            *(f"tests/{folder}" for folder in ("kernels", "outcomes", "choice", "inference")),
         ],
     ),
     "bench": ("bench", [ROOT / "benches" / "run.py"]),
@@ -85,6 +86,7 @@ def install(home: Path, extra: str, environment: dict[str, str]) -> Path:
         packages = sysconfig.get_path("platlib", "venv", {"base": home, "platbase": home})
         shutil.rmtree(Path(packages, "fastcomp"), ignore_errors=True)
         build = [python, "setup.py", "--quiet", "build", "--build-lib", packages]
+        build += ["install_egg_info", "--install-dir", packages]
         done = subprocess.run(build, env=environment, cwd=ROOT, capture_output=True, text=True)
         if done.returncode:
             sys.exit(

@@ -22,6 +22,7 @@ from setuptools.errors import CompileError, LinkError
 
 KERNELS = Path("src/fastcomp/kernels")
 CORE = KERNELS / "_core"
+DIGESTS = "sources.txt"
 CHECKED = os.environ.get("FASTCOMP_CHECKED") == "1"
 ABI3 = not sysconfig.get_config_var("Py_GIL_DISABLED")
 SHARED_UTILITIES = "fastcomp.kernels._core.cyutility"
@@ -49,6 +50,17 @@ def openmp_candidates(msvc: bool) -> list[tuple[list[str], list[str]]]:
             link = [f"-L{prefix}/lib", f"-Wl,-rpath,{prefix}/lib", "-lomp"]
             candidates.append(([*apple, f"-I{prefix}/include"], link))
     return candidates
+
+
+def discard_if_backdated(cache: Path) -> str:
+    """Cython and setuptools go by dates, which a restored file defeats. Returns new digests."""
+    sources = [path for path in KERNELS.rglob("*") if path.suffix in (".pyx", ".pxd", ".h")]
+    lines = {path: f"{hashlib.sha256(path.read_bytes()).hexdigest()} {path}\n" for path in sources}
+    if (stamp := cache / DIGESTS).exists():
+        changed = [path for path, line in lines.items() if line not in stamp.read_text()]
+        if any(path.stat().st_mtime < stamp.stat().st_mtime for path in changed):
+            shutil.rmtree(cache)
+    return "".join(lines.values())
 
 
 class BuildKernels(build_ext):
@@ -89,9 +101,11 @@ class BuildKernels(build_ext):
             compile_flags += ["-O1", "-g", "-fsanitize=address", "-fno-omit-frame-pointer"]
             link_flags += ["-fsanitize=address"]
         commands = [getattr(self.compiler, name, None) for name in ("compiler_so", "linker_so")]
-        tools = sys.version, Cython.__version__, np.__version__, commands
+        options = self.debug, self.compiler.macros, self.compiler.include_dirs
+        tools = sys.version, Cython.__version__, np.__version__, commands, options
         recipe = repr((tools, compile_flags, link_flags)).encode() + Path(__file__).read_bytes()
         cache = Path("build", "kernels", hashlib.sha256(recipe).hexdigest()[:12])
+        digests = discard_if_backdated(cache)
         self.translate(cache)
         for extension in self.extensions:
             extension.extra_compile_args = compile_flags
@@ -100,6 +114,7 @@ class BuildKernels(build_ext):
         self.build_lib = self.build_temp = str(cache)
         super().build_extensions()
         self.build_lib = target
+        (cache / DIGESTS).write_text(digests)
         for extension in self.extensions:
             built = self.get_ext_filename(extension.name)
             Path(target, built).parent.mkdir(parents=True, exist_ok=True)

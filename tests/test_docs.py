@@ -84,3 +84,10 @@ def test_breast_cancer(real_data):
     assert (
         "1,518 patients" in shown and "stated weights p-value" in shown and "all hormone" in shown
     )
+
+
+@pytest.mark.slow
+def test_stroke(real_data):
+    shown = example("stroke.py", real_data / "ist.csv", "--draws", "19").stdout
+    assert "in 466 groups" in shown and "'atrial_fibrillation' has 984" in " ".join(shown.split())
+    assert "odds ratio" in shown and "all none" in shown

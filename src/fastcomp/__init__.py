@@ -17,6 +17,7 @@ __all__ = [
     "FastcompWarning",
     "LogitRule",
     "NotFittedError",
+    "Pooled",
     "bootstrap",
     "diagnose",
     "evaluate",
@@ -32,6 +33,7 @@ _HOMES = {
     **dict.fromkeys(("CompositeRule", "LogitRule", "NotFittedError", "load"), "rule"),
     **dict.fromkeys(("bootstrap", "diagnose", "evaluate", "heterogeneity_test"), "inference"),
     "FastcompWarning": "_runtime.cautions",
+    "Pooled": "_outcomes.pooled.choice",
     "restricted_mean": "_data.survival",
     "show_config": "_report.config",
 }
@@ -39,6 +41,7 @@ _HOMES = {
 if _typing.TYPE_CHECKING:
     from fastcomp import inference, kernels, plot, reference, study  # noqa: F401
     from fastcomp._data.survival import restricted_mean
+    from fastcomp._outcomes.pooled.choice import Pooled
     from fastcomp._report.config import show_config
     from fastcomp._runtime.cautions import FastcompWarning
     from fastcomp.inference import bootstrap, diagnose, evaluate, heterogeneity_test

@@ -14,7 +14,7 @@ from fastcomp._choice.fitted import FittedRule, fit_rule
 from fastcomp._choice.interface import ChoiceModel
 from fastcomp._choice.policy import Predictions
 from fastcomp._data.encoding import locate_pair
-from fastcomp._data.reading import UserData, read_cohort, read_covariates
+from fastcomp._data.reading import UserData, mentioning, read_cohort, read_covariates
 from fastcomp._engine.weights import exchange_rates, user_weights
 from fastcomp._outcomes.basis import Designs
 from fastcomp._report.summary import estimates_table, summarise
@@ -53,7 +53,8 @@ class Rule:
         refuse_sampling(self._model, data.sample_weight, data.groups)
         with serial_blas():
             cohort = read_cohort(data, settings.missing, settings.lower_is_better)
-            fitted = fit_rule(self._model, cohort, settings)
+            with mentioning(cohort.dropped_note):
+                fitted = fit_rule(self._model, cohort, settings)
         self._adopt(fitted)
         for finding in fitted.findings:
             if finding.code in WARNED | self._model.warned_codes:

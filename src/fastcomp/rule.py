@@ -57,11 +57,13 @@ class CompositeRule(Rule):
         method="maximum".
     start : array like `theta_`, optional
         Where chains start. The default is the constant fit, or zero with `step_size`.
-    outcome_model : estimator, or list or dict of them by outcome, optional
-        A scikit-learn regressor or classifier, which is fitted within each arm. The default is
-        least squares within each arm.
-    missing : {"raise", "drop"}, default "raise"
-        Whether a missing value is an error, or its row is left out with a warning.
+    outcome_model : "pooled", Pooled, estimator, or list or dict of them by outcome, optional
+        "pooled" is the one to use on real patients: see `Pooled`. A scikit-learn regressor or
+        classifier is fitted within each arm. The default, None, is least squares within each arm.
+    missing : {"raise", "drop", "fill"}, default "raise"
+        Whether a missing value is an error, or its row is left out with a warning. With "fill", a
+        missing covariate is filled in and flagged, at prediction too, and only a row without its
+        arm or an outcome is left out.
     backend : {"compiled", "reference"}, default "compiled"
         The reference is plain NumPy. It is slow, and exists to check the compiled code.
     n_jobs : int, optional
@@ -224,11 +226,13 @@ class LogitRule(Rule):
         the other columns.
     lower_is_better : name, position or list of them, optional
         The outcomes of which less is better. For the others, more is.
-    outcome_model : estimator, or list or dict of them by outcome, optional
-        A scikit-learn regressor or classifier, which is fitted within each arm. The default is
-        least squares within each arm.
-    missing : {"raise", "drop"}, default "raise"
-        Whether a missing value is an error, or its row is left out with a warning.
+    outcome_model : "pooled", Pooled, estimator, or list or dict of them by outcome, optional
+        "pooled" is the one to use on real patients: see `Pooled`. A scikit-learn regressor or
+        classifier is fitted within each arm. The default, None, is least squares within each arm.
+    missing : {"raise", "drop", "fill"}, default "raise"
+        Whether a missing value is an error, or its row is left out with a warning. With "fill", a
+        missing covariate is filled in and flagged, at prediction too, and only a row without its
+        arm or an outcome is left out.
     backend : {"compiled", "reference"}, default "compiled"
         The reference is plain NumPy. It is slow, and exists to check the compiled code.
     n_jobs : int, optional

@@ -21,6 +21,19 @@ def case(n, p, outcomes):
     return design, contrasts, (contrasts.sum(axis=1) >= 0) == (rng.random(n) < 0.7), rng
 
 
+@pytest.mark.parametrize("link", ["identity", "logit", "log"])
+def test_pooled_fits_match(link):
+    design, contrasts, treated, _ = case(333, 5, 2)
+    outcomes = contrasts > 0 if link == "logit" else np.exp(contrasts + design[:, 1:3])
+    ours, twin = (
+        fc.LogitRule({0: 1, 1: 1}, outcome_model=fc.Pooled(link), backend=backend)
+        .fit(design[:, 1:], treated, outcomes)
+        .predict_outcomes(design[:, 1:])
+        for backend in ("compiled", "reference")
+    )
+    assert_allclose(ours, twin, rtol=1e-7, atol=1e-9)
+
+
 def test_arm_runs_neon():
     on_arm = platform.machine().lower() in ("aarch64", "arm64")
     assert (machine.instruction_sets()[0] == "neon") == on_arm

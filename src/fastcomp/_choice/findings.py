@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -27,8 +28,12 @@ WARNED = SEARCH_CODES | {
     "numbers_as_levels",
     "model_columns",
     "few_groups",
+    "noisy_effects",
+    "out_of_range",
+    "known_for_several",
 }
 NEARLY_EVERYONE = 0.95
+_ANOTHER_ANSWER = 0.1  # as a share of the recommendations, or in a standardised weight
 STATE_THEM = "state the weights, as in utility={outcome: weight, ...}"
 
 
@@ -52,8 +57,12 @@ def data_findings(analysis: Analysis) -> Iterator[Finding]:
     outcomes, data = analysis.predictions.policy.outcomes, analysis.outcome_data
     yield from outcomes.findings(data)
     features = encoder.features
-    unused = [features[j] for j in analysis.predictions.designs.full_basis.unused]
-    unused += [n for n, x in zip(encoder.names, encoder.levels, strict=True) if x and len(x) == 1]
+    # Columns often go missing together, and a lone value still tells who has it.
+    redundant = analysis.predictions.designs.full_basis.unused
+    unused = [features[j] for j in redundant if encoder.sources[j] not in encoder.flagged]
+    for source, levels in enumerate(encoder.levels):
+        if levels and len(levels) == 1 and source not in encoder.flagged:
+            unused.append(encoder.names[source])
     if unused:
         yield Finding(
             "dropped_columns",
@@ -121,8 +130,26 @@ def _rule_checks(analysis: Analysis) -> Checks:
     return Checks(raised(checks), figures)
 
 
+def _rival_findings(analysis: Analysis) -> Iterator[Finding]:
+    """Of outcome models that fit about as well, and give another answer."""
+    cohort, predictions = analysis.cohort, analysis.predictions
+    for rival in predictions.policy.outcomes.rivals(analysis.outcome_data):
+        settings = replace(analysis.settings, outcome_model=rival.choices).for_folds()
+        other = analysis.choice.fit(cohort, settings).predictions
+        changed = cohort.mean(other.recommended != predictions.recommended)
+        moved = np.abs(cohort.mean(other.weights - predictions.weights)).max()
+        if max(changed, moved) > _ANOTHER_ANSWER:
+            yield Finding(
+                "model_tie",
+                f"{rival.description}, but it gives another answer: {changed:.0%} of "
+                f"recommendations change, and a standardised weight moves by {moved:.2f}. "
+                f"{rival.remedy}",
+            )
+
+
 def check_all(analysis: Analysis) -> Checks:
     """Every finding on these patients: of the data, the search, the choice model and the rule."""
     own, rule = analysis.choice.check(analysis), _rule_checks(analysis)
     findings = [*data_findings(analysis), *analysis.search_findings, *own.findings, *rule.findings]
+    findings += _rival_findings(analysis)
     return Checks(findings, {name: float(x) for name, x in (rule.figures | own.figures).items()})

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -115,4 +115,5 @@ def fit_rule(model: type[ChoiceModel], cohort: Cohort, settings: Settings) -> Fi
         **quartiles,
     )
     findings = tuple(check_all(analysis).findings)
+    policy = replace(policy, outcomes=policy.outcomes.described(analysis.outcome_data))
     return FittedRule(settings, cohort.schema, policy, choice, training, findings)

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 from fastcomp._choice.intervals import ConstantIntervals
 from fastcomp._choice.patient_intervals import PatientIntervals
@@ -18,6 +19,8 @@ from fastcomp._engine.logit_records import LogitSolution
 from fastcomp._outcomes.interface import OutcomeData
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.cautions import Finding
+
+Found = TypeVar("Found")
 
 
 @dataclass(frozen=True)
@@ -36,11 +39,19 @@ class Analysis:
         """Every covariate, orthonormal."""
         return self.predictions.designs[self.predictions.designs.full_basis]
 
-    @property
+    @cached_property
     def outcome_data(self) -> OutcomeData:
-        return self.settings.outcome_data(
-            self.cohort, self.predictions.designs, self.predictions.policy.scales
+        designs, scales = self.predictions.designs, self.predictions.policy.scales
+        return replace(
+            self.settings.outcome_data(self.cohort, designs, scales), fitting=self.fitting
         )
+
+    def once(self, work: Callable[[Analysis], Found]) -> Found:
+        """`work(self)`, which is kept for the next caller."""
+        kept = vars(self).setdefault("_kept", {})
+        if work not in kept:
+            kept[work] = work(self)
+        return kept[work]
 
     @property
     def refits_in_kernel(self) -> bool:

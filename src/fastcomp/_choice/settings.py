@@ -60,7 +60,7 @@ class Settings:
                 "lower_is_better", [lower] if np.isscalar(lower) else lower
             ),
             outcome_model=copy.deepcopy(given["outcome_model"]),
-            missing=one_of("missing", given["missing"], ("raise", "drop")),
+            missing=one_of("missing", given["missing"], ("raise", "drop", "fill")),
             backend=one_of("backend", given["backend"], BACKENDS),
             n_jobs=None if given["n_jobs"] is None else int(given["n_jobs"]),
             random_state=resolve_seed(given["random_state"]),
@@ -88,7 +88,7 @@ class Settings:
 
     def outcome_data(self, cohort: Cohort, designs: Designs, scales: Floats) -> OutcomeData:
         choices = choices_by_outcome(self.outcome_model, cohort.schema.outcomes)
-        return OutcomeData(cohort, designs, scales, choices)
+        return OutcomeData(cohort, designs, scales, choices, self.backend, self.threads)
 
     @property
     def threads(self) -> int:

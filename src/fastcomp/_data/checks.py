@@ -19,14 +19,6 @@ _GLANCE = 128  # rows that usually settle a question about a column
 _ID_NAME = re.compile(r"(?i:(^|[\W_]|pt|pat|patient|subj|subject)id$|^unnamed: 0$)|[a-z]I[Dd]$")
 
 
-def dropped_rows_note(cohort: Cohort) -> list[str]:
-    if not cohort.n_dropped:
-        return []
-    words = f", counting the text {listing(cohort.missing_words)}" * bool(cohort.missing_words)
-    total = len(cohort.X) + cohort.n_dropped
-    return [f"Dropped {cohort.n_dropped} of {total} rows with missing values{words}."]
-
-
 def _fixed_in_some_arm(column: Floats, arms: Ints, n_arms: int) -> bool:
     by_arm = (column[arms == arm] for arm in range(n_arms))
     return not all(len(values) and np.ptp(values) for values in by_arm) and bool(np.ptp(column))
@@ -52,6 +44,9 @@ def terms_missing_an_arm(cohort: Cohort) -> list[str]:
             seen = np.zeros((len(levels), cohort.n_arms), dtype=int)
             seen[encoder.column(cohort.X, source).astype(np.intp), cohort.arms] = 1
             terms += [f"{name}[{levels[r]}]" for r in np.flatnonzero(np.ptp(seen, axis=1))]
+    for j in encoder.flags:
+        if _fixed_in_some_arm(cohort.X[:, j], cohort.arms, cohort.n_arms):
+            terms.append(encoder.features[j])
     return terms
 
 
@@ -132,8 +127,16 @@ def _numbers_as_levels(cohort: Cohort) -> Iterator[Finding]:
 
 def column_findings(cohort: Cohort) -> Iterator[Finding]:
     encoder = cohort.schema.encoder
-    for note in dropped_rows_note(cohort):
-        yield Finding("dropped_rows", note)
+    if cohort.n_dropped:
+        yield Finding("dropped_rows", cohort.dropped_note)
+    gaps = [(encoder.gaps(cohort.X, j).sum(), encoder.names[j]) for j in encoder.flagged]
+    if filled := [f"{name!r} has {count:,}" for count, name in sorted(gaps, reverse=True) if count]:
+        yield Finding(
+            "filled_values",
+            f"Missing covariates were filled in and flagged: {'; '.join(filled[:8])}"
+            f"{'; and others' if len(filled) > 8 else ''}. If clinicians knew those values, they "
+            "are confounders that the flags only partly stand for.",
+        )
     for name, column in zip(encoder.features, cohort.X.T, strict=True):
         if _looks_like_id(name, column, len(cohort.X) + cohort.n_dropped):
             yield Finding(

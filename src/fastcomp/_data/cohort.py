@@ -29,6 +29,10 @@ class Schema:
         features = self.encoder.features
         return ["intercept", *(features[j] for j in columns)]
 
+    def with_outcomes(self, columns: Sequence[int]) -> Schema:
+        names = tuple(self.outcomes[k] for k in columns)
+        return replace(self, outcomes=names, signs=self.signs[list(columns)])
+
     def arm_labels(self, arms: Ints) -> np.ndarray:
         labels = self.arm_originals or self.arms
         array = np.array(labels)
@@ -46,7 +50,7 @@ class Cohort:
     outcomes: Floats  # in the user's units and direction; column-major, for quick reductions
     rows: Ints | None = None  # their positions in the user's data, if some were left out
     n_dropped: int = 0
-    missing_words: tuple[str, ...] = ()  # text that was taken as missing
+    dropped_note: str = ""  # says how many rows were dropped, and for which columns
     weights: Floats | None = None
     weight_unit: float = 1.0  # what the user's sample weights were divided by
     groups: Ints | None = None  # numbered from zero
@@ -86,9 +90,8 @@ class Cohort:
         )
 
     def with_outcomes(self, columns: Sequence[int]) -> Cohort:
-        names, kept = tuple(self.schema.outcomes[k] for k in columns), list(columns)
-        schema = replace(self.schema, outcomes=names, signs=self.schema.signs[kept])
-        return replace(self, schema=schema, outcomes=self.outcomes.T[kept].T)
+        outcomes = self.outcomes.T[list(columns)].T
+        return replace(self, schema=self.schema.with_outcomes(columns), outcomes=outcomes)
 
     def mean(self, values: np.ndarray) -> Any:
         """Of (n,) or (n, m) over patients, with their sample weights."""

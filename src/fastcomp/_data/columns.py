@@ -56,6 +56,11 @@ class Column:
     def missing(self) -> Bools:
         return np.isnan(self.values)
 
+    @property
+    def observed(self) -> Column:
+        missing = self.missing
+        return self.take(~missing) if missing.any() else self
+
     def take(self, rows: Bools) -> Column:
         return replace(self, values=self.values[rows])
 
@@ -79,7 +84,8 @@ class Column:
             return self.values
         if not all(map(is_number, self.labels)):
             return None
-        return np.array([float(label) for label in self.labels])[self.values.astype(np.intp)]
+        numbers = np.array([*map(float, self.labels), np.nan])
+        return numbers[np.nan_to_num(self.values, nan=-1).astype(np.intp)]
 
 
 def is_number(label: Label) -> bool:

@@ -12,17 +12,30 @@ from fastcomp._data.encoding import Encoder
 from fastcomp._runtime.arrays import Floats
 
 
-def _own_column(encoder: Encoder, X: Floats, source: int) -> np.ndarray:
+def _own_column(encoder: Encoder, X: Floats, source: int, keep_gaps: bool) -> np.ndarray:
     values, kind = encoder.column(X, source), encoder.kinds[source]
+    gaps = encoder.gaps(X, source) & keep_gaps
     if encoder.levels[source] is not None:
-        return np.array(encoder.originals[source], dtype=object)[values.astype(np.intp)]
+        blank = None if encoder.container in ("polars", "pyarrow") else np.nan
+        labels = np.array([*encoder.originals[source], blank], dtype=object)
+        return labels[np.where(gaps, -1, values.astype(np.intp))]
+    if source in encoder.flagged:  # one type, whether or not these rows have gaps
+        return np.where(gaps, np.nan, values)
     converted = values.astype(kind)
     return converted if (converted == values).all() else values
 
 
-def decode(encoder: Encoder, X: Floats) -> Any:
+def with_gaps(encoder: Encoder, X: Floats) -> Floats:
+    """The encoded columns, with NaN for what was filled in and without the flags."""
+    X = X.copy()
+    for source in encoder.flagged:
+        X[encoder.gaps(X, source), encoder.own_features(source)] = np.nan
+    return np.delete(X, encoder.flags, axis=1)
+
+
+def decode(encoder: Encoder, X: Floats, keep_gaps: bool = False) -> Any:
     """A new table, which a model may change as it likes. A dictionary becomes a pandas frame."""
-    columns = {name: _own_column(encoder, X, j) for j, name in enumerate(encoder.names)}
+    columns = {name: _own_column(encoder, X, j, keep_gaps) for j, name in enumerate(encoder.names)}
     declared = {
         name: levels
         for name, kind, levels in zip(encoder.names, encoder.kinds, encoder.originals, strict=True)

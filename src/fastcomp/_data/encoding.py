@@ -6,7 +6,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,7 @@ import numpy as np
 
 from fastcomp._data.columns import Column, Label, Reading, is_number
 from fastcomp._data.tables import Columns
-from fastcomp._runtime.arrays import Floats
+from fastcomp._runtime.arrays import Bools, Floats, Ints
 from fastcomp._runtime.cautions import listing
 from fastcomp._runtime.limits import MAX_DATA, check_fits
 
@@ -70,7 +70,9 @@ def reject_variant_spellings(name: str, labels: Sequence[Label]) -> None:
 
 
 def _not_numbers(column: Column, advice: str) -> ValueError:
-    labels = [x for x in column.as_labels()[0] if _from_text(x) is None] or column.as_labels()[0]
+    labels = [
+        x for x in column.observed.as_labels()[0] if _from_text(x) is None
+    ] or column.observed.as_labels()[0]
     return ValueError(
         f"Column {column.name!r} should hold numbers but has text such as {listing(labels, 3)}. "
         f"Convert it to numbers (with a point for decimals and no units){advice}."
@@ -88,7 +90,7 @@ def _finite_numbers(column: Column, advice: str = "") -> Floats:
     values = column.as_numbers()
     if values is None:
         raise _not_numbers(column, advice)
-    if len(values) and not -1e100 < values.min() <= values.max() < 1e100:
+    if (np.abs(values) >= 1e100).any():
         raise ValueError(
             f"Column {column.name!r} has infinite or enormous values, first in row "
             f"{np.argmax(np.abs(values) >= 1e100)}. Correct them, or mark them as missing."
@@ -179,9 +181,22 @@ def _unseen(name: str, label: Label, levels: tuple[Label, ...]) -> ValueError:
     )
 
 
+def _ranks(column: Column, levels: tuple[Label, ...]) -> Ints:
+    labels, codes = column.as_labels()
+    position: dict[Label, int] = {str(level): rank for rank, level in enumerate(levels)}
+    position |= {level: rank for rank, level in enumerate(levels)}
+    ranks = [position.get(x, position.get(str(x), position.get(_as_text(x), -1))) for x in labels]
+    if -1 in ranks:
+        raise _unseen(column.name, labels[ranks.index(-1)], levels)
+    return np.array(ranks, dtype=np.int64)[codes]
+
+
 @dataclass(frozen=True)
 class Encoder:
-    """Numbers pass through. A categorical column becomes indicators of all but its first level."""
+    """Numbers pass through. A categorical column becomes indicators of all but its first level.
+
+    A column that had gaps to fill is followed by one more feature, which flags them.
+    """
 
     names: tuple[str, ...]
     levels: tuple[tuple[Label, ...] | None, ...]
@@ -190,10 +205,12 @@ class Encoder:
     originals: tuple[tuple[Any, ...], ...] = ()
     kinds: tuple[str, ...] = ()  # "category", "str", "float", "int" or "bool"
     container: str = "array"
+    fills: tuple[float, ...] = ()  # for each column's gaps: its mean, or its commonest level's rank
+    flagged: tuple[int, ...] = ()  # the columns whose gaps have a flag
 
     @classmethod
     def learn(cls, table: Columns) -> Encoder:
-        levels = tuple(map(_learn_levels, table.columns))
+        levels = tuple(_learn_levels(column.observed) for column in table.columns)
         pairs = list(zip(table.columns, levels, strict=True))
         originals = tuple(tuple(map(column.original, own or ())) for column, own in pairs)
         kinds = tuple(
@@ -206,28 +223,57 @@ class Encoder:
         )
         return cls(tuple(table.names), levels, table.named, originals, kinds, table.container)
 
+    def filling(self, table: Columns, weights: Floats | None) -> Encoder:
+        """The same encoder, but filling gaps in as this table's values suggest."""
+        fills = []
+        for column, levels in zip(table.columns, self.levels, strict=True):
+            mass = None if weights is None else weights[~column.missing]
+            if levels is None:
+                fills.append(
+                    float(np.average(_finite_numbers(column)[~column.missing], weights=mass))
+                )
+            else:
+                fills.append(float(np.bincount(column.observed.as_labels()[1], mass).argmax()))
+        flagged = tuple(j for j, column in enumerate(table.columns) if column.missing.any())
+        return replace(self, fills=tuple(fills), flagged=flagged)
+
     @property
     def readings(self) -> list[Reading]:
         return [Reading(levels is not None, levels or ()) for levels in self.levels]
 
-    def column(self, X: Floats, source: int) -> Floats:
-        """One of the user's columns: its numbers, or the ranks of its levels."""
+    def own_features(self, source: int) -> slice:
+        """Those of one of the user's columns, without its flag."""
         first, last = np.searchsorted(self.sources, [source, source + 1])
-        return X[:, first:last] @ np.arange(1.0, 1 + last - first)
+        return slice(first, last - (source in self.flagged))
+
+    def column(self, X: Floats, source: int) -> Floats:
+        """One of the user's columns: its numbers, or the ranks of its levels. Gaps are filled."""
+        own = X[:, self.own_features(source)]
+        return own @ np.arange(1.0, 1 + own.shape[1])
+
+    def gaps(self, X: Floats, source: int) -> Bools:
+        if source not in self.flagged:
+            return np.zeros(len(X), dtype=bool)
+        return X[:, self.own_features(source).stop] == 1
+
+    @property
+    def flags(self) -> list[int]:
+        """The features that flag gaps."""
+        return [int(self.own_features(source).stop) for source in self.flagged]
+
+    def _features_of(self, source: int) -> list[str]:
+        name, levels = self.names[source], self.levels[source]
+        own = [name] if levels is None else [f"{name}[{x}]" for x in levels[1:]]
+        return [*own, f"{name} is missing"] if source in self.flagged else own
 
     @cached_property
     def sources(self) -> list[int]:
         """The column that each feature comes from."""
-        widths = [1 if levels is None else len(levels) - 1 for levels in self.levels]
-        return [j for j, width in enumerate(widths) for _ in range(width)]
+        return [j for j in range(len(self.names)) for _ in self._features_of(j)]
 
     @property
     def features(self) -> list[str]:
-        return [
-            feature
-            for name, levels in zip(self.names, self.levels, strict=True)
-            for feature in ([name] if levels is None else [f"{name}[{x}]" for x in levels[1:]])
-        ]
+        return [feature for j in range(len(self.names)) for feature in self._features_of(j)]
 
     def select(self, choice: str | Sequence[Any], option: str) -> list[int]:
         """The features of the columns that `utility` or `accuracy` names."""
@@ -237,8 +283,9 @@ class Encoder:
         return [feature for feature, source in enumerate(self.sources) if source in chosen]
 
     def encode(self, table: Columns) -> Floats:
-        """`table` is aligned, and nothing in it is missing."""
-        if table.matrix is not None and not any(self.levels):
+        """`table` is aligned, and has no gaps unless this encoder fills them."""
+        filling = self.flagged or (self.fills and table.incomplete)
+        if table.matrix is not None and not (any(self.levels) or filling):
             if not -1e100 < table.matrix.min(initial=0) <= table.matrix.max(initial=0) < 1e100:
                 for column in table.columns:  # name the culprit
                     _finite_numbers(column)
@@ -249,22 +296,16 @@ class Encoder:
             "Group levels.",
             MAX_DATA,
         )
-        matrix, at = np.zeros((len(table), len(self.sources))), 0
-        for column, levels in zip(table.columns, self.levels, strict=True):
+        matrix = np.zeros((len(table), len(self.sources)))
+        for source, (column, levels) in enumerate(zip(table.columns, self.levels, strict=True)):
             require_usable(column, "Covariate")
+            own, gaps = self.own_features(source), column.missing
+            values = np.full(len(table), self.fills[source] if self.fills else 0.0)
             if levels is None:
-                matrix[:, at] = _finite_numbers(column)
-                at += 1
-                continue
-            labels, codes = column.as_labels()
-            position: dict[Label, int] = {str(level): rank for rank, level in enumerate(levels)}
-            position |= {level: rank for rank, level in enumerate(levels)}
-            ranks = [
-                position.get(x, position.get(str(x), position.get(_as_text(x), -1))) for x in labels
-            ]
-            if -1 in ranks:
-                raise _unseen(column.name, labels[ranks.index(-1)], levels)
-            rank = np.array(ranks, dtype=np.intp)[codes]
-            matrix[rank > 0, at + rank[rank > 0] - 1] = 1
-            at += len(levels) - 1
+                matrix[:, own.start] = np.where(gaps, values, _finite_numbers(column))
+            else:
+                values[~gaps] = _ranks(column.observed, levels)
+                matrix[values > 0, own.start + values[values > 0].astype(np.intp) - 1] = 1
+            if source in self.flagged:
+                matrix[:, own.stop] = gaps
         return matrix

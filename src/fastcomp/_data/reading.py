@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -51,24 +53,53 @@ def read_covariates(X: Any, encoder: Encoder) -> Floats:
     if not source.named and np.ndim(X) == 1 and len(encoder.names) > 1:
         source = find_columns([list(X)] if len(X) else np.zeros((0, len(encoder.names))), "X", "x")
     table = _fitted_columns(source, encoder.names, encoder.named).read(encoder.readings)
-    require_complete(table.incomplete, "Fill them in, or leave those rows out.")
+    if not encoder.fills:
+        require_complete(
+            table.incomplete, 'Fill them in, leave those rows out, or fit with missing="fill".'
+        )
+    return _encode(encoder, table)
+
+
+def _encode(encoder: Encoder, table: Columns) -> Floats:
+    flagged = {encoder.names[source] for source in encoder.flagged}
+    if encoder.fills and (new := [x for x in table.incomplete if x.name not in flagged]):
+        warn(
+            f"Values are missing in columns that were complete when the rule was fitted: "
+            f"{_describe_gaps(new)}. They are taken to be the mean, or the commonest level."
+        )
     return encoder.encode(table)
 
 
-def require_complete(incomplete: list[Column], remedy: str) -> None:
-    def describe(column: Column) -> str:
-        words = f", counting the text {listing(column.missing_words)}" * bool(column.missing_words)
-        return (
-            f"{column.name!r} has {column.missing.sum()}, first in row "
-            f"{column.missing.argmax()}{words}"
-        )
+def _describe_gaps(incomplete: list[Column]) -> str:
+    """The emptiest columns first."""
 
+    def describe(column: Column) -> str:
+        text = f"{column.name!r} has {column.missing.sum()}, first in row {column.missing.argmax()}"
+        if column.missing_words:
+            text += f", counting the text {listing(column.missing_words)}"
+        return text
+
+    ordered = sorted(incomplete, key=lambda column: -column.missing.sum())
+    others = f"; and {len(ordered) - 8} more columns" if len(ordered) > 8 else ""
+    return "; ".join(map(describe, ordered[:8])) + others
+
+
+@contextmanager
+def mentioning(dropped_note: str) -> Iterator[None]:
+    """Dropping rows may be what caused an error within, so its message says that some were."""
+    try:
+        yield
+    except ValueError as error:
+        if dropped_note and type(error) is ValueError and dropped_note not in str(error):
+            error.args = (f"{error} {dropped_note}",)
+        raise
+
+
+def require_complete(incomplete: list[Column], remedy: str) -> None:
     if incomplete:
         if any(column.missing_words for column in incomplete):
             remedy += " If that text is a real level, rename it or make the column categorical."
-        raise ValueError(
-            f"There are missing values: {'; '.join(map(describe, incomplete[:8]))}. {remedy}"
-        )
+        raise ValueError(f"There are missing values: {_describe_gaps(incomplete)}. {remedy}")
 
 
 def check_pairing(tables: dict[str, Columns]) -> None:
@@ -128,6 +159,10 @@ def _check_roles(cohort: Cohort) -> None:
     for feature, target in np.argwhere(products**2 > (1 - 1e-10) * bound):
         name = schema.encoder.names[schema.encoder.sources[feature]]
         role = f"the outcome {schema.outcomes[target - 1]!r}" if target else "the treatment"
+        if feature in schema.encoder.flags:
+            raise ValueError(
+                f"Whether column {name!r} of X is missing tells {role}. Drop it from X."
+            )
         raise ValueError(f"Column {name!r} of X is {role}. Drop it from X.")
 
 
@@ -194,6 +229,8 @@ def _learn_schema(
     results: Columns,
     lower_is_better: tuple[Any, ...],
 ) -> Schema:
+    if empty := [column.name for column in covariates.incomplete if column.missing.all()]:
+        raise ValueError(f"Every value of {listing(empty)} in X is missing. Drop it from X.")
     signs = np.ones(len(results.columns))
     signs[locate(lower_is_better, results.names, "lower_is_better")] = -1
     encoder, originals = Encoder.learn(covariates), tuple(map(treatment.original, arms))
@@ -210,9 +247,19 @@ def read_cohort(
     """With a `schema`, the data must have the columns and arms that it was learned from."""
     tables = _read_tables(data, schema)
     covariates, arms, results = main = [tables[role] for role in ("X", "treatment", "outcomes")]
-    gaps = [column for table in main for column in table.incomplete]
+    needed = (arms, results) if missing == "fill" else main
+    gaps = [column for table in needed for column in table.incomplete]
+    if empty := [column.name for column in gaps if column.missing.all()]:
+        raise ValueError(
+            f"Every value of {listing(empty)} is missing, so no row is complete. Drop it, or check "
+            "how it was read."
+        )
     if missing == "raise":
-        require_complete(gaps, 'Fill them in, or pass missing="drop" to leave those rows out.')
+        require_complete(
+            gaps,
+            'Fill them in, pass missing="fill" to have covariates filled in and flagged, or pass '
+            'missing="drop" to leave those rows out.',
+        )
     kept = np.ones(len(arms), dtype=bool)
     for column in gaps:
         kept &= ~column.missing
@@ -225,25 +272,38 @@ def read_cohort(
             unit = float(weights.mean())
             weights = weights / unit
     if not kept.any():
-        require_complete(gaps, "No row is complete. Drop the emptiest columns.")
+        require_complete(
+            gaps, 'No row is complete. Drop the emptiest columns, or use missing="fill".'
+        )
         raise ValueError("The data have no rows.")
-    if "groups" in tables:
-        groups = _read_groups(tables["groups"].columns[0], kept)
-    if not kept.all():
-        covariates, arms, results = (table.take(kept) for table in main)
-    labels, received = _read_arms(arms.columns[0], schema.arms if schema else None)
-    schema = schema or _learn_schema(covariates, arms.columns[0], labels, results, lower_is_better)
-    cohort = Cohort(
-        schema,
-        schema.encoder.encode(covariates),
-        received,
-        np.array([outcome_numbers(column) for column in results.columns]).T,
-        rows=None if kept.all() else np.flatnonzero(kept),
-        n_dropped=n_dropped,
-        missing_words=tuple(sorted({word for column in gaps for word in column.missing_words})),
-        weights=weights,
-        weight_unit=unit,
-        groups=groups,
-    )
-    _check_roles(cohort)
+    note = ""
+    if n_dropped:
+        note = (
+            f"Dropped {n_dropped} of {len(kept)} rows with missing values: {_describe_gaps(gaps)}."
+        )
+        if missing == "drop" and covariates.incomplete:
+            note += ' With missing="fill", a row that lacks only covariates is kept.'
+    with mentioning(note):
+        if "groups" in tables:
+            groups = _read_groups(tables["groups"].columns[0], kept)
+        if not kept.all():
+            covariates, arms, results = (table.take(kept) for table in main)
+        labels, received = _read_arms(arms.columns[0], schema.arms if schema else None)
+        if schema is None:
+            schema = _learn_schema(covariates, arms.columns[0], labels, results, lower_is_better)
+            if missing == "fill":
+                schema = replace(schema, encoder=schema.encoder.filling(covariates, weights))
+        cohort = Cohort(
+            schema,
+            _encode(schema.encoder, covariates),
+            received,
+            np.array([outcome_numbers(column) for column in results.columns]).T,
+            rows=None if kept.all() else np.flatnonzero(kept),
+            n_dropped=n_dropped,
+            dropped_note=note,
+            weights=weights,
+            weight_unit=unit,
+            groups=groups,
+        )
+        _check_roles(cohort)
     return cohort

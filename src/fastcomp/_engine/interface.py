@@ -9,6 +9,7 @@ from typing import Protocol, cast
 import numpy as np
 
 from fastcomp._engine.logit_records import LogitProblem, LogitRefits, LogitSample, LogitSolution
+from fastcomp._engine.pooled_records import PooledProblem, PooledSolution
 from fastcomp._engine.threshold_records import (
     ChainFit,
     Generative,
@@ -81,8 +82,16 @@ class Engine(Protocol):
     ) -> LogitSolution: ...
 
     def refit_logit_each(
-        self, sample: LogitSample, ridges: Floats, centres: Floats, streams: Streams, threads: int
+        self,
+        sample: LogitSample,
+        ridges: Floats,
+        centres: Floats,
+        redrawn: Floats | None,
+        streams: Streams,
+        threads: int,
     ) -> LogitRefits: ...
+
+    def fit_pooled(self, problem: PooledProblem, threads: int) -> PooledSolution: ...
 
     def absolute_sums(
         self, loadings: Floats, terms: Floats, points: Floats, threads: int

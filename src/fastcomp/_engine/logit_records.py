@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastcomp._engine.pooled_records import LinkedMeans
 from fastcomp._engine.threshold_records import RefitRecord
 from fastcomp._runtime.arrays import Floats, Ints
 
@@ -83,6 +84,7 @@ class LogitSample:
     recommended: Ints
     scales: Floats
     stated: Floats | None  # weights that are not learned; the one attribute is then their utility
+    means: LinkedMeans | None = None  # for draws that come with their own coefficients
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fastcomp._runtime.arrays import Floats, row_blocks
+from fastcomp._runtime.arrays import Floats, Ints, row_blocks
 
 _WELL_APART = 1e-2  # share of a column's variance that earlier ones leave
 _COLLINEAR = 1e-6  # of a column's spread; wide enough for a copy rounded to single precision
@@ -48,6 +48,19 @@ class Basis:
     @property
     def unused(self) -> list[int]:
         return [self.columns[j] for j in np.flatnonzero(~self.transform.any(axis=1))]
+
+    def column_axes(self, sources: Sequence[int]) -> tuple[Floats, Ints]:
+        """Unit axes (q - 1, q - 1) on the design's slopes, and the user's column that each spans.
+
+        One column's axes are orthonormal, so that none of its levels is special.
+        """
+        used = self.transform.any(axis=1)
+        owners = np.array(sources, dtype=np.int64)[list(self.columns)][used]
+        axes = np.asarray(np.linalg.inv(self.transform[used]), np.float64)
+        axes /= np.linalg.norm(axes, axis=0)
+        for source in np.flatnonzero(np.bincount(owners) > 1):
+            axes[:, owners == source] = np.linalg.qr(axes[:, owners == source])[0]
+        return axes, owners
 
     def design(self, X: Floats) -> Floats:
         design = np.empty((len(X), self.size))

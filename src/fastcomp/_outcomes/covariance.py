@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastcomp._data.cohort import Cohort
-from fastcomp._outcomes.linear import arm_coding, normal_equations
+from fastcomp._outcomes.least_squares import arm_coding, normal_equations
 from fastcomp._runtime.arrays import Floats, Ints, row_blocks
 from fastcomp._runtime.limits import check_fits
 
@@ -40,6 +40,8 @@ class LinearError:
     coefficients: Floats
     covariance: Floats
     freedom: Floats  # (K,): Satterthwaite's, for each variance; few if a few residuals make it up
+    levers: Floats  # (arms, arms * q, q): from one arm's scores to the coefficients
+    residuals: Floats  # (n, K), times the sample weights
 
     @property
     def effects(self) -> Floats:
@@ -68,7 +70,6 @@ def linear_error(cohort: Cohort, design: Floats, scales: Floats) -> LinearError:
     inverse = np.zeros_like(gram)
     inverse[np.ix_(keep, keep)] = np.linalg.inv(gram[np.ix_(keep, keep)])
     coefficients = (inverse @ products).reshape(arms, q, size)
-    # From one arm's scores to the coefficients.
     levers = np.einsum("rjm,aj->arm", inverse.reshape(-1, arms, q), coding)
     residuals, meat = np.empty_like(outcomes), np.zeros((arms, q, size, arms, q, size))
     for arm in range(arms):
@@ -84,15 +85,16 @@ def linear_error(cohort: Cohort, design: Floats, scales: Floats) -> LinearError:
             np.einsum("mn,kl->mknl", shortfall, noise) * len(own) / max(1, len(own) - q)
         )
     residuals *= mass[:, None]
-    _add_scores(meat, cohort, design, residuals)
+    add_scores(meat, cohort, design, residuals)
     lever = levers.transpose(1, 0, 2).reshape(arms * q, -1)
     half = (lever @ meat.reshape(arms * q, -1)).reshape(-1, arms * q, size)
     squares = residuals**2 + 1e-100
     freedom = 2 * squares.sum(axis=0) ** 2 / np.einsum("ik,ik->k", squares, squares)
-    return LinearError(coefficients, (lever @ half).reshape(meat.shape), freedom)
+    return LinearError(coefficients, (lever @ half).reshape(meat.shape), freedom, levers, residuals)
 
 
-def _add_scores(meat: Floats, cohort: Cohort, design: Floats, residuals: Floats) -> None:
+def add_scores(meat: Floats, cohort: Cohort, design: Floats, residuals: Floats) -> None:
+    """Add the covariance of each arm's scores to `meat` (arms, q, K, arms, q, K)."""
     arms, q, size = meat.shape[:3]
 
     def products(rows: Ints) -> Floats:

@@ -9,9 +9,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from fastcomp._data.cohort import Cohort, assign_folds
+from fastcomp._data.cohort import Cohort
 from fastcomp._outcomes.basis import Designs
-from fastcomp._outcomes.interface import OutcomeData, OutcomeModel
+from fastcomp._outcomes.interface import OutcomeData, OutcomeModel, held_out_fits
 from fastcomp._outcomes.user_models import (
     Feeding,
     first_that_works,
@@ -23,7 +23,6 @@ from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.cautions import Finding
 
 MOST_CLASSES = 20
-_FOLDS = 5
 
 
 @dataclass(frozen=True)
@@ -87,6 +86,8 @@ class CustomOutcomes(OutcomeModel):
 
     @classmethod
     def accepts(cls, choice: Any) -> bool:
+        if isinstance(choice, str):
+            raise TypeError(f'outcome_model must be None, "pooled" or a model, not {choice!r}.')
         require_estimator(choice, "outcome_model")
         return True
 
@@ -97,9 +98,11 @@ class CustomOutcomes(OutcomeModel):
 
         def fit_arms(k: int, feeding: Feeding) -> tuple[ArmModel, ...]:
             model = data.choices[k]
-            return tuple(
+            fits = tuple(
                 ArmModel.fit(seeded_copy(model, stream), feeding, arm, k) for arm in by_arm
             )
+            feeding.try_gaps(cohort.X, [fit.predict for fit in fits])
+            return fits
 
         fits = tuple(
             first_that_works(model, schema.encoder, partial(fit_arms, k))
@@ -122,9 +125,8 @@ class CustomOutcomes(OutcomeModel):
     def residuals(self, data: OutcomeData, stream: np.random.Generator) -> Floats:
         """Held-out ones, for a flexible model's own are too small."""
         cohort, residuals = data.cohort, data.observed
-        folds = assign_folds(cohort, _FOLDS, stream)
-        for held in (folds == fold for fold in range(_FOLDS)):
-            means = self.fit(data.take(~held), stream).means(Designs(cohort.X[held]))
+        for held, fit in held_out_fits(self, data, stream):
+            means = fit.means(Designs(cohort.X[held]))
             residuals[held] -= means[np.arange(len(means)), cohort.arms[held]]
         return residuals
 

@@ -3,17 +3,24 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from fastcomp._data.cohort import Cohort
+from fastcomp._data.cohort import Cohort, Schema, assign_folds
+from fastcomp._engine.pooled_records import LinkedMeans
 from fastcomp._outcomes.basis import Basis, Designs
+from fastcomp._outcomes.effect_error import Axes, EffectError, Instruments, regression_error
 from fastcomp._runtime.arrays import Bools, Floats, Ints
 from fastcomp._runtime.cautions import Finding
 from fastcomp._runtime.constants import ZERO_CONTRAST
+
+_FOLDS = 5
+_PATIENTS_FOR_A_SQUARE = 20  # in the smallest arm
 
 
 @dataclass(frozen=True)
@@ -24,6 +31,14 @@ class OutcomeData:
     designs: Designs
     scales: Floats  # (K,): what standardises each outcome
     choices: Sequence[Any]  # (K,): each outcome's entry of `outcome_model`
+    backend: str
+    threads: int
+    fitting: bool = False  # the model has just been fitted to these very patients
+
+    @property
+    def design(self) -> Floats:
+        """Every covariate, orthonormal."""
+        return self.designs[self.designs.full_basis]
 
     @property
     def factors(self) -> Floats:
@@ -34,14 +49,21 @@ class OutcomeData:
         """(n, K): standardised, and turned so that higher is better."""
         return self.cohort.outcomes * self.factors
 
+    @cached_property
+    def kept(self) -> dict[Any, Any]:
+        """What a model has worked out on these patients, for its next caller."""
+        return {}
+
     def select(self, columns: Sequence[int]) -> OutcomeData:
         """With these outcomes alone."""
         if len(columns) == len(self.scales):
             return self
-        cohort, scales = self.cohort.with_outcomes(columns), self.scales[list(columns)]
-        return replace(
-            self, cohort=cohort, scales=scales, choices=[self.choices[k] for k in columns]
-        )
+        if (key := tuple(columns)) not in self.kept:
+            cohort, choices = self.cohort.with_outcomes(key), [self.choices[k] for k in key]
+            self.kept[key] = replace(
+                self, cohort=cohort, scales=self.scales[list(key)], choices=choices
+            )
+        return self.kept[key]
 
     def take(self, rows: Bools | Ints) -> OutcomeData:
         cohort = self.cohort.take(rows)
@@ -51,6 +73,39 @@ class OutcomeData:
 class EffectLines(NamedTuple):
     basis: Basis
     coefficients: Floats  # (arms - 1, q, K): of each later arm's contrasts with the first
+
+
+class NormalDraws(NamedTuple):
+    """A normal approximation to the posterior of a model's coefficients (arms, K, q)."""
+
+    means: LinkedMeans
+    centre: Floats
+    root: Floats  # symmetric; its square is their covariance, once they are flattened
+
+    def draw(self, stream: np.random.Generator) -> Floats:
+        errors = self.root @ stream.standard_normal(len(self.root))
+        return self.centre + errors.reshape(self.centre.shape)
+
+
+class Rival(NamedTuple):
+    """Another way to model the outcomes, which fits them about as well."""
+
+    choices: list[Any]
+    description: str
+    remedy: str
+
+
+class BorrowedEffect(NamedTuple):
+    label: str
+    stated: Sequence[float]  # the estimate, and its 95% interval
+    own: Sequence[float]
+    pvalue: float  # for the hypothesis that both estimate one effect
+
+
+class Report(NamedTuple):
+    title: str
+    headers: list[str]
+    rows: list[Any]
 
 
 def drop_rounding(contrasts: Floats) -> Floats:
@@ -113,6 +168,35 @@ class OutcomeModel(ABC):
     def residuals(self, data: OutcomeData, stream: np.random.Generator) -> Floats:
         """(n, K), as large as new patients' would be. A bootstrap simulates outcomes from them."""
 
+    def instruments(self, data: OutcomeData, stream: np.random.Generator) -> Instruments:
+        """Functions of the covariates that its effects follow, where lines cannot."""
+        n, arms = len(data.cohort.X), data.cohort.n_arms
+        columns = np.zeros((n, 0)) if self.lines() else curved_columns(self, data, stream)
+        return Instruments(columns, np.zeros((n, arms - 1, 0)))
+
+    def effect_error(self, data: OutcomeData, axes: Axes) -> EffectError:
+        """A model with no error of its own takes that of a regression on its instruments."""
+        return regression_error(data.cohort, data.scales, axes)
+
+    def normal_draws(self, data: OutcomeData) -> NormalDraws | None:
+        """On `data.design`. Where it has them, a bootstrap of the choices need not refit it."""
+        return None
+
+    def described(self, data: OutcomeData) -> Self:
+        """With what `reports` needs, which is too dear to work out in every refit."""
+        return self
+
+    def reports(self, schema: Schema) -> list[Report]:
+        """Tables for the rule's summary."""
+        return []
+
+    def borrowed_effects(self, data: OutcomeData) -> list[BorrowedEffect]:
+        """The effects that it took from elsewhere, beside these patients' own."""
+        return []
+
+    def rivals(self, data: OutcomeData) -> list[Rival]:
+        return []
+
     def findings(self, data: OutcomeData) -> list[Finding]:
         """Reasons to doubt this model on these patients."""
         return []
@@ -120,3 +204,36 @@ class OutcomeModel(ABC):
     def unestimated(self, data: OutcomeData) -> list[str]:
         """The terms along which the data could not tell how some arm's effect changes."""
         return []
+
+
+def held_out_fits(
+    model: OutcomeModel, data: OutcomeData, stream: np.random.Generator
+) -> Iterator[tuple[Bools, OutcomeModel]]:
+    """Each fold's rows, and the model as fitted without them."""
+    folds = assign_folds(data.cohort, _FOLDS, stream)
+    for held in (folds == fold for fold in range(_FOLDS)):
+        yield held, model.fit(data.take(~held), stream)
+
+
+def curved_columns(model: OutcomeModel, data: OutcomeData, stream: np.random.Generator) -> Floats:
+    """The covariates' squares, and what a line leaves of the model's means, as room allows.
+
+    The means are held out, or they would follow the very noise that they are to measure.
+    """
+    cohort, design = data.cohort, data.design
+    smallest, columns = np.bincount(cohort.arms).min(), [np.zeros((len(design), 0))]
+
+    def curves_of(fit: OutcomeModel) -> Floats:
+        means = fit.means(Designs(cohort.X)).reshape(len(design), -1)
+        rest = means - design @ ((design.T * cohort.shares) @ means)
+        return rest * (cohort.spread(rest) > 1e-7)
+
+    if smallest > _PATIENTS_FOR_A_SQUARE * design.shape[1]:
+        columns.append((cohort.X - cohort.mean(cohort.X)) ** 2)
+    curves = curves_of(model)
+    if curves.any() and smallest > 2 * (design.shape[1] + curves.shape[1]):
+        with suppress(ValueError):  # a fold can be too small for the model, or lack a level
+            for held, fit in held_out_fits(model, data, stream):
+                curves[held] = curves_of(fit)[held]
+            columns.append(curves)
+    return np.hstack(columns)

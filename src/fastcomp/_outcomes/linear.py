@@ -9,41 +9,29 @@ import numpy as np
 
 from fastcomp._outcomes.basis import Basis, Designs
 from fastcomp._outcomes.interface import EffectLines, OutcomeData, OutcomeModel, drop_rounding
-from fastcomp._runtime.arrays import Bools, Floats, Ints, independent_columns, row_blocks
-from fastcomp._runtime.constants import SPANNED_OUTCOME_TERM
+from fastcomp._outcomes.least_squares import arm_coding, arm_means, arm_sums, normal_equations
+from fastcomp._runtime.arrays import (
+    Floats,
+    inverse_root,
+)
+from fastcomp._runtime.cautions import Finding, listing
+
+_MOSTLY_NOISE = 0.5  # of the variance of an effect over the patients
+_PLAINLY_SIGNAL = 0.02  # a share of noise that no imbalance between the arms would raise that far
+_OUT_OF_RANGE = 0.02  # of the patients
+_PILED = 0.05  # share of the patients at an outcome's extreme, which makes that a true limit
+_USE_POOLED = 'Use outcome_model="pooled", which'
 
 
-def arm_coding(n_arms: int) -> Floats:
-    """Row a is 1, then +1 or -1 for whether a is each arm after the first."""
-    coding = 2 * np.eye(n_arms) - 1
-    coding[:, 0] = 1
-    return coding
-
-
-def normal_equations(
-    design: Floats, arms: Ints, n_arms: int, outcomes: Floats, weights: Floats | None = None
-) -> tuple[Floats, Floats, Bools]:
-    """For the design times each column of the arms' coding: the Gram matrix, its products with
-    the outcomes, and which terms the data can tell apart."""
-    q, coding = design.shape[1], arm_coding(n_arms)
-    grams, products = np.zeros((n_arms, q, q)), np.zeros((n_arms, q, outcomes.shape[1]))
-    for rows in row_blocks(len(design)):
-        for arm in range(n_arms):
-            own = np.flatnonzero(arms[rows] == arm)
-            block = design[rows].take(own, axis=0)
-            weighted = block if weights is None else block * weights[rows][own, None]
-            grams[arm] += weighted.T @ block
-            products[arm] += (outcomes[rows].T.take(own, axis=1) @ weighted).T
-    gram = np.einsum("aj,al,amn->jmln", coding, coding, grams).reshape(n_arms * q, -1)
-    right = np.einsum("aj,amk->jmk", coding, products).reshape(n_arms * q, -1)
-    return gram, right, independent_columns(gram, SPANNED_OUTCOME_TERM)
-
-
-def arm_means(design: Floats, coefficients: Floats) -> Floats:
-    """(n, arms, K)."""
-    n_arms, q, size = coefficients.shape
-    by_arm = np.einsum("aj,jmk->mak", arm_coding(n_arms), coefficients)
-    return (design @ by_arm.reshape(q, -1)).reshape(len(design), n_arms, size)
+def _limits(outcome: Floats) -> tuple[float, float]:
+    """What the outcome cannot go beyond, as far as its values show. A long tail is no limit."""
+    least, most = outcome.min(), outcome.max()
+    at_least, at_most = np.count_nonzero(outcome == least), np.count_nonzero(outcome == most)
+    if at_least + at_most == len(outcome):
+        return least, most
+    piled = max(5, _PILED * len(outcome))
+    low = least if at_least > piled else 0 if least >= 0 else -np.inf
+    return low, most if at_most > piled else 0 if most <= 0 else np.inf
 
 
 @dataclass(frozen=True)
@@ -92,8 +80,56 @@ class LinearOutcomes(OutcomeModel):
         residuals = data.observed - self.means(data.designs)[np.arange(len(arms)), arms]
         return residuals * np.sqrt(counts / np.maximum(counts - self.basis.size, 1))[arms, None]
 
+    def _noise_shares(self, data: OutcomeData, by_arm: Floats) -> Floats:
+        """(K,): how much of the effects' variance between patients noise alone would give."""
+        cohort, design, size = data.cohort, data.designs[self.basis], self.basis.size
+        coefficients = np.tensordot(arm_coding(cohort.n_arms), self.coefficients, 1)[:, 1:]
+        variation = np.var(coefficients, axis=0, ddof=1).sum(axis=0) + 1e-18
+        members = cohort.mass * (cohort.arms == np.arange(cohort.n_arms)[:, None])
+        totals = members.sum(axis=1)
+        counts = totals**2 / np.einsum("ai,ai->a", members, members)
+        residuals = data.observed.T[:, None] - by_arm
+        noise = np.einsum("kai,kai,ai->ak", residuals, residuals, members)
+        noise /= (totals * np.maximum(counts - size, 1))[:, None]
+        traces = np.full(cohort.n_arms, size - 1.0)  # were the arms' covariates alike
+        if (traces @ noise / cohort.n_arms > _PLAINLY_SIGNAL * variation).any():
+            grams = arm_sums(design, cohort.arms, cohort.n_arms, data.observed, cohort.weights)[0]
+            traces = totals * [np.sum(inverse_root(gram)[:, 1:] ** 2) for gram in grams]
+        return traces @ noise / cohort.n_arms / variation
+
+    def findings(self, data: OutcomeData) -> list[Finding]:
+        cohort, names, findings = data.cohort, data.cohort.schema.outcomes, []
+        coded = np.tensordot(arm_coding(cohort.n_arms), self.coefficients, 1).transpose(2, 0, 1)
+        by_arm = (
+            coded @ data.designs[self.basis].T
+        )  # (K, arms, n), for NumPy is slow along short rows
+        shares = self._noise_shares(data, by_arm)
+        if noisy := [
+            name for name, share in zip(names, shares, strict=True) if share > _MOSTLY_NOISE
+        ]:
+            message = (
+                f"How the effects on {listing(noisy)} differ between patients is mostly noise "
+                f"under least squares, and the rule follows that noise. {_USE_POOLED} shrinks it."
+            )
+            findings.append(Finding("noisy_effects", message))
+        beyond = []
+        for name, means, outcome in zip(names, by_arm, data.observed.T, strict=True):
+            low, high = _limits(outcome)
+            share = cohort.mean(
+                (means.min(axis=0) < low - 1e-6) | (means.max(axis=0) > high + 1e-6)
+            )
+            if share > _OUT_OF_RANGE:
+                beyond.append(f"{name!r} for {share:.0%} of patients")
+        if beyond:
+            message = (
+                f"Least squares predicts means outside the range of {', and of '.join(beyond)}. "
+                f"{_USE_POOLED} can keep a risk or a cost within its range."
+            )
+            findings.append(Finding("out_of_range", message))
+        return findings
+
     def unestimated(self, data: OutcomeData) -> list[str]:
-        if self.coefficients[1:].all():
+        if data.fitting and self.coefficients[1:].all():
             return []
         cohort, unused = data.cohort, self.basis.unused
         keep = normal_equations(

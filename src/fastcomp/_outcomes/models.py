@@ -8,16 +8,28 @@ from typing import Any
 
 import numpy as np
 
+from fastcomp._data.cohort import Schema
 from fastcomp._data.encoding import locate
 from fastcomp._outcomes.basis import Designs
 from fastcomp._outcomes.custom import CustomOutcomes
-from fastcomp._outcomes.interface import EffectLines, OutcomeData, OutcomeModel, contrasts_of
+from fastcomp._outcomes.effect_error import Axes, EffectError, Instruments, join_errors
+from fastcomp._outcomes.interface import (
+    BorrowedEffect,
+    EffectLines,
+    NormalDraws,
+    OutcomeData,
+    OutcomeModel,
+    Report,
+    Rival,
+    contrasts_of,
+)
 from fastcomp._outcomes.linear import LinearOutcomes
-from fastcomp._runtime.arrays import Floats
+from fastcomp._outcomes.pooled.model import PooledOutcomes
+from fastcomp._runtime.arrays import Floats, Ints
 from fastcomp._runtime.cautions import Finding, listing
 
 # An outcome gets the first of these that accepts its entry of `outcome_model`.
-KINDS: tuple[type[OutcomeModel], ...] = (LinearOutcomes, CustomOutcomes)
+KINDS: tuple[type[OutcomeModel], ...] = (LinearOutcomes, PooledOutcomes, CustomOutcomes)
 
 
 def choices_by_outcome(outcome_model: Any, names: Sequence[str]) -> list[Any]:
@@ -68,6 +80,11 @@ class OutcomeModels:
     def refits_in_kernel(self) -> bool:
         return all(part.refits_in_kernel for part in self.parts)
 
+    @property
+    def _order(self) -> Ints:
+        """Each outcome's place among the parts' outcomes."""
+        return np.argsort(np.concatenate(self.columns))
+
     def _each(self, data: OutcomeData) -> Iterator[tuple[OutcomeModel, OutcomeData]]:
         return zip(self.parts, map(data.select, self.columns), strict=True)
 
@@ -75,8 +92,7 @@ class OutcomeModels:
         """Along the last axis, in the outcomes' order."""
         if len(arrays) == 1:
             return arrays[0]
-        order = np.argsort(np.concatenate(self.columns))
-        return np.concatenate(arrays, axis=-1).take(order, axis=-1)
+        return np.concatenate(arrays, axis=-1).take(self._order, axis=-1)
 
     def refit(self, data: OutcomeData, stream: np.random.Generator) -> OutcomeModels:
         return replace(self, parts=tuple(part.refit(own, stream) for part, own in self._each(data)))
@@ -97,6 +113,35 @@ class OutcomeModels:
 
     def residuals(self, data: OutcomeData, stream: np.random.Generator) -> Floats:
         return self._join([part.residuals(own, stream) for part, own in self._each(data)])
+
+    def instruments(self, data: OutcomeData, stream: np.random.Generator) -> Instruments:
+        found = [part.instruments(own, stream) for part, own in self._each(data)]
+        return Instruments(*(np.concatenate(each, axis=-1) for each in zip(*found, strict=True)))
+
+    def effect_error(self, data: OutcomeData, axes: Axes) -> EffectError:
+        errors = [part.effect_error(own, axes) for part, own in self._each(data)]
+        return join_errors(data.cohort, errors, self._order)
+
+    def normal_draws(self, data: OutcomeData) -> NormalDraws | None:
+        return self.parts[0].normal_draws(data) if len(self.parts) == 1 else None
+
+    def described(self, data: OutcomeData) -> OutcomeModels:
+        return replace(self, parts=tuple(part.described(own) for part, own in self._each(data)))
+
+    def reports(self, schema: Schema) -> list[Report]:
+        pairs = zip(self.parts, self.columns, strict=True)
+        return [each for part, own in pairs for each in part.reports(schema.with_outcomes(own))]
+
+    def borrowed_effects(self, data: OutcomeData) -> list[BorrowedEffect]:
+        return [each for part, own in self._each(data) for each in part.borrowed_effects(own)]
+
+    def rivals(self, data: OutcomeData) -> Iterator[Rival]:
+        for part, columns in zip(self.parts, self.columns, strict=True):
+            for rival in part.rivals(data.select(columns)):
+                choices = dict(enumerate(data.choices)) | dict(
+                    zip(columns, rival.choices, strict=True)
+                )
+                yield rival._replace(choices=list(choices.values()))
 
     def findings(self, data: OutcomeData) -> list[Finding]:
         return [finding for part, own in self._each(data) for finding in part.findings(own)]

@@ -6,12 +6,12 @@ import copy
 import inspect
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
 
-from fastcomp._data.decoding import decode
+from fastcomp._data.decoding import decode, with_gaps
 from fastcomp._data.encoding import Encoder
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.cautions import listing
@@ -97,6 +97,14 @@ def _may_pick_columns(model: Any) -> bool:
     return transforms and (foreign or type(model).__name__ == "FunctionTransformer")
 
 
+def _may_take_gaps(model: Any) -> bool:
+    """Whether it, or some part of it, says that it takes missing values."""
+    with suppress(AttributeError, TypeError, ValueError):
+        if model.__sklearn_tags__().input_tags.allow_nan:
+            return True
+    return any(map(_may_take_gaps, _parts(_settings(model))))
+
+
 def _weight_argument(model: Any) -> str:
     if isinstance(steps := getattr(model, "steps", None), list):
         return f"{steps[-1][0]}__{_weight_argument(steps[-1][1])}"
@@ -117,9 +125,17 @@ class Feeding:
 
     encoder: Encoder | None = None  # to give it the user's own; otherwise it gets the encoded ones
     note: str = ""  # where it was unclear which the model expects
+    gaps: Encoder | None = None  # to give it missing values, in place of those that were filled in
 
     def inputs(self, X: Floats) -> Any:
-        return X.copy() if self.encoder is None else decode(self.encoder, X)
+        if self.encoder:
+            return decode(self.encoder, X, self.gaps is not None)
+        return with_gaps(self.gaps, X) if self.gaps else X.copy()
+
+    def try_gaps(self, X: Floats, predictors: list[Callable[[Floats], Any]]) -> None:
+        """A model can take missing values when it is fitted, and still fail on other patients'."""
+        if self.gaps and not all(np.isfinite(predict(X)).all() for predict in predictors):
+            raise ValueError("The model predicts nothing for patients with missing values.")
 
     def fit(self, model: Any, X: Floats, y: np.ndarray, weights: Floats | None) -> Any:
         extra = {} if weights is None else {_weight_argument(model): weights.copy()}
@@ -147,6 +163,9 @@ def feedings(model: Any, encoder: Encoder) -> list[Feeding]:
 def first_that_works(model: Any, encoder: Encoder, fit: Callable[[Feeding], Fitted]) -> Fitted:
     """If the model fails on both kinds of columns, the first failure is the one to report."""
     first, *others = feedings(model, encoder)
+    if encoder.flagged and _may_take_gaps(model):
+        with suppress(ValueError, TypeError, LookupError, AttributeError):
+            return fit(replace(first, gaps=encoder))
     try:
         return fit(first)
     except (ValueError, TypeError, LookupError, AttributeError):

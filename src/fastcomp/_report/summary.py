@@ -81,7 +81,10 @@ def summarise(fitted: FittedRule) -> Summary:
         _formula(fitted),
         Table("The fit", (), _facts(fitted)),
     ]
-    parts += [Table(*table) for table in choice.tables(schema, policy)]
+    parts += [
+        Table(*table)
+        for table in (*policy.outcomes.reports(schema), *choice.tables(schema, policy))
+    ]
     for name, (title, terms, values, fixed) in coefficients(fitted).items():
         if terms and not (name == "theta" and policy.constant):
             rows = list(zip(terms, np.ravel(values), strict=True))[fixed:]

@@ -20,6 +20,13 @@ GAUSS_NEWTON_SETTLED = 1e-9
 NEARLY_SETTLED = 1e-3  # a squared decrement that is good enough, if the iterations run out
 LONGEST_STEP = 4.0  # root mean square change in utility, or in the log-odds of the weights
 
+# The pooled outcome model
+LARGEST_LOG_MEAN = 50.0  # under the log link, whose response has a mean of one
+LEAST_DISPERSION = 1e-12  # outcomes without noise still have a likelihood
+# Squared Newton decrements. One more step always follows, and squares the error.
+PILOT_DECREMENT = 0.1
+POOLED_DECREMENT = 1e-6
+
 # Constant weights
 SAME_THRESHOLD = 1e-11  # in log-odds; equal patients can differ by rounding
 LEAST_START_WEIGHT = 1e-12

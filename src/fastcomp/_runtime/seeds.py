@@ -9,7 +9,16 @@ import numpy as np
 from fastcomp._runtime.arguments import whole_number
 
 # Each purpose has its own streams, so that one seed given twice does not repeat its numbers.
-PURPOSES = ("chains", "outcome models", "bootstrap", "test", "folds", "joint", "pool")
+PURPOSES = (
+    "chains",
+    "outcome models",
+    "bootstrap",
+    "test",
+    "folds",
+    "joint",
+    "pool",
+    "instruments",
+)
 
 
 def resolve_seed(random_state: Any) -> int:

@@ -24,7 +24,7 @@ def write(fitted: FittedRule, path: str | os.PathLike[str]) -> None:
     if fitted.policy.outcomes.holds_code:
         raise ValueError(
             "A rule with a custom outcome_model cannot be saved, because the format holds no "
-            "code. Refit with outcome_model=None, or pickle the rule."
+            'code. Refit with outcome_model="pooled" or None, or pickle the rule.'
         )
     content = encode(fitted)
     document = {"format": FORMAT, "version": VERSION, "sha256": _checksum(content), "rule": content}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import fields
 from decimal import Decimal
 from typing import Any
@@ -44,6 +45,12 @@ def encode(value: Any) -> Any:
         return {"record": "array", "shape": list(value.shape), "values": value.ravel().tolist()}
     if type(value) is tuple:
         return [encode(item) for item in value]
+    if type(value) is list:
+        return {"record": "list", "items": encode(tuple(value))}
+    if isinstance(value, Mapping):
+        return {"record": "dict", "items": encode(tuple(value.items()))}
+    if isinstance(value, np.generic):
+        return encode(value.item())
     if type(value) is bytes:
         return {"record": "bytes", "hex": value.hex()}
     if type(value) is Decimal:
@@ -60,6 +67,8 @@ def decode(value: Any) -> Any:
         return value
     if value["record"] == "array":
         return np.array(value["values"], dtype=np.float64).reshape(value["shape"])
+    if value["record"] in ("list", "dict"):
+        return (list if value["record"] == "list" else dict)(decode(value["items"]))
     if value["record"] == "bytes":
         return bytes.fromhex(value["hex"])
     if value["record"] == "decimal":

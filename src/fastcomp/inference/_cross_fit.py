@@ -60,9 +60,11 @@ def _user_propensities(
     model: Any, training: Cohort, X: Floats, stream: np.random.Generator
 ) -> tuple[Floats, str]:
     def fit(feeding: Feeding) -> tuple[Any, Feeding]:
-        return feeding.fit(
+        fitted = feeding.fit(
             seeded_copy(model, stream), training.X, training.arms, training.weights
-        ), feeding
+        )
+        feeding.try_gaps(X, [lambda rows: fitted.predict_proba(feeding.inputs(rows))])
+        return fitted, feeding
 
     classifier, feeding = first_that_works(model, training.schema.encoder, fit)
     if not hasattr(classifier, "predict_proba"):
@@ -94,7 +96,8 @@ def cross_fit(
         try:
             rows, trained, held = next(fits)
         except ValueError as error:
-            raise ValueError(f"In a training fold: {error} Or raise cv.") from error
+            message = f"In a training fold: {error} Or raise cv. {cohort.dropped_note}"
+            raise ValueError(message.strip()) from error
         means[rows] = held.means * held.policy.scales * cohort.schema.signs
         contrasts[rows] = held.contrasts * held.policy.scales / scales
         recommended[rows] = held.recommended

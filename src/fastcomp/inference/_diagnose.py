@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,13 +10,20 @@ from fastcomp._choice.findings import EXTREME_PROPENSITY, check_all, other_groun
 from fastcomp._choice.interface import Analysis, Checks
 from fastcomp._data.reading import UserData
 from fastcomp._estimator import Rule
+from fastcomp._outcomes.interface import BorrowedEffect
 from fastcomp._report.tables import Result, Summary, Table, compose
 from fastcomp._runtime.blas import serial_blas
-from fastcomp._runtime.cautions import Finding
+from fastcomp._runtime.cautions import Finding, readable
 from fastcomp.inference._comparison import Comparison, compare_models
 from fastcomp.inference._inputs import apply_rule
 
 _HELD_OUT = "held-out log-likelihood, "
+_KNOWN, _OWN = "known ", "cohort's "
+_PREFIXED_MEANINGS = {
+    _HELD_OUT: "how well it predicts the arms of patients that it was not fitted on",
+    _KNOWN: "the effect that the rule uses",
+    _OWN: "what these patients alone would give",
+}
 _MEANINGS = {
     "agreement": "share of patients who received the recommended arm",
     "commonest arm": "share who received the commonest arm; agreement should beat it",
@@ -33,6 +41,15 @@ _MEANINGS = {
 }
 
 
+def _with_ends(values: Sequence[float]) -> str:
+    return "{} ({} to {})".format(*map(readable, values))
+
+
+def _meaning(figure: str) -> str:
+    prefixed = (text for prefix, text in _PREFIXED_MEANINGS.items() if figure.startswith(prefix))
+    return _MEANINGS.get(figure) or next(prefixed)
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Diagnosis(Result):
     """The result of `diagnose`.
@@ -47,6 +64,7 @@ class Diagnosis(Result):
 
     findings: tuple[Finding, ...]
     figures: dict[str, float]
+    _borrowed: tuple[BorrowedEffect, ...] = ()
 
     @property
     def codes(self) -> list[str]:
@@ -54,10 +72,7 @@ class Diagnosis(Result):
         return [finding.code for finding in self.findings]
 
     def _table(self) -> Table:
-        held_out = "how well it predicts the arms of patients that it was not fitted on"
-        rows = [
-            (name, value, _MEANINGS.get(name, held_out)) for name, value in self.figures.items()
-        ]
+        rows = [(name, value, _meaning(name)) for name, value in self.figures.items()]
         return Table("", ("figure", "value", "meaning"), rows)
 
     def summary(self) -> Summary:
@@ -70,8 +85,14 @@ class Diagnosis(Result):
         title = "How well each model predicts the arms of held-out patients; higher is better"
         parts: list[Table | str] = [
             Table(title, ("model", "log-likelihood"), sorted(models, key=lambda row: -row[1])),
-            replace(table, rows=[row for row in table.rows if not row[0].startswith(_HELD_OUT)]),
+            replace(table, rows=[row for row in table.rows if row[0] in _MEANINGS]),
         ]
+        if self._borrowed:
+            rows = [
+                (x.label, _with_ends(x.stated), _with_ends(x.own), x.pvalue) for x in self._borrowed
+            ]
+            title = "Known effects beside the cohort's own, with 95% intervals"
+            parts.append(Table(title, ("effect", "known", "in the cohort", "p-value"), rows))
         if "stated weights p-value" in self.figures and "stated_weights_differ" not in self.codes:
             parts.append(
                 "Clinicians' choices are compatible with the stated weights. That is weak support "
@@ -123,6 +144,25 @@ def _stated_checks(analysis: Analysis) -> Checks:
     return Checks(findings, {"stated weights p-value": pvalue})
 
 
+def _borrowed_checks(borrowed: Sequence[BorrowedEffect]) -> Checks:
+    figures: dict[str, float] = {}
+    cases = []
+    for each in borrowed:
+        figures |= {_KNOWN + each.label: each.stated[0], _OWN + each.label: each.own[0]}
+        if each.pvalue < 0.05 / len(borrowed):
+            cases.append(
+                f"the {each.label} is {readable(each.own[0])} here, against "
+                f"{readable(each.stated[0])}"
+            )
+    message = (
+        f"The cohort disagrees with a known effect: {'; '.join(cases)}. Check that known names the "
+        "arms in the right order. If it does, the cohort is probably confounded, or the trial's "
+        "patients differ: the rule uses the known effect, but distrust the cohort's other effects "
+        "and evaluate's figures."
+    )
+    return Checks([Finding("known_effect_differs", message)] if cases else [], figures)
+
+
 def diagnose(
     rule: Rule,
     X: Any,
@@ -165,8 +205,10 @@ def diagnose(
         parts = [check_all(analysis), _model_checks(analysis, compare_models(analysis))]
         if analysis.settings.stated:
             parts.append(_stated_checks(analysis))
+        borrowed = analysis.predictions.policy.outcomes.borrowed_effects(analysis.outcome_data)
+        parts.append(_borrowed_checks(borrowed))
     findings, figures = list(parts[0].findings), dict(parts[0].figures)
     for part in parts[1:]:
         findings += [new for new in part.findings if all(new.code != old.code for old in findings)]
         figures |= part.figures
-    return Diagnosis(tuple(findings), figures)
+    return Diagnosis(tuple(findings), figures, tuple(borrowed))

@@ -26,6 +26,10 @@ from fastcomp.inference._policy_values import Repeats, Scorer, curve_weights
 
 _REPEATS = 4, 30  # the fewest and the most, by default
 _SEED_SHARE = 0.2  # of a standard error, by which another seed may move an estimate
+_FROM_THE_COHORT = (
+    "The rule uses known effects, but these figures come from the cohort's own outcomes, and so "
+    "assume no confounding. If the cohort is confounded, they can make a good rule look bad."
+)
 _DOMINANT = 0.25  # one patient's share of a variance
 
 
@@ -233,5 +237,8 @@ def evaluate(
             f"{round(float(np.mean(repeats.clipped)))} of {len(cohort.X)} patients were clipped to "
             f"[{clip:g}, {1 - clip:g}]. The composite takes the rule's weights as given."
         )
-        doubts = filter(None, [held.note, *cautions(rule._fitted, analysis)])
+        doubts = [held.note] if held.note else []
+        if analysis.predictions.policy.outcomes.borrowed_effects(analysis.outcome_data):
+            doubts.append(_FROM_THE_COHORT)
+        doubts += cautions(rule._fitted, analysis)
         return _report(scorer, repeats, [how, *(f"Caution: {doubt}" for doubt in doubts)])

@@ -3,6 +3,7 @@
 # ruff: noqa: F401
 from fastcomp.reference._core.weights import all_below, mean_weights, recommend_if_below
 from fastcomp.reference._logit.newton import fit_logit
+from fastcomp.reference._outcomes.pooled import fit_pooled
 from fastcomp.reference._paper.argmin import absolute_sums, least_deviations
 from fastcomp.reference._paper.literal_chain import walk_each
 from fastcomp.reference._threshold.constant import shortfall, sweep_scores

@@ -2,6 +2,7 @@
 
 from fastcomp.study._report import StudyResults
 from fastcomp.study._run import run
+from fastcomp.study.clinical_designs import anticoagulation
 from fastcomp.study.designs import (
     Simulation,
     bipolar,
@@ -18,6 +19,7 @@ __all__ = [
     "ArmsSimulation",
     "Simulation",
     "StudyResults",
+    "anticoagulation",
     "bipolar",
     "fixed_utility",
     "heterogeneity",

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from fastcomp.study import _calibration, _estimation, _robustness
+from fastcomp.study import _calibration, _estimation, _pooled, _robustness
 from fastcomp.study.harder_designs import CLINICIANS, NOISY_KINDS
 
 
@@ -36,6 +36,10 @@ _LOGIT: dict[str, Sequence[str]] = {
 }
 _THRESHOLD: dict[str, Sequence[str]] = {
     "CompositeRule": (*_CONSTANT, "wrong arm, joint", "heterogeneity", "points to LogitRule")
+}
+_POOLED = "weight", "covers", "width", "regret", "other grounds", "one covariate"
+_RARE: dict[str, Sequence[str]] = {
+    "pooled": (*_POOLED, "regret, least squares", "strokes' effect varies")
 }
 
 STUDIES = {
@@ -135,6 +139,25 @@ STUDIES = {
         _robustness.survival,
         {"clinician": ("paper", "habit")},
         {"weights": ("censored", *_CONSTANT)},
+    ),
+    "pooled": Study(_pooled.rare_events, {"n": (2000, 8000, 10_000), "modifiers": (0, 0.4)}, _RARE),
+    "pooled-large": Study(_pooled.rare_events, {"n": (50_000,), "modifiers": (0, 0.4)}, _RARE),
+    "pooled-designs": Study(
+        _pooled.clinical, {"design": tuple(_pooled.CLINICAL_DESIGNS)}, {"pooled": _POOLED}
+    ),
+    "pooled-linear": Study(
+        _pooled.linear,
+        {"design": tuple(_pooled.LINEAR_DESIGNS), "noise": _NOISES},
+        {"pooled": ("covers", "wrong arm", "above least squares")},
+    ),
+    "pooled-composite": Study(_pooled.composite, {"n": (2000, 10_000)}, {"pooled": _POOLED[:4]}),
+    "pooled-ignored": Study(
+        _pooled.ignored_outcomes, {"n": (2000, 10_000)}, {"pooled": ("objects",)}
+    ),
+    "pooled-known": Study(
+        _pooled.known,
+        {"effect": ("the cohort's", "true", "drawn")},
+        {"pooled": (*_POOLED, "regret at the true weights")},
     ),
 }
 _ESTIMATION = (

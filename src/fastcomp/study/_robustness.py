@@ -51,7 +51,7 @@ def _rejects(rule: Rule, cohort: ArmsSimulation) -> float:
     return test.pvalue <= LEVEL
 
 
-def _logit_rule(stream: Stream, cohort: ArmsSimulation, **settings: Any) -> LogitRule:
+def logit_rule(stream: Stream, cohort: ArmsSimulation, **settings: Any) -> LogitRule:
     rule = LogitRule(n_jobs=1, random_state=int(stream.integers(2**63)), **settings)
     return rule.fit(*cohort.data, groups=cohort.groups)
 
@@ -66,17 +66,17 @@ def _constant(rule: Rule, cohort: ArmsSimulation, new: ArmsSimulation) -> dict[s
     }
 
 
-def _pair(stream: Stream, clinician: str, noise: float, **design: Any) -> list[ArmsSimulation]:
+def logit_pair(stream: Stream, clinician: str, noise: float, **design: Any) -> list[ArmsSimulation]:
     return [
         logit_clinicians(n, clinician, noise, stream, **design) for n in (PATIENTS, NEW_PATIENTS)
     ]
 
 
 def _logit_figures(stream: Stream, clinician: str, noise: float, **design: Any) -> dict[str, float]:
-    cohort, new = _pair(stream, clinician, noise, **design)
+    cohort, new = logit_pair(stream, clinician, noise, **design)
     habit = [2] if clinician == "site" else "constant"
     rule, varying = (
-        _logit_rule(stream, cohort, utility=u, habit=habit) for u in ("constant", "covariates")
+        logit_rule(stream, cohort, utility=u, habit=habit) for u in ("constant", "covariates")
     )
     return _constant(rule, cohort, new) | {
         "wrong arm, patient-specific": new.error_rate(varying.predict(new.X)),
@@ -94,8 +94,8 @@ def logit_design(stream: Stream, design: str, noise: float) -> Figures:
 
 
 def logit_patients(stream: Stream, slopes: str, noise: float) -> Figures:
-    cohort, new = _pair(stream, "habit", noise, slopes=SLOPES[slopes])
-    rule = _logit_rule(stream, cohort, utility="covariates")
+    cohort, new = logit_pair(stream, "habit", noise, slopes=SLOPES[slopes])
+    rule = logit_rule(stream, cohort, utility="covariates")
     low, high = _draws(rule, cohort, 39).weight_interval(new.X[:200])
     figures = {
         "covers": covered((low, high), new.weights[:200]),
@@ -113,7 +113,7 @@ def _threshold_test(stream: Stream, cohort: ArmsSimulation) -> float:
 
 def threshold(stream: Stream, clinician: str, noise: float = 0.5) -> Figures:
     """CompositeRule, among clinicians who may not be its own."""
-    cohort, new = _pair(stream, clinician, noise)
+    cohort, new = logit_pair(stream, clinician, noise)
     rule, joint = (
         seeded_rule(stream, utility="constant", method=m).fit(*cohort.data)
         for m in ("posterior", "joint")
@@ -172,6 +172,6 @@ def survival(stream: Stream, clinician: str) -> Figures:
     if clinician == "paper":
         rule: Rule = seeded_rule(stream, utility="constant").fit(*cohort.data)
     else:
-        rule = _logit_rule(stream, cohort)
+        rule = logit_rule(stream, cohort)
     censored = float(np.mean((event == 0) & (time < 5)))
     return {"default": _constant(rule, cohort, cohort) | {"censored": censored}}

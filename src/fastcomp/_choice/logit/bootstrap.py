@@ -61,7 +61,7 @@ def _intervals(analysis: Analysis, draws: Floats) -> ConstantIntervals | Patient
     estimate = policy.constant_weights
     if analysis.settings.stated:
         return DrawnIntervals(estimate, estimate[None])
-    allowed = MomentSet.of(reduced_form(analysis), estimate)
+    allowed = MomentSet.of(analysis.once(reduced_form), estimate)
     if not policy.constant:
         untold = analysis.choice.kappa == 0 or allowed.untold(LEVEL).all()
         return PatientIntervals.of(
@@ -69,7 +69,7 @@ def _intervals(analysis: Analysis, draws: Floats) -> ConstantIntervals | Patient
         )
     if analysis.choice.kappa == 0:
         return DrawnIntervals(estimate, draws, "whole range")
-    if policy.outcomes.has_linear_error:
+    if not policy.outcomes.holds_code:  # or else its error is only a regression's
         return allowed
     return Widest(estimate, (allowed, DrawnIntervals(estimate, draws)))
 
@@ -81,10 +81,12 @@ def resample(analysis: Analysis, resampling: Resampling) -> Draws:
     sample, settings = _make_sample(analysis, order), analysis.settings
     size, problem = len(policy.scales), sample.problem
     check_fits(n_draws * (4 * problem.size + 2 * size**2 + 20), "n_draws", "Use fewer draws.")
-    reweighter = None
-    if not analysis.refits_in_kernel:
+    reweighter, normal = None, policy.outcomes.normal_draws(analysis.outcome_data)
+    if normal:
+        sample = replace(sample, means=normal.means)
+    elif not analysis.refits_in_kernel:
         reweighter = Reweighter(policy.outcomes, analysis.outcome_data.take(order))
-    job = partial(refit_each, sample, choice.spread_chances, reweighter, settings.backend)
+    job = partial(refit_each, sample, choice.spread_chances, normal, reweighter, settings.backend)
     refits = LogitRefits.empty(n_draws, sample)
     resampling.fill(refits, job, "bootstrap", settings.threads)
     leading, habit = np.split(refits.coefficients, [problem.leading], axis=1)

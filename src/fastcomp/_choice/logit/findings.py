@@ -8,9 +8,12 @@ import numpy as np
 
 from fastcomp._choice.findings import STATE_THEM, other_grounds_message, raised
 from fastcomp._choice.interface import Analysis, Checks
+from fastcomp._choice.logit.estimation import habit_design
 from fastcomp._choice.logit.moment_set import MomentSet
 from fastcomp._choice.logit.reduced_form import other_grounds_pvalue, reduced_form
+from fastcomp._choice.plain import fit_plain
 from fastcomp._engine.logit_records import LogitSolution
+from fastcomp._outcomes.basis import Basis, orthonormalise
 from fastcomp._runtime.cautions import Finding, listing
 
 LEVEL = 0.95
@@ -54,6 +57,34 @@ def why_untold(analysis: Analysis, allowed: MomentSet) -> str:
     return ""
 
 
+def _rival_column(analysis: Analysis, loglik: float) -> str | None:
+    """A column that predicts the choices better than the outcomes do, each parameter costing one.
+
+    Risk factors drive the effects, so treating by one of them can pass for weighing outcomes.
+    """
+    cohort, encoder, basis = (
+        analysis.cohort,
+        analysis.cohort.schema.encoder,
+        analysis.choice.habit_basis,
+    )
+    habit, sources = list(basis.columns) if basis else [], np.array(encoder.sources)
+    design = habit_design(analysis.predictions.designs, basis or Basis.raw([]))
+    received = np.eye(cohort.n_arms)[cohort.arms] - np.bincount(cohort.arms, cohort.shares)
+    received -= design @ ((design.T * cohort.shares) @ received)
+    axes, owners = analysis.predictions.designs.full_basis.column_axes(encoder.sources)
+    moments = axes.T @ (analysis.design[:, 1:].T @ (received * cohort.shares[:, None]))
+    explained = np.bincount(owners, np.sum(moments**2, axis=1), len(encoder.names))
+    if explained[best := int(explained.argmax())] < 1e-12:
+        return None
+    columns = sorted([*habit, *np.flatnonzero(sources == best).tolist()])
+    rival = fit_plain(
+        cohort, orthonormalise(cohort.X, columns, cohort.weights)[1], analysis.settings
+    )
+    own_size = analysis.choice.habit.size + len(analysis.predictions.policy.scales)
+    beaten = rival.loglik - len(rival.coefficients) > loglik - own_size
+    return encoder.names[best] if beaten else None
+
+
 def check_model(analysis: Analysis) -> Checks:
     cohort, predictions = analysis.cohort, analysis.predictions
     chances = analysis.choice.probabilities(predictions)[np.arange(len(cohort.X)), cohort.arms]
@@ -61,7 +92,7 @@ def check_model(analysis: Analysis) -> Checks:
     # A separated fit has its own warning, and its errors say nothing.
     if analysis.settings.stated or analysis.search_findings:
         return Checks([], figures)
-    form = reduced_form(analysis)
+    form = analysis.once(reduced_form)
     allowed = MomentSet.of(form, predictions.policy.constant_weights)
     # Weights that differ between patients would fail the test by themselves.
     testable = predictions.policy.constant
@@ -83,4 +114,13 @@ def check_model(analysis: Analysis) -> Checks:
             other_grounds_message(pvalue or 0),
         ),
     }
-    return Checks(raised(checks), figures)
+    findings = raised(checks)
+    if not findings and (column := _rival_column(analysis, cohort.mass @ np.log(chances))):
+        message = (
+            f"The column {column!r} alone predicts clinicians' choices better than the outcomes "
+            "do. It may change the effects more than the outcomes can show. But if they treat by "
+            "it for reasons of their own, these weights mean nothing. Name it in "
+            f"habit, and see whether the weights can still be told; if not, {STATE_THEM}."
+        )
+        findings.append(Finding("one_covariate", message))
+    return Checks(findings, figures)

@@ -108,10 +108,10 @@ class LogitChoice(ChoiceModel):
         return heterogeneity.null_draws(analysis, resampling)
 
     def other_grounds(self, analysis: Analysis) -> float | None:
-        return other_grounds_pvalue(reduced_form(analysis))
+        return other_grounds_pvalue(analysis.once(reduced_form))
 
     def stated_pvalue(self, analysis: Analysis) -> float:
-        weights, form = analysis.predictions.policy.constant_weights, reduced_form(analysis)
+        weights, form = analysis.predictions.policy.constant_weights, analysis.once(reduced_form)
         return MomentSet.of(form, weights).pvalue(weights) if form.slopes.size else 1.0
 
     def profile(self, analysis: Analysis, weights: Floats) -> Floats:

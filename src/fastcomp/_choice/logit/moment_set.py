@@ -40,9 +40,12 @@ class MomentSet(ConstantIntervals):
         # pairs[a, m, b, n] is the covariance of slopes[a] @ error[m] and slopes[b] @ error[n].
         pairs = np.einsum("ai,minj,bj->ambn", slopes, form.covariance, slopes, optimize=True)
         pairs /= scale[:, None]
-        pairs = pairs + pairs.swapaxes(0, 1)
-        pairs = pairs + pairs.swapaxes(2, 3)
-        moments = (slopes @ slopes.T - noise / scale)[1:]
+        # A posterior mean is taken as given where it is the instrument. An unbiased estimate's
+        # error counts there too.
+        noisy = np.append(True, form.unbiased)
+        pairs = pairs + pairs.swapaxes(0, 1) * noisy[:, None, None, None]
+        pairs = pairs + pairs.swapaxes(2, 3) * noisy[:, None]
+        moments = (slopes @ slopes.T - noise * noisy[:, None] / scale)[1:]
         return cls(
             estimate, sizes, moments, pairs[1:, :, 1:].transpose(1, 3, 0, 2).copy(), form.units
         )

@@ -1,8 +1,9 @@
-"""Two sets of slopes on the covariates outside the habit, and their errors.
+"""Two sets of slopes on the instruments outside the habit, and their errors.
 
-delta are the slopes of a plain logit of the arm, and Gamma those of the outcomes' contrasts. With
-linear outcomes the logit model says that delta = Gamma @ alpha, where alpha is kappa times the
-weights. Intervals and tests rest on that equation.
+The instruments are the covariates, and whatever else the outcome models' effects follow. delta are
+the slopes of a plain logit of the arm, and Gamma those of the outcomes' contrasts. The logit model
+says that delta = Gamma @ alpha, where alpha is kappa times the weights. Intervals and tests rest on
+that equation.
 """
 
 from __future__ import annotations
@@ -17,11 +18,13 @@ from fastcomp._choice.logit.estimation import habit_design
 from fastcomp._choice.plain import fit_plain, plain_probabilities
 from fastcomp._data.cohort import Cohort
 from fastcomp._outcomes.basis import orthonormalise
-from fastcomp._outcomes.covariance import linear_error, score_covariance
-from fastcomp._runtime.arrays import Floats, Ints, inverse_root
+from fastcomp._outcomes.covariance import score_covariance
+from fastcomp._outcomes.effect_error import Axes
+from fastcomp._runtime.arrays import Bools, Floats, Ints, inverse_root
+from fastcomp._runtime.seeds import streams
 
 _LEAST_DISPERSION = 0.5
-_PATIENTS_FOR_A_SQUARE = 20  # in the smallest arm
+_STRAIGHT = 1e-8  # share of a mean square that a line leaves
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class ReducedForm:
 
     slopes: Floats  # (1 + K, L): delta, then minus each outcome's Gamma
     covariance: Floats  # (1 + K, L, 1 + K, L)
+    unbiased: Bools  # (K,): as in EffectError
     units: int  # independent groups or rows
 
     def distance(self, v: Floats) -> tuple[float, Floats]:
@@ -47,50 +51,78 @@ def choice_residuals(cohort: Cohort, chances: Floats) -> Floats:
     return (received - chances[:, 1:]) * cohort.mass[:, None]
 
 
-def design_scores(design: Floats, residuals: Floats, rows: Ints) -> Floats:
-    return (residuals[rows, :, None] * design[rows, None]).reshape(len(rows), -1)
+def _scores(design: Floats, terms: Floats, residuals: Floats, rows: Ints) -> Floats:
+    own = (residuals[rows, :, None] * design[rows, None]).reshape(len(rows), -1)
+    if not terms.size:
+        return own
+    return np.hstack([np.einsum("ia,iat->it", residuals[rows], terms[rows]), own])
 
 
-def _instruments(analysis: Analysis) -> Floats:
-    """The covariates; and with outcome models that may curve, their squares."""
+def _instruments(analysis: Analysis) -> tuple[Floats, Floats]:
+    """An orthonormal design (n, Q), and terms (n, arms - 1, t) for the effects' curves."""
     cohort, design = analysis.cohort, analysis.design
-    roomy = np.bincount(cohort.arms).min() > _PATIENTS_FOR_A_SQUARE * design.shape[1]
-    if analysis.predictions.policy.outcomes.lines() or not roomy:
-        return design
-    wide = np.hstack([cohort.X, (cohort.X - cohort.mean(cohort.X)) ** 2])
-    return orthonormalise(wide, list(range(wide.shape[1])), cohort.weights)[1]
+    stream = streams(analysis.settings.random_state, "instruments", 1)[0]
+    columns, terms = analysis.predictions.policy.outcomes.instruments(analysis.outcome_data, stream)
+    if columns.size:
+        wide = np.hstack([cohort.X, columns])
+        design = orthonormalise(wide, list(range(wide.shape[1])), cohort.weights)[1]
+    if terms.size:
+        flat = terms.reshape(len(terms), -1)
+        sizes = np.sqrt(cohort.mean(flat**2).reshape(terms.shape[1:]).sum(axis=0)) + 1e-100
+        rest = (flat - design @ ((design.T * cohort.shares) @ flat)).reshape(terms.shape) / sizes
+        gram = np.tensordot(rest * cohort.shares[:, None, None], rest, ((0, 1), (0, 1)))
+        values, vectors = np.linalg.eigh(gram)
+        terms = rest @ (vectors[:, values > _STRAIGHT] / np.sqrt(values[values > _STRAIGHT]))
+    return design, terms
+
+
+def _loadings(
+    cohort: Cohort, design: Floats, terms: Floats, chances: Floats, response: Floats, rows: slice
+) -> Floats:
+    """(rows, arms, L): how a patient's utility in each arm moves the plain logit's slopes.
+
+    `response` (L, coefficients) is their response to the logit's score.
+    """
+    count, leading, chances = len(response), terms.shape[2], chances[rows]
+    each = np.zeros((len(chances), cohort.n_arms, count))
+    by_arm = response[:, leading:].reshape(count, -1, design.shape[1]).transpose(2, 1, 0)
+    each[:, 1:] = np.tensordot(design[rows], by_arm, 1) + terms[rows] @ response[:, :leading].T
+    each -= chances[:, None] @ each
+    each *= (chances * cohort.mass[rows, None])[..., None]
+    return each
 
 
 def reduced_form(analysis: Analysis) -> ReducedForm:
-    cohort, predictions, design = analysis.cohort, analysis.predictions, _instruments(analysis)
-    plain = (
-        analysis.plain
-        if design is analysis.design
-        else fit_plain(cohort, design, analysis.settings)
-    )
+    cohort, predictions = analysis.cohort, analysis.predictions
+    design, terms = _instruments(analysis)
+    if design is analysis.design and not terms.size:
+        plain = analysis.plain
+    else:
+        plain = fit_plain(cohort, design, analysis.settings, terms)
     habit = habit_design(predictions.designs, analysis.choice.habit_basis)
     axes, sizes, _ = np.linalg.svd(design.T @ (habit * cohort.mass[:, None]) / cohort.mass.sum())
     outside = np.kron(np.eye(cohort.n_arms - 1), axes[:, np.count_nonzero(sizes > 1e-8) :].T)
+    leading = terms.shape[2]
+    outside = np.vstack(
+        [np.eye(leading, len(plain.coefficients)), np.pad(outside, ((0, 0), (leading, 0)))]
+    )
     root = inverse_root(plain.information)
     whiten = inverse_root((outside @ root.T) @ (outside @ root.T).T) @ outside
-    residuals = choice_residuals(cohort, plain_probabilities(design, plain.coefficients))
-    meat = score_covariance(
-        cohort, partial(design_scores, design, residuals), len(plain.coefficients)
-    )
+    chances = plain_probabilities(design, plain.coefficients, terms if leading else None)
+    scores = partial(_scores, design, terms, choice_residuals(cohort, chances))
+    meat = score_covariance(cohort, scores, len(plain.coefficients))
     # Where a level has one arm only, residuals vanish and the sandwich alone would claim certainty.
     dispersion, directions = np.linalg.eigh(root @ meat @ root.T)
     least = _LEAST_DISPERSION * cohort.mean(cohort.mass)
     lever = whiten @ root.T @ directions * np.sqrt(np.maximum(dispersion, least))
-    error = linear_error(cohort, design, predictions.policy.scales)
-    size, count, width = len(predictions.policy.scales), *whiten.shape
-    covariance = np.zeros((1 + size, count, 1 + size, count))
-    covariance[0, :, 0] = lever @ lever.T
-    effects = error.effect_covariance.reshape(width, size, width, size).transpose(1, 3, 0, 2)
-    covariance[1:, :, 1:] = (whiten @ effects @ whiten.T).swapaxes(1, 2)
-    slopes = np.vstack(
-        [whiten @ plain.coefficients, -(whiten @ error.effects.reshape(width, size)).T]
+    loadings = partial(_loadings, cohort, design, terms, chances, whiten @ root.T @ root)
+    error = predictions.policy.outcomes.effect_error(
+        analysis.outcome_data, Axes(design, whiten[:, leading:], loadings)
     )
-    return ReducedForm(slopes, covariance, cohort.n_units)
+    slopes = np.vstack([whiten @ plain.coefficients, -error.effects])
+    covariance = np.zeros(2 * slopes.shape)
+    covariance[0, :, 0], covariance[1:, :, 1:] = lever @ lever.T, error.covariance
+    return ReducedForm(slopes, covariance, error.unbiased, cohort.n_units)
 
 
 def other_grounds_pvalue(form: ReducedForm) -> float | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,9 +11,14 @@ from fastcomp._choice.logit.estimation import SLOPE_SPREADS, split_alpha, theta_
 from fastcomp._engine.interface import Engine, best_arms, load_engine
 from fastcomp._engine.logit_records import LogitRefits, LogitSample
 from fastcomp._engine.weights import user_weights
-from fastcomp._outcomes.interface import OutcomeData, contrasts_of
+from fastcomp._outcomes.basis import Designs
+from fastcomp._outcomes.interface import NormalDraws, OutcomeData, contrasts_of
 from fastcomp._outcomes.models import OutcomeModels
 from fastcomp._runtime.arrays import Floats, Ints, Streams, arm_probabilities
+
+
+def _multipliers(groups: Ints, stream: np.random.Generator) -> Floats:
+    return stream.standard_exponential(groups.max() + 1)[groups]
 
 
 @dataclass(frozen=True)
@@ -25,7 +31,7 @@ class Reweighter:
     def __call__(self, groups: Ints, stream: np.random.Generator) -> tuple[Floats, Floats]:
         cohort, units = self.data.cohort, self.data.cohort.n_units
         if self.outcomes.takes_any_sample:
-            mass = stream.standard_exponential(units)[groups] * cohort.mass
+            mass = _multipliers(groups, stream) * cohort.mass
             drawn = replace(self.data, cohort=replace(cohort, weights=mass))
         else:
             counts = np.bincount(stream.integers(units, size=units), minlength=units)[groups]
@@ -35,18 +41,20 @@ class Reweighter:
                 raise ValueError(
                     "A bootstrap draw left an arm empty. Merge or leave out the smallest arm."
                 )
-        return mass, self.outcomes.refit(drawn, stream).means(self.data.designs)
+        # Each draw has a basis of its own, whose design must not be kept.
+        return mass, self.outcomes.refit(drawn, stream).means(Designs(cohort.X))
 
 
 def refit_each(
     sample: LogitSample,
     spread_chances: Floats,
+    normal: NormalDraws | None,
     reweighter: Reweighter | None,
     backend: str,
     streams: Streams,
     threads: int,
 ) -> LogitRefits:
-    """Without a reweighter, the kernel does it all."""
+    """The outcome models are drawn from `normal`, or refitted by `reweighter` or by the kernel."""
     problem, engine = sample.problem, load_engine(backend)
     ridges, centres = np.zeros((2, len(streams), problem.size))
     if len(spread_chances):
@@ -55,9 +63,18 @@ def refit_each(
         for draw, stream in enumerate(streams):
             ridges[draw] = theta_ridge(problem, stream.choice(SLOPE_SPREADS, p=spread_chances))
             centres[draw, theta] = stream.normal(0, ridges[draw, theta] ** -0.5)
-    if reweighter is None:
-        return engine.refit_logit_each(sample, ridges, centres, streams, threads)
-    return _refit_in_turn(engine, sample, ridges, centres, streams, reweighter)
+    redrawn = np.array([normal.draw(stream) for stream in streams]) if normal else None
+    if reweighter:
+        resamples = (reweighter(sample.groups, stream) for stream in streams)
+    elif normal and redrawn is not None and backend != "compiled":
+        weights = 1 if problem.weights is None else problem.weights
+        resamples = (
+            (_multipliers(sample.groups, stream) * weights, normal.means(sample.basis, own))
+            for stream, own in zip(streams, redrawn, strict=True)
+        )
+    else:
+        return engine.refit_logit_each(sample, ridges, centres, redrawn, streams, threads)
+    return _refit_in_turn(engine, sample, ridges, centres, resamples)
 
 
 def _refit_in_turn(
@@ -65,14 +82,12 @@ def _refit_in_turn(
     sample: LogitSample,
     ridges: Floats,
     centres: Floats,
-    streams: Streams,
-    reweighter: Reweighter,
+    resamples: Iterable[tuple[Floats, Floats]],
 ) -> LogitRefits:
-    """The kernel's NumPy twin, which works around any outcome model."""
-    out, problem = LogitRefits.empty(len(streams), sample), sample.problem
+    """The kernel's NumPy twin. Each resample is the patients' weights, and their means."""
+    out, problem = LogitRefits.empty(len(ridges), sample), sample.problem
     n, size = sample.outcomes.shape
-    for draw, stream in enumerate(streams):
-        mass, means = reweighter(sample.groups, stream)
+    for draw, (mass, means) in enumerate(resamples):
         contrasts = contrasts_of(means)
         attributes = contrasts if sample.stated is None else contrasts @ sample.stated[:, None]
         drawn = replace(problem, attributes=attributes, weights=mass)

@@ -73,11 +73,13 @@ def _constant_intervals(
     if settings.stated:
         return DrawnIntervals(estimate, estimate[None]), []
     if not policy.outcomes.has_linear_error:
+        drawn = DrawnIntervals(estimate, refits.constant_weights, "symmetric")
         if len(estimate) > 2:
-            return DrawnIntervals(estimate, refits.constant_weights, "symmetric"), []
-        return Inversion.of(
+            return drawn, []
+        inverted = Inversion.of(
             settings.engine, problem, estimate, refits.figure("shortfall").copy()
-        ), []
+        )
+        return Widest(estimate, (drawn, inverted)), []
     *chains, stream = streams(seed, "joint", CHAINS + 1)
     posterior = JointModel.of(analysis).sample(chains)
     rhat = worst_mixing(posterior.samples.log_odds[..., None])[0]

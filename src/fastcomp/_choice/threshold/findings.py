@@ -115,7 +115,7 @@ def _rival_logliks(analysis: Analysis) -> tuple[Floats, Floats]:
 def _weak_effects(analysis: Analysis) -> list[str]:
     """With the user's own outcome models, the outcomes whose effects least squares finds weak."""
     policy, names = analysis.predictions.policy, analysis.cohort.schema.outcomes
-    if policy.outcomes.has_linear_error or not policy.constant:
+    if not policy.outcomes.holds_code or not policy.constant:
         return []
     error, weak = linear_error(analysis.cohort, analysis.design, policy.scales), []
     for k, name in enumerate(names):
@@ -162,7 +162,7 @@ def check_model(analysis: Analysis) -> Checks:
             weak := _weak_effects(analysis),
             f"Judged by least squares, the treatment's effect on {listing(weak)} is weak for its "
             "noise. With a custom outcome_model, intervals for the weights then cover too seldom. "
-            "Use the default outcome model, whose intervals allow for that.",
+            'Use outcome_model="pooled" or the default, whose intervals allow for that.',
         ),
         "low_accuracy": (
             agreement[0] <= 0.5 or avoided,

@@ -19,7 +19,8 @@ from fastcomp._engine.interface import Engine, fit_one
 from fastcomp._engine.threshold_records import JointProblem, JointSamples, Problem
 from fastcomp._engine.weights import log_odds, weak_ridge
 from fastcomp._outcomes.covariance import LinearError, linear_error
-from fastcomp._outcomes.linear import LinearOutcomes, arm_means
+from fastcomp._outcomes.least_squares import arm_means
+from fastcomp._outcomes.linear import LinearOutcomes
 from fastcomp._runtime.arrays import Bools, Floats, Streams, inverse_root
 from fastcomp._runtime.constants import LEAST_BOUNDARY_VARIANCE
 from fastcomp._runtime.limits import check_fits

@@ -15,7 +15,7 @@ from fastcomp._choice.resampling import Resampling
 from fastcomp._engine.checked import ArrayFunctions
 from fastcomp._engine.interface import decision_values, load_engine
 from fastcomp._engine.weights import log_odds, patient_weights, user_weights
-from fastcomp._outcomes.linear import normal_equations
+from fastcomp._outcomes.least_squares import normal_equations
 from fastcomp._runtime.arguments import number_between
 from fastcomp._runtime.arrays import Floats, expit, row_blocks
 from fastcomp._runtime.limits import check_fits
@@ -75,8 +75,9 @@ def limit_draws(analysis: Analysis, resampling: Resampling) -> LimitDraws:
     n_draws, seed, bandwidth = resampling.n_draws, resampling.seed, resampling.bandwidth
     if not policy.outcomes.has_linear_error:
         raise ValueError(
-            "The asymptotic method needs the outcome model's influence function, and only the "
-            f"default least squares has one here. {_REMEDY}"
+            "The asymptotic method needs the outcome model's influence function to be that of "
+            "least squares, the default: it allows for no shrinkage, link or other model. "
+            f"{_REMEDY}"
         )
     if settings.stated or settings.method == "joint":
         raise ValueError(f"The asymptotic method is not for stated or joint weights. {_REMEDY}")

@@ -103,8 +103,9 @@ def run_search(cohort: Cohort, settings: ThresholdSettings) -> Search:
     ground = Groundwork.lay(cohort, settings)
     if settings.method == "joint" and not ground.outcomes.has_linear_error:
         raise ValueError(
-            'method="joint" needs the error of the outcome models, which only the default '
-            "least squares provides. Drop outcome_model, or use the default method."
+            'method="joint" moves effects that are linear in the covariates within their '
+            "sampling error, so it needs the default least squares. Drop outcome_model, or use the "
+            "default method."
         )
     designs, utility, engine = ground.designs, ground.utility_basis, settings.engine
     accuracy = accuracy_basis(cohort, ground, settings)

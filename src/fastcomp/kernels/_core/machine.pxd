@@ -22,7 +22,7 @@ cdef extern from "simd.h" nogil:
         # The same for a row-major matrix, with any number of rows
         void (*dot_rows)(const double* matrix, ptrdiff_t rows, ptrdiff_t columns,
                          const double* coef, double* out) noexcept nogil
-        # x = exp(x), for x <= 0
+        # x = exp(x), for x <= 700
         void (*exp)(double* x, ptrdiff_t rows) noexcept nogil
         # For one tile: top = scores.max(axis=1), odds = exp(scores - top), total = odds.sum(axis=1)
         void (*odds)(const double* scores, ptrdiff_t columns, double* odds, double* top,

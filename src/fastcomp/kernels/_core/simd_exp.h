@@ -1,6 +1,6 @@
 /* The exponential, for instruction sets with a fused multiply-add. */
 
-/* exp(x) for x <= 0, as 2^m exp(r) with |r| <= log(2) / 2, where 13 Taylor terms reach one ulp. */
+/* exp(x) for x <= 700, as 2^m exp(r) with |r| <= log(2) / 2, where 13 Taylor terms reach one ulp. */
 INLINE void OP(exp4)(VEC *x) {
     static const double taylor[] = {1. / 39916800, 1. / 3628800, 1. / 362880, 1. / 40320,
                                     1. / 5040,     1. / 720,     1. / 120,    1. / 24,

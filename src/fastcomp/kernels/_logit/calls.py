@@ -30,11 +30,16 @@ def fit_logit(
 
 
 def refit_logit_each(
-    sample: LogitSample, ridges: Floats, centres: Floats, streams: Streams, threads: int
+    sample: LogitSample,
+    ridges: Floats,
+    centres: Floats,
+    redrawn: Floats | None,
+    streams: Streams,
+    threads: int,
 ) -> LogitRefits:
     threads, refits = min(threads, len(streams)), LogitRefits.empty(len(streams), sample)
     counts = np.zeros((threads, len(sample.groups)), dtype=np.longlong)
-    arguments = sample, ridges, centres, streams, refits, counts
+    arguments = sample, ridges, centres, redrawn, streams, refits, counts
     run_kernel(
         lambda team, stop: refit.refit_each(BoundChoices(sample.problem, stop), *arguments, team),
         np.inf,

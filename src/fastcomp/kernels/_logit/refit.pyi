@@ -9,6 +9,7 @@ def refit_each(
     source: LogitSample,
     ridges: Floats,
     centres: Floats,
+    redrawn: Floats | None,
     generators: Streams,
     out: LogitRefits,
     agreeing: np.ndarray,

@@ -1,6 +1,7 @@
-"""The logit model's bootstrap with least-squares outcome models: whole refits, in parallel.
+"""The logit model's bootstrap: whole refits, in parallel.
 
-A draw gives each group an exponential multiplier, and refits the outcomes and the choices with it.
+A draw gives each group an exponential multiplier, and refits the choices with it. The outcomes are
+refitted with it by least squares, unless the caller has drawn their coefficients.
 """
 
 from cython.parallel cimport prange, threadid
@@ -8,14 +9,19 @@ from libc.math cimport fabs
 from libc.stdint cimport int64_t
 
 from fastcomp.kernels._core.linalg cimport Tiles, pack
-from fastcomp.kernels._core.machine cimport TILE, Arena, address, copy, doubles, fill, release
+from fastcomp.kernels._core.machine cimport (
+    TILE, Arena, Ops, address, copy, doubles, fill, release, take,
+)
 from fastcomp.kernels._core.random cimport bitgen_t, random_standard_exponential, streams_of
 from fastcomp.kernels._logit.choices cimport BoundChoices, Choices, Workspace, tile_utilities
 from fastcomp.kernels._logit.newton cimport Ascent, climb, make_ascent, set_floor, tolerance
 from fastcomp.kernels._outcomes.least_squares cimport Regression, make_regression, solve, sum_by_arm
+from fastcomp.kernels._outcomes.links cimport inverse_link
 
+from fastcomp._engine.pooled_records import LINKS
 from fastcomp._runtime import constants
 
+cdef double LARGEST_LOG_MEAN = constants.LARGEST_LOG_MEAN
 cdef double ZERO_CONTRAST = constants.ZERO_CONTRAST
 
 # A LogitSample.
@@ -29,6 +35,9 @@ cdef struct Sample:
     const double* start
     const double* scales
     const double* stated  # or NULL
+    int* links  # with the next two, a LinkedMeans
+    const double* origins
+    const double* units
 
 # The columns of LogitRefits.figures.
 cdef enum:
@@ -52,7 +61,7 @@ cdef int reweight(Arena* arena, const Sample* sample, bitgen_t* stream,
 
 cdef double* refit_outcomes(Arena* arena, const Sample* sample,
                             const Choices* drawn) except NULL nogil:
-    """Coefficients (arms, K, q): the first arm's mean, then each later arm's contrast with it."""
+    """Each arm's coefficients (arms, K, q)."""
     cdef Py_ssize_t j, size = sample.outcomes * sample.design.columns
     cdef Regression fit
     make_regression(arena, &fit, &sample.design, sample.observed, drawn.others + 1, sample.outcomes,
@@ -61,37 +70,52 @@ cdef double* refit_outcomes(Arena* arena, const Sample* sample,
     solve(arena, &fit)
     for j in range(size, fit.n_arms * size):
         fit.coefficients[j % size] -= fit.coefficients[j]
-        fit.coefficients[j] *= 2
+    for j in range(size, fit.n_arms * size):
+        fit.coefficients[j] = fit.coefficients[j % size] + 2 * fit.coefficients[j]
     return fit.coefficients
 
 
-cdef void tile_contrasts(const Sample* sample, const double* coefficients, Py_ssize_t tile,
-                         double* contrasts) noexcept nogil:
-    """(arms - 1, K, TILE)."""
-    cdef Py_ssize_t arm, i, k, q = sample.design.columns, arms = sample.choices.others + 1
-    cdef double* column
-    for arm in range(1, arms):
-        for k in range(sample.outcomes):
-            column = contrasts + ((arm - 1) * sample.outcomes + k) * TILE
-            sample.design.ops.dot(sample.design.data + tile * q * TILE, TILE, q,
-                                  coefficients + (arm * sample.outcomes + k) * q, column)
-            for i in range(TILE):
-                column[i] = column[i] if fabs(column[i]) > ZERO_CONTRAST else 0.0
+cdef double* fitted_outcomes(Arena* arena, const Sample* sample,
+                             const double* coefficients) except NULL nogil:
+    """(tiles, arms, K, TILE): the first arm's means, then each later arm's contrasts with them."""
+    cdef const Ops* ops = sample.design.ops
+    cdef Py_ssize_t tile, row, i, k, q = sample.design.columns, size = sample.outcomes
+    cdef Py_ssize_t rows = (sample.choices.others + 1) * size
+    cdef double* fitted = doubles(arena, sample.choices.tiles * rows * TILE)
+    cdef double* own
+    cdef const double* first
+    cdef double means[TILE]
+    cdef double slopes[TILE]
+    for tile in range(sample.choices.tiles):
+        for row in range(rows):
+            own, k = fitted + (tile * rows + row) * TILE, row % size
+            ops.dot(sample.design.data + tile * q * TILE, TILE, q, coefficients + row * q, own)
+            if sample.origins != NULL:
+                inverse_link(ops, sample.links[k], LARGEST_LOG_MEAN, own, means, slopes)
+                for i in range(TILE):
+                    own[i] = sample.origins[k] + sample.units[k] * means[i]
+            if row >= size:
+                first = fitted + (tile * rows + k) * TILE
+                for i in range(TILE):
+                    own[i] -= first[i]
+                    own[i] = own[i] if fabs(own[i]) > ZERO_CONTRAST else 0.0
+    return fitted
 
 
-cdef int set_attributes(Arena* arena, const Sample* sample, const double* coefficients,
+cdef int set_attributes(Arena* arena, const Sample* sample, const double* fitted,
                         Choices* drawn) except -1 nogil:
-    cdef Py_ssize_t tile, arm, size = sample.outcomes, width = drawn.others * drawn.outcomes * TILE
-    cdef double* contrasts = doubles(arena, drawn.others * size * TILE)
-    drawn.attributes = doubles(arena, drawn.tiles * width)
+    cdef Py_ssize_t tile, arm, size = sample.outcomes, width = drawn.outcomes * TILE
+    cdef const double* contrasts
+    cdef double* attributes
+    drawn.attributes = doubles(arena, drawn.tiles * drawn.others * width)
     for tile in range(drawn.tiles):
-        if sample.stated == NULL:
-            tile_contrasts(sample, coefficients, tile, drawn.attributes + tile * width)
-            continue
-        tile_contrasts(sample, coefficients, tile, contrasts)
         for arm in range(drawn.others):
-            drawn.ops.dot(contrasts + arm * size * TILE, TILE, size, sample.stated,
-                          drawn.attributes + tile * width + arm * TILE)
+            contrasts = fitted + (tile * (drawn.others + 1) + arm + 1) * size * TILE
+            attributes = drawn.attributes + (tile * drawn.others + arm) * width
+            if sample.stated == NULL:
+                copy(attributes, contrasts, width)
+            else:
+                drawn.ops.dot(contrasts, TILE, size, sample.stated, attributes)
     return 0
 
 
@@ -140,57 +164,58 @@ cdef double count_agreement(const Sample* sample, const Choices* drawn, Py_ssize
 
 
 cdef int describe(Arena* arena, const Sample* sample, const Ascent* ascent,
-                  const double* coefficients, double* outcome_means, double* mean_weights,
+                  const double* fitted, double* outcome_means, double* mean_weights,
                   double* figures, long long* agreeing) except -1 nogil:
     """Apply a refitted model to the patients."""
     cdef const Choices* drawn = ascent.choices
     cdef Workspace* work = ascent.workspaces
-    cdef Py_ssize_t tile, i, k, arm, size = sample.outcomes, q = sample.design.columns
+    cdef Py_ssize_t tile, i, k, arm, size = sample.outcomes
     cdef double* weights = work.weights if drawn.d else shared_weights(arena, sample, ascent.beta)
-    cdef double* contrasts = doubles(arena, (drawn.others + 1) * size * TILE) + size * TILE
-    cdef double mean[TILE]
+    cdef const double* own
     cdef double share[TILE]
     cdef double top[TILE]
-    cdef double outcome, weight, value, mass
+    cdef double mean, outcome, weight, value, mass
     for tile in range(drawn.tiles):
         tile_utilities(drawn, tile, ascent.beta, work)
         drawn.ops.odds(work.utilities, drawn.others + 1, work.odds, top, share)
-        tile_contrasts(sample, coefficients, tile, contrasts)
-        figures[ACCURACY] += count_agreement(sample, drawn, tile, weights, contrasts, work.odds,
-                                             agreeing) / drawn.total_weight
+        own = fitted + tile * (drawn.others + 1) * size * TILE
+        figures[ACCURACY] += count_agreement(sample, drawn, tile, weights, own + size * TILE,
+                                             work.odds, agreeing) / drawn.total_weight
         fill(share, 0, TILE)
         for k in range(size):
             drawn.ops.add_multiple(share, weights + k * TILE, 1 / sample.scales[k], TILE)
         for i in range(TILE):
             share[i] = drawn.weights[tile * TILE + i] / share[i]
         for k in range(size):
-            drawn.ops.dot(sample.design.data + tile * q * TILE, TILE, q, coefficients + k * q, mean)
             outcome = weight = value = 0
             for i in range(min(<Py_ssize_t>TILE, drawn.n - tile * TILE)):
-                arm = sample.recommended[tile * TILE + i]  # zeros precede the contrasts
-                mean[i] += contrasts[((arm - 1) * size + k) * TILE + i]
+                arm = sample.recommended[tile * TILE + i]
+                mean = own[k * TILE + i] + (arm > 0) * own[(arm * size + k) * TILE + i]
                 mass = share[i] * weights[k * TILE + i]
-                outcome += drawn.weights[tile * TILE + i] * mean[i]
+                outcome += drawn.weights[tile * TILE + i] * mean
                 weight += mass
-                value += mass * mean[i]
+                value += mass * mean
             outcome_means[k] += outcome / drawn.total_weight
             mean_weights[k] += weight / (sample.scales[k] * drawn.total_weight)
             figures[VALUE] += value / drawn.total_weight
     return 0
 
 
-cdef int refit(const Sample* sample, const double* ridge, const double* centre, bitgen_t* stream,
-               double* beta, double* outcome_means, double* mean_weights, double* figures,
-               long long* agreeing) except -1 nogil:
+cdef int refit(const Sample* sample, const double* ridge, const double* centre,
+               const double* coefficients, bitgen_t* stream, double* beta, double* outcome_means,
+               double* mean_weights, double* figures, long long* agreeing) except -1 nogil:
+    """One draw. Without `coefficients` (arms, K, q), it refits them."""
     cdef Arena arena
     cdef Choices drawn = sample.choices[0]
     cdef Ascent ascent
-    cdef double* coefficients
+    cdef double* fitted
     arena.last = NULL
     try:
         reweight(&arena, sample, stream, &drawn)
-        coefficients = refit_outcomes(&arena, sample, &drawn)
-        set_attributes(&arena, sample, coefficients, &drawn)
+        if coefficients == NULL:
+            coefficients = refit_outcomes(&arena, sample, &drawn)
+        fitted = fitted_outcomes(&arena, sample, coefficients)
+        set_attributes(&arena, sample, fitted, &drawn)
         make_ascent(&arena, &ascent, &drawn, 1)
         ascent.ridge, ascent.centre = ridge, centre
         set_floor(&ascent, True)
@@ -198,16 +223,15 @@ cdef int refit(const Sample* sample, const double* ridge, const double* centre, 
         climb(&ascent, False, tolerance(&drawn))
         copy(beta, ascent.beta, drawn.size)
         figures[CONVERGED] = ascent.converged
-        describe(&arena, sample, &ascent, coefficients, outcome_means, mean_weights, figures,
-                 agreeing)
+        describe(&arena, sample, &ascent, fitted, outcome_means, mean_weights, figures, agreeing)
     finally:
         release(&arena)
     return 0
 
 
 def refit_each(BoundChoices bound, source, const double[:, ::1] ridges,
-               const double[:, ::1] centres, generators, out, long long[:, ::1] agreeing,
-               int n_threads):
+               const double[:, ::1] centres, const double[:, :, :, ::1] redrawn, generators, out,
+               long long[:, ::1] agreeing, int n_threads):
     """One refit for each generator, into the arrays of `out`. Each thread has a row of counts."""
     cdef double[:, ::1] beta = out.coefficients, outcome_means = out.outcome_means
     cdef double[:, ::1] mean_weights = out.mean_weights, figures = out.figures
@@ -215,6 +239,7 @@ def refit_each(BoundChoices bound, source, const double[:, ::1] ridges,
     cdef const double[:, :] outcomes = source.outcomes
     cdef const int64_t[::1] groups = source.groups, recommended = source.recommended
     cdef Py_ssize_t i, k, draw, draws = len(generators)
+    cdef bint refits = redrawn is None
     cdef Arena arena
     cdef Sample sample
     cdef bitgen_t** streams
@@ -225,6 +250,13 @@ def refit_each(BoundChoices bound, source, const double[:, ::1] ridges,
     sample.scales, sample.stated = address(source.scales), address(source.stated)
     try:
         streams = streams_of(&arena, generators, draws)
+        sample.origins = NULL
+        if not refits:
+            sample.origins = address(source.means.origins)
+            sample.units = address(source.means.units)
+            sample.links = <int*>take(&arena, sample.outcomes * sizeof(int))
+            for k in range(sample.outcomes):
+                sample.links[k] = LINKS.index(source.means.links[k])
         with nogil:
             pack(&arena, &sample.design, &design[0, 0], design.shape[0], design.shape[1])
             sample.observed = doubles(&arena, sample.outcomes * sample.design.padded)
@@ -232,7 +264,8 @@ def refit_each(BoundChoices bound, source, const double[:, ::1] ridges,
                 for i in range(design.shape[0]):
                     sample.observed[k * sample.design.padded + i] = outcomes[i, k]
             for draw in prange(draws, num_threads=n_threads, schedule="dynamic"):
-                refit(&sample, &ridges[draw, 0], &centres[draw, 0], streams[draw], &beta[draw, 0],
+                refit(&sample, &ridges[draw, 0], &centres[draw, 0],
+                      NULL if refits else &redrawn[draw, 0, 0, 0], streams[draw], &beta[draw, 0],
                       &outcome_means[draw, 0], &mean_weights[draw, 0], &figures[draw, 0],
                       &agreeing[threadid(), 0])
     finally:

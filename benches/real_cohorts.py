@@ -1,0 +1,68 @@
+"""The real cohorts that the benchmarks use. They are not in this repository."""
+
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+FOLDER = Path(
+    os.environ.get("FASTCOMP_DATA", Path(__file__).resolve().parents[2] / "shared" / "data")
+)
+TRIALS = "prostate_des", "actg175", "ist"
+
+
+class Trial(NamedTuple):
+    X: np.ndarray  # complete, with indicators for levels
+    arms: np.ndarray  # numbered from zero
+    outcomes: np.ndarray  # higher is better
+    weights: tuple[float, ...]
+    learners: int  # how many patients a rule learns from
+    splits: int
+
+
+def read(name):
+    return pd.read_csv(FOLDER / f"{name}.csv")
+
+
+def span(table, first, last):
+    return table.loc[:, first:last]
+
+
+def rhc():
+    """With the 50 baseline covariates that are nearly complete."""
+    table = read("rhc")
+    table = table[table.dschdte.notna()]
+    outcomes = pd.DataFrame({"days_alive": table.t3d30, "stay": table.dschdte - table.sadmdte})
+    later = "sadmdte", "dschdte", "dthdte", "lstctdte", "death", "dth30", "t3d30", "swang1"
+    return (
+        table.drop(columns=["X", "ptid", "cat2", "adld3p", "urin1", *later]),
+        table.swang1,
+        outcomes,
+    )
+
+
+def _trial(X, arms, outcomes, *protocol):
+    numeric = X.select_dtypes("number").columns
+    filled = X.fillna({name: X[name].median() if name in numeric else "unknown" for name in X})
+    encoded = pd.get_dummies(filled, drop_first=True).to_numpy(float)
+    return Trial(
+        encoded, np.unique(arms, return_inverse=True)[1], np.column_stack(outcomes), *protocol
+    )
+
+
+def trial(name):
+    table = read(name)
+    if name == "prostate_des":
+        X = span(table, "age", "bone_metastases").drop(columns=["activity", "ecg"])
+        deaths = [-1.0 * table[f"{cause}_death_4y"] for cause in ("cancer", "cardiovascular")]
+        return _trial(X, table.high_dose, deaths, (1, 1), 330, 40)
+    if name == "actg175":
+        outcomes = [1.0 * table.cd4_20w, -1.0 * table.off_treatment_96w]
+        return _trial(span(table, "age", "symptomatic"), table.arm, outcomes, (1, 100), 1000, 40)
+    table = table[table.pilot_phase == "no"]
+    deficits = span(table, "face_deficit", "visuospatial").eq("yes")
+    X = pd.concat([span(table, "age", "infarct_on_ct"), deficits], axis=1)
+    events = [-1.0 * table.clot_14d, -1.0 * table.haemorrhage_14d]
+    return _trial(X, table.heparin_dose, events, (1, 1), 9000, 12)

@@ -1,0 +1,88 @@
+"""What passes between the pooled outcome model and either backend."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fastcomp._runtime.arrays import Floats, Ints, expit
+from fastcomp._runtime.constants import LARGEST_LOG_MEAN
+
+LINKS = "identity", "logit", "log"  # the kernels know each by its position
+
+
+def inverse_link(link: str, eta: Floats) -> tuple[Floats, Floats]:
+    """The means; and their slopes in eta, which are also their variances up to a factor."""
+    if link == "identity":
+        return eta, np.ones_like(eta)
+    if link == "log":
+        means = np.exp(np.minimum(eta, LARGEST_LOG_MEAN))
+        return means, means
+    means = expit(eta)
+    return means, means * expit(-eta)
+
+
+@dataclass(frozen=True)
+class PooledProblem:
+    """link(mean) = offsets[a] + x @ (b + coding[a] @ g), for a patient x in arm a.
+
+    The unknowns are laid out as b (q), then the first column of g (c), which holds the arms' main
+    effects, and then the rest of g (c, q - 1). That rest is normal about zero, with a standard
+    deviation that is one of `spreads`. Arrays are C-contiguous.
+    """
+
+    design: Floats  # (n, q), with the intercept first
+    arms: Ints  # (n,)
+    response: Floats  # (n,)
+    weights: Floats  # (n,)
+    link: str
+    coding: Floats  # (arms, c)
+    offsets: Floats  # (arms,)
+    ridge: Floats  # (q + c,): the precision of the prior on b and on the main effects
+    spreads: Floats  # (S,), rising
+    dispersed: bool  # whether the variance has a factor to estimate
+
+    @property
+    def expansion(self) -> Floats:
+        """(arms * q, unknowns): from the unknowns to each arm's coefficients, less the offsets."""
+        terms, shared = np.eye(self.design.shape[1]), np.ones((len(self.coding), 1))
+        blocks = (shared, terms), (self.coding, terms[:, :1]), (self.coding, terms[:, 1:])
+        return np.hstack([np.kron(*pair) for pair in blocks])
+
+    def precisions(self, spread: float) -> Floats:
+        """Of the prior on each unknown."""
+        varying = self.coding.shape[1] * (self.design.shape[1] - 1)
+        return np.append(self.ridge, np.full(varying, spread**-2))
+
+
+class PooledSolution(NamedTuple):
+    candidates: Floats  # (S, arms, q): each arm's coefficients, offsets included, at each spread
+    chances: Floats  # (S,): the posterior over the spreads
+    information: Floats  # (arms, q, q): each arm's, without the prior and over the dispersion
+    dispersion: float
+    freedom: float  # the effective number of coefficients
+    converged: bool
+
+    @property
+    def coefficients(self) -> Floats:
+        """(arms, q): the posterior mean."""
+        return np.tensordot(self.chances, self.candidates, 1)
+
+
+@dataclass(frozen=True)
+class LinkedMeans:
+    """Outcome k's mean in arm a is origins[k] + units[k] * inverse_link(x @ coefficients[a, k])."""
+
+    links: tuple[str, ...]
+    origins: Floats  # (K,)
+    units: Floats  # (K,)
+
+    def __call__(self, design: Floats, coefficients: Floats) -> Floats:
+        """(n, arms, K), from coefficients (arms, K, q)."""
+        means = np.empty((len(self.links), len(coefficients), len(design)))
+        for k, link in enumerate(self.links):
+            own = inverse_link(link, coefficients[:, k] @ design.T)[0]
+            means[k] = self.origins[k] + self.units[k] * own
+        return np.ascontiguousarray(means.T)

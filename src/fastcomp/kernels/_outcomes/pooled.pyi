@@ -1,0 +1,11 @@
+from fastcomp._engine.pooled_records import PooledProblem
+from fastcomp._runtime.arrays import Floats
+from fastcomp.kernels._outcomes.patients import BoundPatients
+
+def fit(
+    bound: BoundPatients,
+    source: PooledProblem,
+    candidates: Floats,
+    chances: Floats,
+    information: Floats,
+) -> tuple[float, float, bool]: ...

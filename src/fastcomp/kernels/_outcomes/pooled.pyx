@@ -1,0 +1,283 @@
+"""Fit the pooled regression. Its twin in reference/ is the readable account.
+
+The main effects' prior is the same at every spread. So they are eliminated once for each pass, and
+each spread factorises only what is left: the equations of the unknowns that let effects vary.
+"""
+
+from libc.math cimport exp, fabs, log
+from libc.stddef cimport ptrdiff_t
+
+from fastcomp.kernels._core.linalg cimport cholesky, invert_lower, solve_with_factor
+from fastcomp.kernels._core.machine cimport (
+    Arena, address, check_stop, copy, doubles, fill, indices, inner, release,
+)
+from fastcomp.kernels._outcomes.links cimport IDENTITY
+from fastcomp.kernels._outcomes.patients cimport BoundPatients, Patients, Totals, sum_patients
+
+from fastcomp._runtime import constants
+
+cdef double LEAST_DISPERSION = constants.LEAST_DISPERSION
+cdef Py_ssize_t MAX_ITERATIONS = constants.MAX_ITERATIONS
+cdef double PILOT_DECREMENT = constants.PILOT_DECREMENT
+cdef double POOLED_DECREMENT = constants.POOLED_DECREMENT
+
+cdef struct Fit:
+    Patients* patients
+    Py_ssize_t blocks, main, varying  # blocks of q unknowns; how many are of each kind
+    double* coding  # (arms, blocks): a one, then the problem's
+    ptrdiff_t* places  # (blocks, q): each unknown's position
+    const double* offsets
+    const double* ridge
+    bint dispersed
+    double dispersion, freedom
+    Totals totals  # at the unknowns
+    double* unknowns
+    double* origin
+    double* step
+    double* coefficients  # (arms, q)
+    # With the main unknowns eliminated:
+    double* main_root  # (main, main): the inverse of their Hessian's factor
+    double* coupling  # (varying, main): the Hessian between the two kinds, times that root
+    double* remainder  # (varying, varying): the Hessian that is left, without the prior
+    double* gradient  # the main part times the root, then what is left of the other
+    double* factor  # (varying, varying): of the remainder, with one spread's prior
+
+
+cdef int make_fit(Arena* arena, Fit* fit, const double* coding) except -1 nogil:
+    """At unknowns of zero. The caller has set the patients and the blocks."""
+    cdef Py_ssize_t arm, block, j, q = fit.patients.q, arms = fit.patients.n_arms
+    cdef Py_ssize_t others = fit.blocks - 1, size = fit.blocks * q
+    fit.main, fit.varying = q + others, others * (q - 1)
+    fit.coding, fit.places = doubles(arena, arms * fit.blocks), indices(arena, size)
+    for arm in range(arms):
+        fit.coding[arm * fit.blocks] = 1
+        copy(fit.coding + arm * fit.blocks + 1, coding + arm * others, others)
+    for j in range(q):
+        fit.places[j] = j
+    for block in range(others):
+        fit.places[(block + 1) * q] = q + block
+        for j in range(1, q):
+            fit.places[(block + 1) * q + j] = fit.main + block * (q - 1) + j - 1
+    fit.totals.gradient, fit.coefficients = doubles(arena, arms * q), doubles(arena, arms * q)
+    fit.totals.information = doubles(arena, arms * q * q)
+    fit.unknowns, fit.origin = doubles(arena, size), doubles(arena, size)
+    fit.step, fit.gradient = doubles(arena, size), doubles(arena, size)
+    fit.main_root = doubles(arena, fit.main * fit.main)
+    fit.coupling = doubles(arena, fit.varying * fit.main)
+    fit.remainder = doubles(arena, fit.varying * fit.varying)
+    fit.factor = doubles(arena, fit.varying * fit.varying)
+    return 0
+
+
+cdef void expand(const Fit* fit, const double* unknowns, double* coefficients) noexcept nogil:
+    """Write each arm's coefficients (arms, q)."""
+    cdef Py_ssize_t arm, block, j, q = fit.patients.q
+    fill(coefficients, 0, fit.patients.n_arms * q)
+    for arm in range(fit.patients.n_arms):
+        coefficients[arm * q] = fit.offsets[arm]
+        for block in range(fit.blocks):
+            for j in range(q):
+                coefficients[arm * q + j] += (fit.coding[arm * fit.blocks + block]
+                                              * unknowns[fit.places[block * q + j]])
+
+
+cdef int evaluate(Fit* fit, bint first) except -1 nogil:
+    """One pass at the unknowns. Under the identity link the information never changes."""
+    expand(fit, fit.unknowns, fit.coefficients)
+    return sum_patients(fit.patients, fit.coefficients, first or fit.patients.link != IDENTITY,
+                        &fit.totals)
+
+
+cdef void set_dispersion(Fit* fit, double freedom) noexcept nogil:
+    cdef double total = fit.patients.total_weight
+    fit.freedom, fit.dispersion = freedom, 1
+    if fit.dispersed:
+        fit.dispersion = max(LEAST_DISPERSION, fit.totals.squares / fit.totals.variances * total
+                             / max(total - freedom, 1.0))
+
+
+cdef inline double* hessian_cell(const Fit* fit, Py_ssize_t row, Py_ssize_t column) noexcept nogil:
+    """Of the lower triangle."""
+    if row < fit.main:
+        return fit.main_root + row * fit.main + column
+    if column < fit.main:
+        return fit.coupling + (row - fit.main) * fit.main + column
+    return fit.remainder + (row - fit.main) * fit.varying + column - fit.main
+
+
+cdef void assemble(Fit* fit, double* work) noexcept nogil:
+    """The log-likelihood's gradient and information in the unknowns. `work` (q) is scratch."""
+    cdef Py_ssize_t arm, block, other, j, k, row, q = fit.patients.q
+    cdef const double* coding
+    cdef double share
+    fill(fit.gradient, 0, fit.main + fit.varying)
+    for block in range(fit.blocks):
+        for j in range(q):
+            row = fit.places[block * q + j]
+            for arm in range(fit.patients.n_arms):
+                fit.gradient[row] += (fit.coding[arm * fit.blocks + block]
+                                      * fit.totals.gradient[arm * q + j] / fit.dispersion)
+            for other in range(fit.blocks):
+                fill(work, 0, q)
+                for arm in range(fit.patients.n_arms):
+                    coding = fit.coding + arm * fit.blocks
+                    share = coding[block] * coding[other] / fit.dispersion
+                    for k in range(q):
+                        work[k] += share * fit.totals.information[(arm * q + j) * q + k]
+                for k in range(q):
+                    if fit.places[other * q + k] <= row:
+                        hessian_cell(fit, row, fit.places[other * q + k])[0] = work[k]
+
+
+cdef void times_root(const Fit* fit, double* vector) noexcept nogil:
+    """Overwrite `vector` (main) with main_root @ vector."""
+    cdef Py_ssize_t j
+    for j in range(fit.main - 1, -1, -1):
+        vector[j] = inner(fit.main_root + j * fit.main, vector, j + 1)
+
+
+cdef int eliminate_main(Fit* fit) except -1 nogil:
+    cdef Py_ssize_t j, k, main = fit.main
+    cdef double* row
+    assemble(fit, fit.step)
+    for j in range(main):
+        fit.main_root[j * main + j] += fit.ridge[j]
+        fit.gradient[j] -= fit.ridge[j] * fit.unknowns[j]
+    cholesky(fit.main_root, main, 1e-15, False, fit.patients.stop)
+    invert_lower(fit.main_root, main, fit.patients.stop)
+    times_root(fit, fit.gradient)
+    for j in range(fit.varying):
+        check_stop(fit.patients.stop)
+        row = fit.coupling + j * main
+        times_root(fit, row)
+        fit.gradient[main + j] -= inner(row, fit.gradient, main)
+        for k in range(j + 1):
+            fit.remainder[j * fit.varying + k] -= inner(row, fit.coupling + k * main, main)
+        # Rounding may leave a little less than nothing.
+        fit.remainder[j * (fit.varying + 1)] += 1e-14 * inner(row, row, main)
+    return 0
+
+
+cdef double newton_step(Fit* fit, double spread) noexcept nogil:
+    """Write the step at this spread, and the factor behind it. Returns the squared decrement."""
+    cdef Py_ssize_t j, k, main = fit.main, varying = fit.varying
+    cdef double* step = fit.step
+    cdef double total, precision = 1 / (spread * spread)
+    cdef double decrement = inner(fit.gradient, fit.gradient, main)
+    copy(fit.factor, fit.remainder, varying * varying)
+    copy(step, fit.gradient, main + varying)
+    for j in range(varying):
+        fit.factor[j * varying + j] += precision
+        step[main + j] -= precision * fit.unknowns[main + j]
+    cholesky(fit.factor, varying, 1e-15, False, fit.patients.stop)
+    solve_with_factor(fit.factor, varying, step + main)
+    for j in range(varying):
+        decrement += step[main + j] * (fit.gradient[main + j] - precision * fit.unknowns[main + j])
+        for k in range(main):
+            step[k] -= fit.coupling[j * main + k] * step[main + j]
+    for j in range(main):
+        total = 0
+        for k in range(j, main):
+            total += fit.main_root[k * main + j] * step[k]
+        step[j] = total
+    return decrement
+
+
+cdef double penalty(const Fit* fit, double spread) noexcept nogil:
+    cdef Py_ssize_t j
+    cdef const double* varying = fit.unknowns + fit.main
+    cdef double total = inner(varying, varying, fit.varying) / (spread * spread)
+    for j in range(fit.main):
+        total += fit.ridge[j] * fit.unknowns[j] * fit.unknowns[j]
+    return 0.5 * total
+
+
+cdef int line_search(Fit* fit, double spread) except -1 nogil:
+    cdef Py_ssize_t j, _halving, size = fit.main + fit.varying
+    cdef double before = fit.totals.loglik / fit.dispersion - penalty(fit, spread)
+    copy(fit.origin, fit.unknowns, size)
+    for _halving in range(40):
+        for j in range(size):
+            fit.unknowns[j] = fit.origin[j] + fit.step[j]
+            fit.step[j] *= 0.5
+        evaluate(fit, False)
+        if (fit.totals.loglik / fit.dispersion - penalty(fit, spread)
+                >= before - 1e-12 * fabs(before)):
+            break
+    return 0
+
+
+cdef bint climb(Fit* fit, double spread, double settled) except -1 nogil:
+    """Newton-Raphson, and then a new dispersion. Says whether it converged. The main unknowns are
+    eliminated before and after."""
+    cdef Py_ssize_t j, _iteration
+    cdef double shrunk = 0
+    cdef bint converged = False
+    for _iteration in range(MAX_ITERATIONS):
+        converged = newton_step(fit, spread) < settled
+        if converged:
+            break
+        line_search(fit, spread)
+        eliminate_main(fit)
+    invert_lower(fit.factor, fit.varying, fit.patients.stop)
+    for j in range(fit.varying):
+        shrunk += inner(fit.factor + j * fit.varying, fit.factor + j * fit.varying, j + 1)
+    set_dispersion(fit, fit.main + fit.varying - shrunk / (spread * spread))
+    if fit.dispersed:
+        eliminate_main(fit)
+    return converged
+
+
+cdef double weigh_spreads(Fit* fit, const double* spreads, Py_ssize_t count, double* candidates,
+                          double* chances) noexcept nogil:
+    """Write each spread's coefficients and chance. Returns the spreads' geometric mean."""
+    cdef Py_ssize_t s, j, top = 0
+    cdef double best, total = 0, log_mean = 0
+    for s in range(count):
+        chances[s] = 0.5 * newton_step(fit, spreads[s]) - penalty(fit, spreads[s])
+        for j in range(fit.varying):
+            chances[s] -= log(spreads[s] * fit.factor[j * (fit.varying + 1)])
+        for j in range(fit.main + fit.varying):
+            fit.step[j] += fit.unknowns[j]
+        expand(fit, fit.step, candidates + s * fit.patients.n_arms * fit.patients.q)
+        top = s if chances[s] > chances[top] else top
+    best = chances[top]
+    for s in range(count):
+        chances[s] = exp(chances[s] - best)
+        total += chances[s]
+    for s in range(count):
+        chances[s] /= total
+        log_mean += chances[s] * log(spreads[s])
+    return exp(log_mean)
+
+
+def fit(BoundPatients bound, source, double[:, :, ::1] candidates, double[::1] chances,
+        double[:, :, ::1] information):
+    """Fill in the arrays of a PooledSolution, and return the rest of it."""
+    cdef Arena arena
+    cdef Fit state
+    cdef const double* coding = address(source.coding)
+    cdef const double* spreads = address(source.spreads)
+    cdef double* written = &information[0, 0, 0]
+    cdef Py_ssize_t j, count = chances.shape[0], size = information.size
+    cdef double spread
+    cdef bint converged
+    arena.last = NULL
+    state.patients, state.blocks = &bound.patients, 1 + source.coding.shape[1]
+    state.offsets, state.ridge = address(source.offsets), address(source.ridge)
+    state.dispersed = source.dispersed
+    try:
+        with nogil:
+            make_fit(&arena, &state, coding)
+            evaluate(&state, True)
+            set_dispersion(&state, 0)
+            eliminate_main(&state)
+            climb(&state, spreads[0], PILOT_DECREMENT)
+            spread = weigh_spreads(&state, spreads, count, &candidates[0, 0, 0], &chances[0])
+            converged = climb(&state, spread, POOLED_DECREMENT)
+            weigh_spreads(&state, spreads, count, &candidates[0, 0, 0], &chances[0])
+            for j in range(size):
+                written[j] = state.totals.information[j] / state.dispersion
+    finally:
+        release(&arena)
+    return state.dispersion, state.freedom, converged
