@@ -48,11 +48,15 @@ def full_rule(model, *data):
 
 
 def causal_forest(X, arms, outcomes, weights):
-    from econml.grf import CausalForest
+    from econml.dml import CausalForestDML
+    from sklearn.dummy import DummyClassifier
+    from sklearn.linear_model import RidgeCV
 
-    given = 1.0 * (arms[:, None] == np.arange(1, arms.max() + 1))
-    forest = CausalForest(n_estimators=100, random_state=0).fit(X, given, outcomes @ weights)
-    return lambda new: np.pad(forest.predict(new), ((0, 0), (1, 0))).argmax(axis=1)
+    forest = CausalForestDML(
+        model_y=RidgeCV(), model_t=DummyClassifier(), discrete_treatment=True, random_state=0
+    )
+    forest.fit(outcomes @ weights, arms, X=X)
+    return lambda new: np.pad(forest.const_marginal_effect(new), ((0, 0), (1, 0))).argmax(axis=1)
 
 
 LEARNERS = {

@@ -314,8 +314,8 @@ class LogitRule(Rule):
         outcomes : array or data frame
             Two or more columns of numbers, or of yes and no.
         sample_weight : (n,) array, optional
-            How much each row counts. Whole numbers give the estimates that repeating rows would.
-            Intervals take each row as one sampled patient, however heavy it is.
+            Sampling weights: how much each row counts, relative to the others. Their scale never
+            changes a result, and each row is one sampled patient however heavy it is.
         groups : (n,) array, optional
             A label that related rows share, such as a patient or a hospital. Intervals and tests
             take only different groups as independent.

@@ -93,7 +93,7 @@ def test_one_seed_gives_one_result(settings):
     "settings",
     [
         {},
-        {"utility": "covariates", "habit": [2]},
+        {"habit": [2]},
         {"outcome_model": make_pipeline(LinearRegression())},
     ],
     ids=str,
@@ -106,8 +106,9 @@ def test_whole_sample_weights_equal_repeated_rows(settings):
     rows = np.repeat(np.arange(400), counts)
     weighted = fc.LogitRule(**settings).fit(*data, sample_weight=counts)
     repeated = fc.LogitRule(**settings).fit(*(part[rows] for part in data))
-    for name in ("weights_", "theta_", "habit_", "decisiveness_", "loglik_", "accuracy_"):
+    for name in ("weights_", "theta_", "habit_", "decisiveness_", "accuracy_"):
         assert_allclose(getattr(weighted, name), getattr(repeated, name), atol=1e-7, err_msg=name)
+    assert_allclose(weighted.loglik_ / weighted.n_patients_, repeated.loglik_ / len(rows))
 
 
 def test_neither_heavy_weights_nor_grouped_copies_narrow_an_interval():

@@ -100,3 +100,34 @@ def test_a_model_that_does_not_gets_them_filled(gappy, either):
     model = make_pipeline(StandardScaler(), LinearRegression())  # only its first step takes them
     ours, plain = (either(*gappy, missing="fill", outcome_model=m) for m in (model, None))
     assert_allclose(ours.predict_outcomes(gappy[0]), plain.predict_outcomes(gappy[0]), atol=1e-8)
+
+
+def test_flags_that_cannot_be_told_apart_share_their_effect(gappy, either):
+    X, *rest = gappy
+    X = X.assign(dose=X.dose.mask(X.age.isna()))
+    rules = [
+        either(each, *rest, missing="fill", outcome_model="pooled") for each in (X, X.iloc[:, ::-1])
+    ]
+    assert_allclose(*(rule.predict_outcomes(X.assign(age=np.nan)) for rule in rules), atol=1e-8)
+
+
+def test_a_single_gap_survives_refits_that_lack_it(frames, either):
+    frames[0].loc[5, "age"] = np.nan
+    rule = either(
+        *frames, missing="fill", outcome_model=make_pipeline(StandardScaler(), LinearRegression())
+    )
+    assert np.isfinite(fc.bootstrap(rule, *frames, n_draws=9).value).all()
+    assert np.isfinite(fc.evaluate(rule, *frames, n_repeats=1).value).all()
+
+
+def test_plots_do_not_take_filled_values_for_real(gappy):
+    rule = fc.LogitRule(["age", "site"], lower_is_better=1, missing="fill").fit(*gappy)
+    ticks = fc.plot.outcomes_by_arm(rule, *gappy, by="site").get_xticklabels()
+    assert "(missing)" in ticks[-1].get_text()
+    only_age = rule.set_params(utility=["age"]).fit(*gappy)
+    ages, drawn = fc.plot.weights(only_age, *gappy, along="age").lines[0].get_data()
+    weights = (
+        only_age.predict_weights(gappy[0].iloc[:60].assign(age=ages))
+        * gappy[2].std(ddof=0).to_numpy()
+    )
+    assert_allclose(drawn, weights[:, 0] / weights.sum(axis=1))

@@ -63,7 +63,7 @@ def test_strata_are_estimated_apart():
     ("arguments", "message"),
     [
         (([1, 2], [1, 0], 3), "beyond the longest follow-up, which is 2"),
-        (([1, 4], [1, 0], 3, ["a", "b"]), "in stratum 'a', which is 1"),
+        (([1, 4], [0, 0], 3, ["a", "b"]), "in stratum 'a', which is 1"),
         (([-1, 4], [1, 0], 3), "negative time -1 in row 0"),
         (([1, 4], [1, 2], 3), "event codes 1.0, 2.0"),
         (([1, 4], ["dead", "alive"], 3), "'event'.*yes and no"),

@@ -326,11 +326,8 @@ def test_least_squares_is_silent_on_the_papers_designs(design, n):
 
 
 def test_treating_by_a_risk_factor_is_not_taken_for_weights():
-    for seed in range(5):
-        rule = pooled().fit(
-            *anticoagulation(2000, random_state=seed, clinician="other grounds").data
-        )
-        assert {"one_covariate", "other_grounds", "negative_weight"} & set(codes(rule))
+    table = fc.study.run("pooled-ignored", replications=10).to_frame()
+    assert table["mean"].min() >= 0.9
 
 
 def interacting(seed, main):
@@ -358,3 +355,25 @@ def test_intervals_cover_and_regret_is_low():
     table = fc.study.run("pooled-designs", replications=20).to_frame()
     assert table[table.quantity == "covers"]["mean"].mean() > 0.9
     assert table[table.quantity == "regret"]["mean"].iloc[:4].max() < 2.5
+
+
+def test_a_count_that_never_occurs_in_one_arm_is_told():
+    rng = np.random.default_rng(0)
+    X, arms = rng.normal(size=(1000, 2)), rng.integers(0, 2, 1000)
+    outcomes = np.column_stack(
+        [rng.poisson(np.exp(0.8 * X[:, 1])) * (arms == 0), X[:, 0] + arms + rng.normal(size=1000)]
+    )
+    rule = pooled(EQUAL, outcome_model=[fc.Pooled("log"), "pooled"]).fit(X, arms, outcomes)
+    assert codes(rule) == ["few_events"] and "cannot be told" in rule.summary()
+
+
+@pytest.mark.parametrize(
+    ("link", "values", "code"),
+    [
+        ("identity", (-15, -20, -10), "impossible_means"),
+        ("logit", (0.4, 0.39, 0.9), "known_lopsided"),
+    ],
+)
+def test_a_slip_in_a_known_effect_is_noticed(link, values, code):
+    models = [fc.Pooled(link, {("drug", "none"): values}), "pooled"]
+    assert code in codes(pooled(EQUAL, outcome_model=models).fit(*labelled(1000)))

@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
@@ -12,7 +13,7 @@ import pytest
 from threadpoolctl import threadpool_info
 
 import fastcomp as fc
-from fastcomp._runtime import threads
+from fastcomp._runtime import sharing, threads
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
 PRELUDE = "import fastcomp as fc; data = fc.study.patient_specific(500).data\n"
@@ -161,6 +162,44 @@ with serial_blas():
 print(counts() == before)
 """
     assert python(code, OPENBLAS_NUM_THREADS="2").stdout == "{1} True\n"
+
+
+def test_control_of_blas_is_given_back_across_threads():
+    code = """
+import threading
+from threadpoolctl import threadpool_info, threadpool_limits
+from fastcomp._runtime.blas import serial_blas
+def show():
+    print({each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}, end="")
+def limited(limit):
+    with limit:
+        show()
+def late():
+    with serial_blas():
+        inside.set()
+        go.wait()
+fc.LogitRule().fit(*data)
+for limit in (lambda: threadpool_limits(1), serial_blas):
+    thread = threading.Thread(target=lambda: limited(limit()))
+    thread.start(), thread.join()
+inside, go, thread = threading.Event(), threading.Event(), threading.Thread(target=late)
+with serial_blas():
+    thread.start(), inside.wait()
+go.set(), thread.join(), show()
+"""
+    assert python(PRELUDE + code, OPENBLAS_NUM_THREADS="2").stdout == "{1}{1}{2}"
+
+
+def test_a_worker_forgets_a_job_that_outlasts_its_idle_time(monkeypatch):
+    monkeypatch.setattr(sharing, "_IDLE_SECONDS", 0.02)
+    before, release = set(threading.enumerate()), threading.Event()
+    slow = threading.Thread(target=sharing._run_share, args=("token", release.wait, (30,)))
+    slow.start()
+    sharing._run_share("token", release.wait, (0.1,))
+    release.wait(0.1), release.set()
+    for thread in set(threading.enumerate()) - before:
+        thread.join(30)
+    assert "token" not in sharing._jobs
 
 
 def test_no_progress_never_touches_stderr(frames, quick, monkeypatch):

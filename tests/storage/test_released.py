@@ -70,6 +70,8 @@ def test_a_stored_rule_opens_whole(file, tmp_path):
 @pytest.mark.parametrize("fit", FITS)
 def test_the_same_settings_and_seed_give_the_released_fit(fit):
     data, sampling, expected = case(fit)
+    if sampling:  # the scale of the sample weights used to be part of the log-likelihood
+        expected["rule"]["loglik_"] /= np.mean(sampling["sample_weight"])
     assert_same(released.estimator(fit.split("/")[1]).fit(*data, **sampling), data, expected)
 
 

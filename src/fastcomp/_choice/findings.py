@@ -28,6 +28,10 @@ WARNED = SEARCH_CODES | {
     "numbers_as_levels",
     "model_columns",
     "few_groups",
+    "uneven_weights",
+    "counts_as_weights",
+    "known_lopsided",
+    "unweighted_step",
     "noisy_effects",
     "out_of_range",
     "known_for_several",
@@ -81,7 +85,9 @@ def data_findings(analysis: Analysis) -> Iterator[Finding]:
 def _rule_checks(analysis: Analysis) -> Checks:
     cohort, predictions, n = analysis.cohort, analysis.predictions, len(analysis.cohort.X)
     chances = plain_probabilities(analysis.design, analysis.plain.coefficients)
-    extreme = cohort.mean(chances.T.min(axis=0) < EXTREME_PROPENSITY)
+    # A small arm is unlikely for everyone, which is no lack of overlap.
+    least = np.minimum(EXTREME_PROPENSITY, np.bincount(cohort.arms, cohort.shares) / 5)
+    extreme = cohort.mean((chances.T - least[:, None]).min(axis=0) < 0)
     # The best arm for each outcome alone.
     alone = [
         best_arms(np.ones(1), each[..., None]) for each in predictions.contrasts.transpose(2, 0, 1)
@@ -98,13 +104,13 @@ def _rule_checks(analysis: Analysis) -> Checks:
         "extreme propensity": extreme,
         "conflicted": conflicted / n,
         "smallest standardised weight": mean_weights.min(),
-        "plain log-likelihood": analysis.plain.loglik * cohort.weight_unit,
+        "plain log-likelihood": analysis.plain.loglik,
     }
     everyone = "everyone" if shares.max() > 1 - 1e-12 else f"{shares.max():.1%} of patients"
     checks: dict[str, tuple[object, str]] = {
         "poor_overlap": (
             extreme > 0.1,
-            f"Poor overlap: {extreme:.0%} of patients had less than a {EXTREME_PROPENSITY:.0%} "
+            f"Poor overlap: {extreme:.0%} of patients had almost no "
             "chance of one of the arms. Their effects are extrapolated. Consider keeping only the "
             "kinds of patient who could have received every arm.",
         ),
@@ -124,7 +130,8 @@ def _rule_checks(analysis: Analysis) -> Checks:
             learned and shares.max() >= NEARLY_EVERYONE,
             f"The rule gives {everyone} {cohort.schema.arms[shares.argmax()]!r}, so agreement "
             "with it is little more than the share who received that arm, and the weights may "
-            f"only reflect a habit. Use LogitRule with a habit, or {STATE_THEM}.",
+            "only reflect a habit. Do not report them alone: give their interval, or "
+            f"{STATE_THEM}.",
         ),
     }
     return Checks(raised(checks), figures)

@@ -32,6 +32,7 @@ class Training:
     received: Floats | None = None  # the share in each arm
     weight_quartiles: Floats | None = None  # (2, 3, K): standardised, then in the user's units
     rate_quartiles: Floats | None = None  # (3, K, K): of one standardised weight over another
+    as_given: tuple[float, ...] = ()  # identifies the rows, if some had a weight of zero
 
 
 @dataclass(frozen=True)
@@ -112,8 +113,10 @@ def fit_rule(model: type[ChoiceModel], cohort: Cohort, settings: Settings) -> Fi
         accuracy=float(cohort.mean(pick(choice.probabilities(predictions), recommended))),
         sampling=cohort.sampling_moments(),
         received=np.bincount(cohort.arms, cohort.weights) / cohort.mass.sum(),
+        as_given=cohort.as_given,
         **quartiles,
     )
-    findings = tuple(check_all(analysis).findings)
     policy = replace(policy, outcomes=policy.outcomes.described(analysis.outcome_data))
+    findings = tuple(check_all(analysis).findings)
+    choice = choice.described(analysis, findings)
     return FittedRule(settings, cohort.schema, policy, choice, training, findings)

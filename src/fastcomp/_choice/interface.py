@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 from fastcomp._choice.intervals import ConstantIntervals
 from fastcomp._choice.patient_intervals import PatientIntervals
@@ -17,6 +17,7 @@ from fastcomp._choice.settings import Settings
 from fastcomp._data.cohort import Cohort, Schema
 from fastcomp._engine.logit_records import LogitSolution
 from fastcomp._outcomes.interface import OutcomeData
+from fastcomp._outcomes.mean_draws import MeanDraws
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.cautions import Finding
 
@@ -45,6 +46,11 @@ class Analysis:
         return replace(
             self.settings.outcome_data(self.cohort, designs, scales), fitting=self.fitting
         )
+
+    @property
+    def model_size(self) -> tuple[int, int, int]:
+        """The numbers of arms, terms and outcomes."""
+        return self.cohort.n_arms, self.design.shape[1], self.cohort.outcomes.shape[1]
 
     def once(self, work: Callable[[Analysis], Found]) -> Found:
         """`work(self)`, which is kept for the next caller."""
@@ -91,6 +97,7 @@ class Draws:
     # With constant weights: each outcome's standardised mean under the rule, and draws of the
     # value's error were the weights known.
     value_parts: tuple[Floats, Floats] | None = None
+    means: MeanDraws | None = None
     bandwidth: float | None = None
 
 
@@ -155,6 +162,10 @@ class ChoiceModel(ABC):
     @abstractmethod
     def stated_pvalue(self, analysis: Analysis) -> float:
         """Test that clinicians use the policy's constant weights, which the user stated."""
+
+    def described(self, analysis: Analysis, findings: Sequence[Finding]) -> Self:
+        """After the work that only the final fit deserves, such as what `tables` needs."""
+        return self
 
     def tables(self, schema: Schema, policy: Policy) -> list[tuple[str, list[str], list[Any]]]:
         """Further tables for the summary: a title, headers and rows."""

@@ -30,6 +30,14 @@ def check_level(n_draws: int, level: float) -> float:
     return level
 
 
+def critical_value(level: float, freedom: float = np.inf) -> float:
+    """Of Student's t, for a two-sided interval."""
+    from scipy.special import ndtri, stdtrit
+
+    tail = 0.5 + number_between("level", level, 0, 1) / 2
+    return float(stdtrit(freedom, tail) if np.isfinite(freedom) else ndtri(tail))
+
+
 def upper_quantile(draws: Floats, level: float) -> Any:
     return np.quantile(draws, level, axis=0, method="weibull")
 

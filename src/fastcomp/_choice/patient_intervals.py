@@ -14,6 +14,11 @@ from fastcomp._engine.weights import user_weights
 from fastcomp._runtime.arrays import Floats, row_blocks, softmax
 
 _SUMMARY_PATIENTS = 1000
+PATIENT_NOTE = (
+    "Intervals for patient-specific weights rest partly on the prior for theta. They cover too "
+    "seldom where the weights vary strongly (about 90% in simulations) or effects are very noisy. "
+    "Use heterogeneity_test to tell whether they vary, and constant weights for a sound interval."
+)
 
 
 def _weights(design: Floats, theta: Floats) -> Floats:

@@ -17,6 +17,7 @@ from fastcomp._outcomes.interface import OutcomeData
 from fastcomp._outcomes.models import OutcomeModels, kind_of
 from fastcomp._runtime.arrays import Floats, Ints
 from fastcomp._runtime.cautions import listing
+from fastcomp._runtime.limits import check_model_size
 from fastcomp._runtime.seeds import streams
 
 
@@ -90,6 +91,7 @@ class Groundwork:
 
     @classmethod
     def lay(cls, cohort: Cohort, settings: Settings) -> Groundwork:
+        check_model_size(cohort.n_arms, min(cohort.X.shape[1] + 1, len(cohort.X)))
         designs = Designs(cohort.X, cohort.weights)
         utility = designs.basis(cohort.schema.encoder.select(settings.utility, "utility"))
         scales = cohort.spread(cohort.outcomes)

@@ -22,6 +22,15 @@ from fastcomp._runtime.threads import count_threads
 
 
 def _stated(utility: Any) -> tuple[tuple[Any, float], ...] | None:
+    if hasattr(utility, "to_list") and hasattr(utility, "median"):  # a series
+        values, labels = utility.to_list(), list(getattr(utility, "index", range(len(utility))))
+        if values and all(isinstance(x, numbers.Real) for x in values):
+            if labels == list(range(len(labels))) or len(set(labels)) < len(labels):
+                raise ValueError(
+                    "utility is a series of numbers that does not name each outcome once. Pass a "
+                    "dictionary to state weights, or a list for the positions of columns."
+                )
+            utility = dict(zip(labels, values, strict=True))
     if not isinstance(utility, Mapping):
         return None
     for name, weight in utility.items():

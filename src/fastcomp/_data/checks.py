@@ -50,11 +50,23 @@ def terms_missing_an_arm(cohort: Cohort) -> list[str]:
     return terms
 
 
-def rare_events(outcome: Floats) -> Bools | None:
-    """Who had the event, if the outcome has two values or is nearly always the same."""
+def fixed_values(outcome: Floats, arms: Ints) -> Floats | None:
+    """Each arm's value, if all of its patients have the same."""
+    values = np.zeros(arms.max() + 1)
+    values[arms] = outcome
+    return values if np.abs(values[arms] - outcome).max() <= 1e-13 * np.abs(values).max() else None
+
+
+def rare_events(outcome: Floats, arms: Ints) -> Bools | None:
+    """Who had the event, if the outcome has two values or is nearly always the same.
+
+    One that the arm fixes, such as a list price, has no events.
+    """
     glance = np.sort(outcome[:: 1 + len(outcome) // 256])
     distinct = np.count_nonzero(glance[1:] != glance[:-1]) + 1
     if distinct > 2 + len(glance) // 4:
+        return None
+    if fixed_values(outcome, arms) is not None:
         return None
     values, counts = np.unique(outcome, return_counts=True)
     usual = len(values) == 2 or counts.max() > 0.9 * len(outcome)
@@ -63,7 +75,7 @@ def rare_events(outcome: Floats) -> Bools | None:
 
 def _few_events(cohort: Cohort) -> Iterator[Finding]:
     for name, outcome in zip(cohort.schema.outcomes, cohort.outcomes.T, strict=True):
-        if (events := rare_events(outcome)) is not None:
+        if (events := rare_events(outcome, cohort.arms)) is not None:
             counts = np.bincount(cohort.arms[events], minlength=cohort.n_arms)
             if counts.min() < LEAST_EVENTS:
                 yield Finding(
@@ -109,6 +121,22 @@ def _repeated_rows(cohort: Cohort) -> Iterator[Finding]:
         )
 
 
+def _table_of_counts(cohort: Cohort) -> Iterator[Finding]:
+    if not cohort.whole_weights:
+        return
+    n, covariates = len(cohort.X), _row_keys(cohort.X)
+    results = _row_keys(np.column_stack([cohort.arms, cohort.outcomes]))
+    distinct = not _count_repeats(covariates * np.uint64(0x9E3779B97F4A7C15) + results)
+    few_values = all(len(np.unique(outcome)) <= n // 2 for outcome in cohort.outcomes.T)
+    if distinct and few_values and _count_repeats(covariates) >= n / 2:
+        yield Finding(
+            "counts_as_weights",
+            f"These {n} rows look like a table of counts, but sample_weight takes each as one "
+            "sampled patient. Intervals are then too wide, and any shrinkage too strong. If they "
+            "are counts, repeat each row that many times instead.",
+        )
+
+
 def _numbers_as_levels(cohort: Cohort) -> Iterator[Finding]:
     encoder = cohort.schema.encoder
     for name, levels in zip(encoder.names, encoder.levels, strict=True):
@@ -123,6 +151,31 @@ def _numbers_as_levels(cohort: Cohort) -> Iterator[Finding]:
                 "became a level with its own indicator. Convert it to numbers, or name its levels "
                 "in words.",
             )
+
+
+def _few_units(cohort: Cohort) -> Iterator[Finding]:
+    count, largest = cohort.effective_units, cohort.unit_shares.max()
+    if count >= FEW_GROUPS:
+        return
+    if cohort.groups is not None:
+        said = f"With only {cohort.n_units} groups"
+        if count < 0.9 * cohort.n_units:
+            said = (
+                f"The {cohort.n_units} groups count as only {count:.2g} equal ones, for the "
+                f"largest is {largest:.0%} of the cohort. With so few"
+            )
+        yield Finding(
+            "few_groups",
+            f"{said}, intervals and tests are wide, and may still be too confident. If they are "
+            "sites, consider putting the site in X and in habit instead.",
+        )
+    elif count < 0.5 * cohort.n_units:
+        yield Finding(
+            "uneven_weights",
+            f"The sample_weight makes these {cohort.n_units} rows count as only {count:.2g} equal "
+            f"ones, and one row is {largest:.0%} of the cohort. Check the largest weights, and "
+            "consider trimming them.",
+        )
 
 
 def column_findings(cohort: Cohort) -> Iterator[Finding]:
@@ -145,12 +198,9 @@ def column_findings(cohort: Cohort) -> Iterator[Finding]:
             )
     yield from outlier_findings(cohort.X, encoder.features, cohort.positions)
     yield from outlier_findings(cohort.outcomes, cohort.schema.outcomes, cohort.positions)
+    yield from cohort.findings
     yield from _numbers_as_levels(cohort)
     yield from _repeated_rows(cohort)
+    yield from _table_of_counts(cohort)
     yield from _few_events(cohort)
-    if cohort.groups is not None and cohort.n_units < FEW_GROUPS:
-        yield Finding(
-            "few_groups",
-            f"With only {cohort.n_units} groups, intervals and tests may be too confident. If they "
-            "are sites, consider putting the site in X and in habit instead.",
-        )
+    yield from _few_units(cohort)

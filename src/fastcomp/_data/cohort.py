@@ -12,6 +12,7 @@ import numpy as np
 from fastcomp._data.columns import Label
 from fastcomp._data.encoding import Encoder
 from fastcomp._runtime.arrays import Bools, Floats, Ints
+from fastcomp._runtime.cautions import Finding
 
 
 @dataclass(frozen=True)
@@ -51,9 +52,11 @@ class Cohort:
     rows: Ints | None = None  # their positions in the user's data, if some were left out
     n_dropped: int = 0
     dropped_note: str = ""  # says how many rows were dropped, and for which columns
-    weights: Floats | None = None
-    weight_unit: float = 1.0  # what the user's sample weights were divided by
+    weights: Floats | None = None  # with a mean of one, for only their proportions matter
+    whole_weights: bool = False  # they came as whole numbers, and not all as one
     groups: Ints | None = None  # numbered from zero
+    findings: tuple[Finding, ...] = ()  # that only the reading of the data could show
+    as_given: tuple[float, ...] = ()  # identifies the rows, if some had a weight of zero
 
     @property
     def n_arms(self) -> int:
@@ -67,6 +70,23 @@ class Cohort:
     def n_units(self) -> int:
         """The number of independent units: groups, or else rows."""
         return len(self.X) if self.groups is None else int(self.groups.max()) + 1
+
+    @cached_property
+    def unit_shares(self) -> Floats:
+        return self.unit_totals(self.shares[:, None])[:, 0]
+
+    @cached_property
+    def effective_units(self) -> float:
+        """How many equal units would say as much as these, which may differ in size or weight."""
+        if self.groups is None and self.weights is None:
+            return len(self.X)
+        return max(2.0, round(1 / float(self.unit_shares @ self.unit_shares), 6))
+
+    @cached_property
+    def unit_corrections(self) -> Floats:
+        """(n,): a unit pulls the fit towards itself, which hides this factor of its residuals."""
+        factors = np.maximum(1 - self.unit_shares, 1e-12) ** -0.5
+        return factors if self.groups is None else factors[self.groups]
 
     @cached_property
     def mass(self) -> Floats:
@@ -118,8 +138,15 @@ class Cohort:
 
     def mean_variance(self, values: Floats) -> Floats:
         """The sampling variance of each column's mean, with groups taken as independent."""
-        totals = self.unit_totals((values - self.mean(values)) * self.shares[:, None])
-        return np.einsum("ij,ij->j", totals, totals) * self.n_units / (self.n_units - 1)
+        totals = self.unit_totals(
+            (values - self.mean(values)) * (self.shares * self.unit_corrections)[:, None]
+        )
+        return np.einsum("ij,ij->j", totals, totals)
+
+    @property
+    def freedom(self) -> float:
+        """Of Student's t, for an interval whose variance rests on unequal units or on groups."""
+        return np.inf if self.groups is None and self.weights is None else self.effective_units - 1
 
     def moments(self) -> Floats:
         """Means that identify the cohort, whatever the order of its rows."""

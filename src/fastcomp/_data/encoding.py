@@ -86,7 +86,7 @@ def _from_text(label: Label) -> float | None:
         return None
 
 
-def _finite_numbers(column: Column, advice: str = "") -> Floats:
+def finite_numbers(column: Column, advice: str = "") -> Floats:
     values = column.as_numbers()
     if values is None:
         raise _not_numbers(column, advice)
@@ -105,7 +105,7 @@ def outcome_numbers(column: Column) -> Floats:
         answers = [_YES_NO.get(str(label).casefold()) for label in labels]
         if None not in answers:
             return np.array(answers, dtype=np.float64)[codes]
-    return _finite_numbers(column, ", or to yes and no")
+    return finite_numbers(column, ", or to yes and no")
 
 
 def _learn_levels(column: Column) -> tuple[Label, ...] | None:
@@ -207,6 +207,7 @@ class Encoder:
     container: str = "array"
     fills: tuple[float, ...] = ()  # for each column's gaps: its mean, or its commonest level's rank
     flagged: tuple[int, ...] = ()  # the columns whose gaps have a flag
+    together: tuple[tuple[int, ...], ...] = ()  # sets of those that were missing for the same rows
 
     @classmethod
     def learn(cls, table: Columns) -> Encoder:
@@ -230,12 +231,16 @@ class Encoder:
             mass = None if weights is None else weights[~column.missing]
             if levels is None:
                 fills.append(
-                    float(np.average(_finite_numbers(column)[~column.missing], weights=mass))
+                    float(np.average(finite_numbers(column)[~column.missing], weights=mass))
                 )
             else:
                 fills.append(float(np.bincount(column.observed.as_labels()[1], mass).argmax()))
         flagged = tuple(j for j, column in enumerate(table.columns) if column.missing.any())
-        return replace(self, fills=tuple(fills), flagged=flagged)
+        patterns: dict[bytes, list[int]] = {}
+        for source in flagged:
+            patterns.setdefault(table.columns[source].missing.tobytes(), []).append(source)
+        together = tuple(tuple(sources) for sources in patterns.values() if len(sources) > 1)
+        return replace(self, fills=tuple(fills), flagged=flagged, together=together)
 
     @property
     def readings(self) -> list[Reading]:
@@ -255,6 +260,12 @@ class Encoder:
         if source not in self.flagged:
             return np.zeros(len(X), dtype=bool)
         return X[:, self.own_features(source).stop] == 1
+
+    def all_gaps(self, X: Floats) -> Floats:
+        """The same patients, flagged as lacking everything that can be."""
+        X = X.copy()
+        X[:, self.flags] = 1
+        return X
 
     @property
     def flags(self) -> list[int]:
@@ -288,7 +299,7 @@ class Encoder:
         if table.matrix is not None and not (any(self.levels) or filling):
             if not -1e100 < table.matrix.min(initial=0) <= table.matrix.max(initial=0) < 1e100:
                 for column in table.columns:  # name the culprit
-                    _finite_numbers(column)
+                    finite_numbers(column)
             return table.matrix
         check_fits(
             len(table) * len(self.sources),
@@ -302,10 +313,13 @@ class Encoder:
             own, gaps = self.own_features(source), column.missing
             values = np.full(len(table), self.fills[source] if self.fills else 0.0)
             if levels is None:
-                matrix[:, own.start] = np.where(gaps, values, _finite_numbers(column))
+                matrix[:, own.start] = np.where(gaps, values, finite_numbers(column))
             else:
                 values[~gaps] = _ranks(column.observed, levels)
                 matrix[values > 0, own.start + values[values > 0].astype(np.intp) - 1] = 1
             if source in self.flagged:
                 matrix[:, own.stop] = gaps
+        for sources in self.together:  # the data cannot tell their flags apart, so each has a share
+            flags = [self.own_features(source).stop for source in sources]
+            matrix[:, flags] = matrix[:, flags].mean(axis=1, keepdims=True)
         return matrix

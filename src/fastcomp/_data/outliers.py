@@ -23,12 +23,17 @@ _WILD = 30  # a gap this many times the range of all other values is no long tai
 _WILD_SIGN = 5  # or this many, if it is the sign that is out of place
 
 
+def _is_code(value: float) -> bool:
+    """Single precision holds 999.9 to seven figures only."""
+    return value in CODES or (abs(value) < 1e6 and float(f"{value:.7g}") in CODES)
+
+
 def _outer_codes(values: Floats, counts: Ints) -> list[int]:
     """Among sorted distinct values, the codes that stand apart at either end."""
     low, high = 0, len(values)
-    while high - low > 2 and values[low] in CODES and values[low] < 0:
+    while high - low > 2 and _is_code(values[low]) and values[low] < 0:
         low += 1
-    while high - low > 2 and values[high - 1] in CODES and values[high - 1] > 0:
+    while high - low > 2 and _is_code(values[high - 1]) and values[high - 1] > 0:
         high -= 1
     rest, found = values[low:high], []
     for j in (*range(low), *range(high, len(values))):
@@ -78,7 +83,7 @@ def _suspect_columns(table: Floats) -> Bools:
     ordered = np.sort(table[:: 1 + len(table) // 128], axis=0)
     low, high = ordered[len(ordered) // 10], ordered[-1 - len(ordered) // 10]
     least, most = column_extremes(table)
-    coded = [a in CODES or b in CODES for a, b in zip(least.tolist(), most.tolist(), strict=True)]
+    coded = [_is_code(a) or _is_code(b) for a, b in zip(least.tolist(), most.tolist(), strict=True)]
     suspect = (np.maximum(low - least, most - high) > 4 * (high - low)) | coded
     if most.max() >= min(_INNER_CODES):
         suspect |= np.isin(table[:: 1 + len(table) // 4096], _INNER_CODES).any(axis=0)
@@ -98,7 +103,9 @@ def outlier_findings(table: Floats, names: Sequence[str], rows: Ints) -> Iterato
             ("wild_value", wild, "That looks like an error"),
         ):
             if found:
-                shown = ", ".join(f"{value:,.10g}" for value in values[found][:4])
+                shown = ", ".join(
+                    f"{value:,.{7 if abs(value) < 1e6 else 10}g}" for value in values[found][:4]
+                )
                 first = rows[np.isin(table[:, j], values[found]).argmax()]
                 yield Finding(
                     code,

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,14 +13,16 @@ from fastcomp._data.cohort import Cohort, Schema
 from fastcomp._data.columns import Column, Label, Reading, label_order
 from fastcomp._data.encoding import (
     Encoder,
+    finite_numbers,
     locate,
     outcome_numbers,
     reject_variant_spellings,
     require_usable,
 )
+from fastcomp._data.outliers import outlier_findings
 from fastcomp._data.tables import Columns, Source, find_columns, read_one_column
 from fastcomp._runtime.arrays import Bools, Floats, Ints, row_blocks
-from fastcomp._runtime.cautions import listing, warn
+from fastcomp._runtime.cautions import Finding, listing, warn
 from fastcomp._runtime.limits import MAX_ARMS, MAX_OUTCOMES, MAX_TERMS, check_count
 
 LEAST_GROUPS = 10
@@ -166,13 +168,17 @@ def _check_roles(cohort: Cohort) -> None:
         raise ValueError(f"Column {name!r} of X is {role}. Drop it from X.")
 
 
-def _read_weights(column: Column) -> Floats:
+def _only(column: Column, kept: Bools) -> Column:
+    """With zero in the rows that are left out, which need no value."""
+    return replace(column, values=np.where(kept, column.values, 0))
+
+
+def _read_weights(column: Column, kept: Bools) -> Floats:
     require_usable(column, "The sample_weight")
-    require_complete([column] * bool(column.missing.any()), "Give every row a sample_weight.")
-    weights = column.as_numbers()
-    if weights is None:
-        raise ValueError(f"sample_weight column {column.name!r} holds text. Convert it to numbers.")
-    if (bad := (weights < 0) | (weights >= 1e100)).any():
+    if (column := _only(column, kept)).missing.any():
+        require_complete([column], "Give every row a sample_weight, or zero to leave it out.")
+    weights = finite_numbers(column) * kept
+    if (bad := weights < 0).any():
         raise ValueError(
             f"sample_weight must be finite and not negative, but row {bad.argmax()} has "
             f"{weights[bad][0]:g}. Correct it, or give zero to leave the row out."
@@ -184,10 +190,10 @@ def _read_weights(column: Column) -> Floats:
 
 def _read_groups(column: Column, kept: Bools) -> Ints:
     require_usable(column, "The groups")
-    gaps = replace(column, values=np.where(kept, column.values, 0))
-    require_complete(
-        [gaps] * bool(gaps.missing.any()), "Give each such row a label of its own in groups."
-    )
+    if (needed := _only(column, kept)).missing.any():
+        require_complete([needed], "Give each such row a label of its own in groups.")
+    if column.labels is not None:
+        reject_variant_spellings(column.name, column.take(kept).as_labels()[0])
     groups = np.unique(column.values[kept], return_inverse=True)[1]
     if groups.max() + 1 < LEAST_GROUPS:
         raise ValueError(
@@ -238,6 +244,10 @@ def _learn_schema(
     return Schema(encoder, arms, tuple(results.names), results.named, signs, originals)
 
 
+def identify_rows(outcomes: Iterable[Floats]) -> tuple[float, ...]:
+    return tuple(x for outcome in outcomes for x in (len(outcome), float(np.abs(outcome).mean())))
+
+
 def read_cohort(
     data: UserData,
     missing: str,
@@ -263,14 +273,21 @@ def read_cohort(
     kept = np.ones(len(arms), dtype=bool)
     for column in gaps:
         kept &= ~column.missing
-    n_dropped, weights, groups, unit = len(kept) - int(kept.sum()), None, None, 1.0
-    if "sample_weight" in tables and len(kept):
-        weights = _read_weights(tables["sample_weight"].columns[0])
+    n_dropped, weights, groups = len(kept) - int(kept.sum()), None, None
+    whole = False
+    findings: tuple[Finding, ...] = ()
+    as_given: tuple[float, ...] = ()
+    if "sample_weight" in tables and kept.any():
+        weights = _read_weights(tables["sample_weight"].columns[0], kept)
+        if not weights[kept].all():
+            with suppress(ValueError):  # a row without weight may hold anything
+                as_given = identify_rows([outcome_numbers(x.take(kept)) for x in results.columns])
         kept &= weights > 0
-        weights = weights[kept]
-        if (weights % 1).any():  # these cannot be counts, so only their proportions matter
-            unit = float(weights.mean())
-            weights = weights / unit
+        findings = tuple(
+            outlier_findings(weights[kept, None], ["sample_weight"], np.flatnonzero(kept))
+        )
+        whole = bool(weights.max() > 1 and not (weights % 1).any())
+        weights = weights[kept] / weights[kept].mean()
     if not kept.any():
         require_complete(
             gaps, 'No row is complete. Drop the emptiest columns, or use missing="fill".'
@@ -281,6 +298,11 @@ def read_cohort(
         note = (
             f"Dropped {n_dropped} of {len(kept)} rows with missing values: {_describe_gaps(gaps)}."
         )
+        if arms.incomplete:
+            note += (
+                " Some gaps are in the treatment: if an arm is called None or NA, check that it "
+                "was not read as missing."
+            )
         if missing == "drop" and covariates.incomplete:
             note += ' With missing="fill", a row that lacks only covariates is kept.'
     with mentioning(note):
@@ -302,7 +324,9 @@ def read_cohort(
             n_dropped=n_dropped,
             dropped_note=note,
             weights=weights,
-            weight_unit=unit,
+            whole_weights=whole,
+            findings=findings,
+            as_given=as_given,
             groups=groups,
         )
         _check_roles(cohort)

@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
 
 from fastcomp._data.columns import Reading
-from fastcomp._data.encoding import outcome_numbers, require_usable
+from fastcomp._data.encoding import outcome_numbers, reject_variant_spellings, require_usable
+from fastcomp._data.outliers import outlier_findings
 from fastcomp._data.reading import check_pairing, require_complete
 from fastcomp._data.tables import read_one_column
 from fastcomp._runtime.arguments import number_between
 from fastcomp._runtime.arrays import Bools, Floats
-from fastcomp._runtime.cautions import listing
+from fastcomp._runtime.cautions import listing, warn
+
+_CENSORING_NAME = re.compile(
+    r"(?<!un)(?<!not[_ ])(cnsr|censor|(?<![a-z])cens(?![a-z]))", re.IGNORECASE
+)
 
 
 def _pseudo_observations(time: Floats, died: Bools, horizon: float) -> Floats:
@@ -49,7 +55,8 @@ def restricted_mean(time: Any, event: Any, horizon: float, strata: Any = None) -
     event : (n,) array or series
         Whether the event was seen: 1 and 0, booleans, or yes and no.
     horizon : float
-        The time up to which survival counts. Follow-up must reach it in every stratum.
+        The time up to which survival counts. Follow-up must reach it in every stratum, unless
+        the survival curve has fallen to zero before.
     strata : (n,) array or series, optional
         Labels within which the curve is estimated separately. Use them for whatever censoring
         depends on, such as the arm or the year of entry.
@@ -90,14 +97,24 @@ def restricted_mean(time: Any, event: Any, horizon: float, strata: Any = None) -
         )
     for column in labels:
         require_usable(column, "The strata")
+        if column.labels is not None:
+            reject_variant_spellings(column.name, column.as_labels()[0])
+    for finding in outlier_findings(times[:, None], [followed.name], np.arange(len(times))):
+        warn(finding.message)
+    if _CENSORING_NAME.search(seen.name):
+        warn(
+            f"Column {seen.name!r} is named as if 1 meant censored, but event takes 1 to mean that "
+            "the event was seen. If it flags censoring, pass 1 minus it, under another name."
+        )
     names, codes = labels[0].as_labels() if labels else ([""], np.zeros(len(times), dtype=np.intp))
     order, result = np.argsort(codes, kind="stable"), np.empty(len(times))
     for name, rows in zip(names, np.split(order, np.cumsum(np.bincount(codes))[:-1]), strict=True):
-        if times[rows].max() < horizon:
+        longest = times[rows].max()
+        if longest < horizon and not events[rows][times[rows] == longest].all():
+            where, remedy = (f" in stratum {name!r}", ", or merge strata") if labels else ("", "")
             raise ValueError(
-                f"The horizon {horizon:g} is beyond the longest "
-                f"follow-up{f' in stratum {name!r}' * bool(labels)}, which is "
-                f"{times[rows].max():g}. Lower it{', or merge strata' * bool(labels)}."
+                f"The horizon {horizon:g} is beyond the longest follow-up{where}, which is "
+                f"{longest:g}. Lower it{remedy}."
             )
-        result[rows] = _pseudo_observations(times[rows], events[rows] == 1, horizon)
+        result[rows] = _pseudo_observations(times[rows], events[rows] == 1, min(horizon, longest))
     return result

@@ -41,6 +41,19 @@ class LogitProblem:
     def size(self) -> int:
         return self.leading + (self.n_arms - 1) * self.habit_design.shape[1]
 
+    def precision(self, ridge: Floats) -> Floats:
+        """Of the prior, which gives each coefficient the variance 1 / ridge.
+
+        Theta's rows are correlated so that every pair of outcomes has that variance for their
+        log-odds, and the last outcome is not special.
+        """
+        precision = np.diag(ridge)
+        if self.utility_design is not None:
+            size, theta = self.attributes.shape[2], slice(1, self.leading)
+            terms = np.diag(ridge[1 : 1 + self.utility_design.shape[1]])
+            precision[theta, theta] = 2 * np.kron(np.eye(size - 1) - 1 / size, terms)
+        return precision
+
 
 class LogitSolution(NamedTuple):
     coefficients: Floats
@@ -97,8 +110,12 @@ class LogitRefits(RefitRecord):
     mean_weights: Floats  # (draws, K), in the user's units
 
     @classmethod
-    def empty(cls, draws: int, sample: LogitSample) -> LogitRefits:
+    def empty(cls, draws: int, sample: LogitSample, lines: int) -> LogitRefits:
         n, size = sample.outcomes.shape
         widths = sample.problem.size, size, size, 3
         coefficients, means, weights, figures = (np.zeros((draws, width)) for width in widths)
-        return cls(figures, np.zeros(n, dtype=np.int64), coefficients, means, weights)
+        kept = (
+            np.zeros((lines, sample.problem.n_arms, size, sample.basis.shape[1])),
+            np.zeros((lines, size)),
+        )
+        return cls(figures, np.zeros(n, dtype=np.int64), *kept, coefficients, means, weights)

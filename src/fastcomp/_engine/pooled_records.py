@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,15 +14,18 @@ from fastcomp._runtime.constants import LARGEST_LOG_MEAN
 LINKS = "identity", "logit", "log"  # the kernels know each by its position
 
 
+def mean_of(link: str, eta: Floats) -> Floats:
+    if link == "identity":
+        return eta
+    return expit(eta) if link == "logit" else np.exp(np.minimum(eta, LARGEST_LOG_MEAN))
+
+
 def inverse_link(link: str, eta: Floats) -> tuple[Floats, Floats]:
     """The means; and their slopes in eta, which are also their variances up to a factor."""
+    means = mean_of(link, eta)
     if link == "identity":
-        return eta, np.ones_like(eta)
-    if link == "log":
-        means = np.exp(np.minimum(eta, LARGEST_LOG_MEAN))
-        return means, means
-    means = expit(eta)
-    return means, means * expit(-eta)
+        return means, np.ones_like(eta)
+    return means, means * expit(-eta) if link == "logit" else means
 
 
 @dataclass(frozen=True)
@@ -79,10 +83,19 @@ class LinkedMeans:
     origins: Floats  # (K,)
     units: Floats  # (K,)
 
+    @classmethod
+    def straight(cls, size: int) -> LinkedMeans:
+        return cls(("identity",) * size, np.zeros(size), np.ones(size))
+
+    def _by_outcome(self, columns: Floats, coefficients: Floats) -> Iterator[Floats]:
+        for k, link in enumerate(self.links):
+            yield self.origins[k] + self.units[k] * mean_of(link, coefficients[:, k] @ columns)
+
+    def utilities(self, columns: Floats, coefficients: Floats, weights: Floats) -> Floats:
+        """(arms, n), from the design (q, n) and the weights (K, n)."""
+        pairs = zip(weights, self._by_outcome(columns, coefficients), strict=True)
+        return np.sum([weight * means for weight, means in pairs], axis=0)
+
     def __call__(self, design: Floats, coefficients: Floats) -> Floats:
         """(n, arms, K), from coefficients (arms, K, q)."""
-        means = np.empty((len(self.links), len(coefficients), len(design)))
-        for k, link in enumerate(self.links):
-            own = inverse_link(link, coefficients[:, k] @ design.T)[0]
-            means[k] = self.origins[k] + self.units[k] * own
-        return np.ascontiguousarray(means.T)
+        return np.ascontiguousarray(np.transpose(list(self._by_outcome(design.T, coefficients))))

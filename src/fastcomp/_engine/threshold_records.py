@@ -176,12 +176,15 @@ class RefitRecord:
 
     figures: Floats  # (draws, m)
     counts: Ints  # (n,): summed over the draws
+    lines: Floats  # (draws, arms, K, q): the outcome models' coefficients, of the first draws only
+    leftover: Floats  # (draws, K): the variance that those leave out
 
     def insert(self, first: int, part: RefitRecord) -> None:
         self.counts[:] += part.counts
         for name, draws in vars(part).items():
             if name != "counts":
-                getattr(self, name)[first : first + len(draws)] = draws
+                room = getattr(self, name)[first : first + len(draws)]
+                room[:] = draws[: len(room)]
 
 
 @dataclass(frozen=True)
@@ -196,11 +199,13 @@ class Refits(RefitRecord):
     FIGURES = ("accuracy", "value_error", "statistic", "shortfall", "outcome_error", "converged")
 
     @classmethod
-    def empty(cls, draws: int, problem: Problem, plan: Plan) -> Refits:
+    def empty(cls, draws: int, problem: Problem, plan: Plan, q: int, lines: int) -> Refits:
         (n, d), outcomes = problem.utility_design.shape, problem.contrasts.shape[1]
         return cls(
             np.full((draws, len(cls.FIGURES)), np.nan),
             np.zeros(n, dtype=np.int64),
+            np.zeros((lines, 2, outcomes, q)),
+            np.zeros((lines, outcomes)),
             np.zeros((draws, plan.chains * plan.kept, outcomes - 1, d)),
             np.zeros((draws, outcomes)),
             np.zeros((draws, outcomes)),

@@ -10,7 +10,7 @@ import numpy as np
 from fastcomp._data.cohort import Cohort
 from fastcomp._outcomes.least_squares import arm_coding, normal_equations
 from fastcomp._runtime.arrays import Floats, Ints, row_blocks
-from fastcomp._runtime.limits import check_fits
+from fastcomp._runtime.limits import check_covariance, check_fits
 
 
 def score_covariance(cohort: Cohort, scores: Callable[[Ints], Floats], width: int) -> Floats:
@@ -24,13 +24,13 @@ def score_covariance(cohort: Cohort, scores: Callable[[Ints], Floats], width: in
     if cohort.groups is not None:
         last[:-1] = np.diff(cohort.groups[order]) > 0
     for rows in row_blocks(n, max(64, 500_000 // width)):
-        block = scores(order[rows])
+        block = scores(order[rows]) * cohort.unit_corrections[order[rows], None]
         if cohort.groups is not None:  # a group that spans blocks is carried into the next
             block[0] += carried
             block = np.add.reduceat(block, np.flatnonzero(np.append(True, last[rows][:-1])))
             block, carried = (block, 0 * carried) if last[rows][-1] else (block[:-1], block[-1])
         total += block.T @ block
-    return total * cohort.n_units / (cohort.n_units - 1)
+    return total
 
 
 @dataclass(frozen=True)
@@ -60,11 +60,7 @@ def linear_error(cohort: Cohort, design: Floats, scales: Floats) -> LinearError:
     that a rare level, or a stretch without events, does not pass for certainty.
     """
     (arms, q, size), mass = (cohort.n_arms, design.shape[1], len(scales)), cohort.mass
-    check_fits(
-        6 * (arms * q * size) ** 2,
-        "The outcome models' covariance",
-        "Use fewer covariates, arms or outcomes.",
-    )
+    check_covariance(arms, q, size)
     outcomes, coding = cohort.outcomes * (cohort.schema.signs / scales), arm_coding(arms)
     gram, products, keep = normal_equations(design, cohort.arms, arms, outcomes, cohort.weights)
     inverse = np.zeros_like(gram)

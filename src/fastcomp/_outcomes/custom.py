@@ -12,17 +12,24 @@ import numpy as np
 from fastcomp._data.cohort import Cohort
 from fastcomp._outcomes.basis import Designs
 from fastcomp._outcomes.interface import OutcomeData, OutcomeModel, held_out_fits
+from fastcomp._outcomes.model_parts import final_step, is_frozen
 from fastcomp._outcomes.user_models import (
     Feeding,
+    class_chances,
     first_that_works,
     is_classifier,
     require_estimator,
     seeded_copy,
 )
+from fastcomp._outcomes.weighted_fit import unweighted_findings
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.cautions import Finding
 
 MOST_CLASSES = 20
+_MUST_REFIT = (
+    "An outcome model is fitted afresh within each arm, and the effects are the differences "
+    "between those fits. Pass a model that learns when it is fitted."
+)
 
 
 @dataclass(frozen=True)
@@ -63,7 +70,10 @@ class ArmModel:
             return np.full(len(X), self.values.sum())
         try:
             if len(self.values):
-                return self.model.predict_proba(self.feeding.inputs(X)) @ self.values
+                return (
+                    class_chances(self.model, self.feeding.inputs(X), len(self.values))
+                    @ self.values
+                )
             return np.reshape(self.model.predict(self.feeding.inputs(X)), len(X))
         except ValueError as error:
             error.add_note(
@@ -89,6 +99,8 @@ class CustomOutcomes(OutcomeModel):
         if isinstance(choice, str):
             raise TypeError(f'outcome_model must be None, "pooled" or a model, not {choice!r}.')
         require_estimator(choice, "outcome_model")
+        if is_frozen(final_step(choice)):
+            raise ValueError(f"outcome_model is frozen. {_MUST_REFIT}")
         return True
 
     @classmethod
@@ -109,6 +121,15 @@ class CustomOutcomes(OutcomeModel):
             for k, model in enumerate(data.choices)
         )
         return cls(fits, data.factors, schema.outcomes)
+
+    def described(self, data: OutcomeData) -> Self:
+        contrasts = self.contrasts(data.designs)
+        for k, name in enumerate(self.names):
+            if not contrasts[..., k].any():
+                raise ValueError(
+                    f"The model of {name!r} predicts the same under every arm. {_MUST_REFIT}"
+                )
+        return self
 
     def means(self, designs: Designs) -> Floats:
         means = np.empty((len(designs.X), len(self.fits[0]), len(self.fits)))
@@ -132,4 +153,7 @@ class CustomOutcomes(OutcomeModel):
 
     def findings(self, data: OutcomeData) -> list[Finding]:
         notes = dict.fromkeys(fit.feeding.note for by_arm in self.fits for fit in by_arm)
-        return [Finding("model_columns", note) for note in notes if note]
+        findings = [Finding("model_columns", note) for note in notes if note]
+        if data.cohort.weights is not None:
+            findings += unweighted_findings(data.choices)
+        return findings

@@ -18,6 +18,7 @@ from fastcomp._outcomes.effect_error import Axes, EffectError, Instruments, regr
 from fastcomp._runtime.arrays import Bools, Floats, Ints
 from fastcomp._runtime.cautions import Finding
 from fastcomp._runtime.constants import ZERO_CONTRAST
+from fastcomp._runtime.limits import covariance_fits
 
 _FOLDS = 5
 _PATIENTS_FOR_A_SQUARE = 20  # in the smallest arm
@@ -183,7 +184,7 @@ class OutcomeModel(ABC):
         return None
 
     def described(self, data: OutcomeData) -> Self:
-        """With what `reports` needs, which is too dear to work out in every refit."""
+        """After the work that only the final fit deserves, such as what `reports` needs."""
         return self
 
     def reports(self, schema: Schema) -> list[Report]:
@@ -228,6 +229,9 @@ def curved_columns(model: OutcomeModel, data: OutcomeData, stream: np.random.Gen
         rest = means - design @ ((design.T * cohort.shares) @ means)
         return rest * (cohort.spread(rest) > 1e-7)
 
+    widest = 2 * design.shape[1] + cohort.n_arms * len(cohort.schema.outcomes)
+    if not covariance_fits(cohort.n_arms, widest, len(cohort.schema.outcomes)):
+        return columns[0]
     if smallest > _PATIENTS_FOR_A_SQUARE * design.shape[1]:
         columns.append((cohort.X - cohort.mean(cohort.X)) ** 2)
     curves = curves_of(model)

@@ -10,6 +10,7 @@ import numpy as np
 from fastcomp._outcomes.basis import Basis, Designs
 from fastcomp._outcomes.interface import EffectLines, OutcomeData, OutcomeModel, drop_rounding
 from fastcomp._outcomes.least_squares import arm_coding, arm_means, arm_sums, normal_equations
+from fastcomp._outcomes.ranges import beyond_range
 from fastcomp._runtime.arrays import (
     Floats,
     inverse_root,
@@ -18,20 +19,7 @@ from fastcomp._runtime.cautions import Finding, listing
 
 _MOSTLY_NOISE = 0.5  # of the variance of an effect over the patients
 _PLAINLY_SIGNAL = 0.02  # a share of noise that no imbalance between the arms would raise that far
-_OUT_OF_RANGE = 0.02  # of the patients
-_PILED = 0.05  # share of the patients at an outcome's extreme, which makes that a true limit
 _USE_POOLED = 'Use outcome_model="pooled", which'
-
-
-def _limits(outcome: Floats) -> tuple[float, float]:
-    """What the outcome cannot go beyond, as far as its values show. A long tail is no limit."""
-    least, most = outcome.min(), outcome.max()
-    at_least, at_most = np.count_nonzero(outcome == least), np.count_nonzero(outcome == most)
-    if at_least + at_most == len(outcome):
-        return least, most
-    piled = max(5, _PILED * len(outcome))
-    low = least if at_least > piled else 0 if least >= 0 else -np.inf
-    return low, most if at_most > piled else 0 if most <= 0 else np.inf
 
 
 @dataclass(frozen=True)
@@ -112,18 +100,10 @@ class LinearOutcomes(OutcomeModel):
                 f"under least squares, and the rule follows that noise. {_USE_POOLED} shrinks it."
             )
             findings.append(Finding("noisy_effects", message))
-        beyond = []
-        for name, means, outcome in zip(names, by_arm, data.observed.T, strict=True):
-            low, high = _limits(outcome)
-            share = cohort.mean(
-                (means.min(axis=0) < low - 1e-6) | (means.max(axis=0) > high + 1e-6)
-            )
-            if share > _OUT_OF_RANGE:
-                beyond.append(f"{name!r} for {share:.0%} of patients")
-        if beyond:
+        if beyond := beyond_range(data, by_arm):
             message = (
-                f"Least squares predicts means outside the range of {', and of '.join(beyond)}. "
-                f"{_USE_POOLED} can keep a risk or a cost within its range."
+                f"Least squares predicts means outside the range of {beyond}. "
+                f"{_USE_POOLED} keeps a risk between 0 and 1, and can keep a cost above zero."
             )
             findings.append(Finding("out_of_range", message))
         return findings

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import copy
-import inspect
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
@@ -13,6 +12,8 @@ import numpy as np
 
 from fastcomp._data.decoding import decode, with_gaps
 from fastcomp._data.encoding import Encoder
+from fastcomp._outcomes.model_parts import final_step, is_frozen, parts_of, settings_of, walk
+from fastcomp._outcomes.weighted_fit import fit_weighted
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.cautions import listing
 
@@ -26,39 +27,36 @@ def require_estimator(model: Any, option: str) -> None:
         raise TypeError(f"{option} must be an instance with a fit method, not {model!r}.")
 
 
-def _settings(model: Any) -> dict[str, Any]:
-    if hasattr(model, "__sklearn_clone__"):
-        return dict(model.get_params(deep=False))
-    return dict(getattr(model, "__dict__", {}))
-
-
-def _parts(value: Any) -> Iterator[Any]:
-    """The models and splitters in a setting, however it nests lists and dictionaries."""
-    if isinstance(value, Mapping | list | tuple):
-        for item in value.values() if isinstance(value, Mapping) else value:
-            yield from _parts(item)
-    elif not isinstance(value, type) and (hasattr(value, "fit") or hasattr(value, "get_n_splits")):
-        yield value
-
-
-def _seed_within(model: Any, stream: np.random.Generator, seen: set[int]) -> None:
-    if id(model) not in seen:
-        seen.add(id(model))
-        if getattr(model, "random_state", 0) is None:
-            model.random_state = int(stream.integers(2**31))
-        for part in _parts(_settings(model)):
-            _seed_within(part, stream, seen)
-
-
 def seeded_copy(model: Any, stream: np.random.Generator) -> Any:
     """An unfitted copy, in which every random_state left at None is drawn from the stream."""
     fresh = getattr(model, "__sklearn_clone__", lambda: copy.deepcopy(model))()
-    if hasattr(fresh, "get_params") and hasattr(fresh, "set_params"):
+    if hasattr(fresh, "get_params") and hasattr(fresh, "set_params") and not is_frozen(fresh):
         for name, value in sorted(fresh.get_params().items()):
             if name.split("__")[-1] == "random_state" and value is None:
                 fresh.set_params(**{name: int(stream.integers(2**31))})
-    _seed_within(fresh, stream, set())  # get_params leaves out splitters and search grids
+    for part in walk(fresh):  # get_params leaves out splitters and search grids
+        if not is_frozen(part) and getattr(part, "random_state", 0) is None:
+            part.random_state = int(stream.integers(2**31))
     return fresh
+
+
+def class_chances(model: Any, inputs: Any, count: int, labels: Sequence[Any] = ()) -> Floats:
+    """(n, count), for a classifier of codes from zero. A frozen one knows them by `labels`."""
+    chances = np.asarray(model.predict_proba(inputs))
+    if (classes := getattr(model, "classes_", None)) is None or chances.shape[1:] != (
+        len(classes),
+    ):
+        return chances
+    found = np.asarray(classes, dtype=object).tolist()
+    codes = range(count)
+    for wanted in (labels, codes) if is_frozen(final_step(model)) else (codes, labels):
+        if len(found) == len(wanted) and all(each in found for each in wanted):
+            return chances[:, [found.index(each) for each in wanted]]
+    raise ValueError(
+        f"The classes of {type(model).__name__} are {listing(found)}, but they should be "
+        f"{listing(labels or range(count))}. Pass a model that is not yet fitted, or one fitted on "
+        "those."
+    )
 
 
 def is_classifier(model: Any) -> bool:
@@ -72,13 +70,17 @@ def is_classifier(model: Any) -> bool:
 
 def _first_readers(model: Any) -> Iterator[Any]:
     """The parts of a model that are handed X as it comes."""
-    if isinstance(steps := getattr(model, "steps", None), list):
-        parts = list(_parts(steps))[:1]
+    if is_frozen(model):
+        parts = [] if hasattr(model, "feature_names_in_") else [model.estimator]
+    elif isinstance(steps := getattr(model, "steps", None), list):
+        parts = list(parts_of(steps))[:1]
     else:
         given = {
-            k: v for k, v in _settings(model).items() if k not in ("final_estimator", "transformer")
+            k: v
+            for k, v in settings_of(model).items()
+            if k not in ("final_estimator", "transformer")
         }
-        parts = [] if _is_column_aware(model) else [p for p in _parts(given) if hasattr(p, "fit")]
+        parts = [] if _is_column_aware(model) else [p for p in parts_of(given) if hasattr(p, "fit")]
     if not parts:
         yield model
     for part in parts:
@@ -87,6 +89,8 @@ def _first_readers(model: Any) -> Iterator[Any]:
 
 def _is_column_aware(model: Any) -> bool:
     named = _COLUMN_AWARE & {base.__name__ for base in type(model).__mro__}
+    if is_frozen(model) and hasattr(model, "feature_names_in_"):
+        return True
     chosen = getattr(model, "categorical_features", None)
     return bool(named) or not (chosen is None or isinstance(chosen, str))
 
@@ -99,24 +103,11 @@ def _may_pick_columns(model: Any) -> bool:
 
 def _may_take_gaps(model: Any) -> bool:
     """Whether it, or some part of it, says that it takes missing values."""
-    with suppress(AttributeError, TypeError, ValueError):
-        if model.__sklearn_tags__().input_tags.allow_nan:
-            return True
-    return any(map(_may_take_gaps, _parts(_settings(model))))
-
-
-def _weight_argument(model: Any) -> str:
-    if isinstance(steps := getattr(model, "steps", None), list):
-        return f"{steps[-1][0]}__{_weight_argument(steps[-1][1])}"
-    if hasattr(model, "param_grid") or hasattr(model, "param_distributions"):
-        return _weight_argument(model.estimator)
-    parameters = inspect.signature(model.fit).parameters.values()
-    if not any(p.name == "sample_weight" or p.kind is p.VAR_KEYWORD for p in parameters):
-        raise TypeError(
-            f"{type(model).__name__}.fit takes no sample_weight. Use a model that does, or leave "
-            "sample_weight out."
-        )
-    return "sample_weight"
+    for part in walk(model):
+        with suppress(AttributeError, TypeError, ValueError):
+            if part.__sklearn_tags__().input_tags.allow_nan:
+                return True
+    return False
 
 
 @dataclass(frozen=True)
@@ -134,12 +125,16 @@ class Feeding:
 
     def try_gaps(self, X: Floats, predictors: list[Callable[[Floats], Any]]) -> None:
         """A model can take missing values when it is fitted, and still fail on other patients'."""
-        if self.gaps and not all(np.isfinite(predict(X)).all() for predict in predictors):
-            raise ValueError("The model predicts nothing for patients with missing values.")
+        if self.gaps:
+            X = np.vstack([X, self.gaps.all_gaps(X[:1])])
+            if not all(np.isfinite(predict(X)).all() for predict in predictors):
+                raise ValueError("The model predicts nothing for patients with missing values.")
 
     def fit(self, model: Any, X: Floats, y: np.ndarray, weights: Floats | None) -> Any:
-        extra = {} if weights is None else {_weight_argument(model): weights.copy()}
-        model.fit(self.inputs(X), y.copy(), **extra)
+        if weights is None:
+            model.fit(self.inputs(X), y.copy())
+        else:
+            fit_weighted(model, self.inputs(X), y.copy(), weights.copy())
         return model
 
 

@@ -77,6 +77,7 @@ def summarise(fitted: FittedRule) -> Summary:
         rates += " Read the cautions below before reporting this."
     parts: list[Table | str] = [
         rates,
+        *(f"Caution: {finding.message}" for finding in fitted.findings),
         weights_table(fitted),
         _formula(fitted),
         Table("The fit", (), _facts(fitted)),
@@ -89,7 +90,6 @@ def summarise(fitted: FittedRule) -> Summary:
         if terms and not (name == "theta" and policy.constant):
             rows = list(zip(terms, np.ravel(values), strict=True))[fixed:]
             parts.append(Table(title, ("term", "estimate"), rows))
-    parts += [f"Caution: {finding.message}" for finding in fitted.findings]
     utility = "constant" if policy.constant else "patient-specific"
     if fitted.settings.stated:
         utility = "stated"

@@ -22,19 +22,18 @@ def rate_sentence(
     ):
         return (
             f"The data cannot tell how much {names[-1]} one {names[k]} is worth: the interval is "
-            f"unbounded. The rule uses {readable(rate)}, which is not an estimate to report."
+            f"unbounded. The rule's own weights are not estimates to report."
         )
     amount = "more than any amount of" if np.isinf(rate) else readable(rate)
     text = f"ne {names[k]} is worth {amount} {names[-1]}"
     if fitted.policy.constant:
-        text = f"O{text}" + ", as stated" * bool(fitted.settings.stated)
+        text = f"O{text}, as stated" if fitted.settings.stated else f"O{text}"
     elif fitted.training.rate_quartiles is None:
         text = f"For a patient with average covariates, o{text}"
     else:
         text = f"For the median patient, o{text}"
-        text += f" (quartiles over patients: {readable(lower)} and {readable(upper)})" * (
-            ends is None
-        )
+        if ends is None:
+            text += f" (quartiles over patients: {readable(lower)} and {readable(upper)})"
     if ends is None or fitted.settings.stated:
         return f"{text}."
     (low, high), interval = ends, f"{100 * level:g}% interval"

@@ -78,3 +78,14 @@ def softmax(scores: Floats) -> Floats:
 def arm_probabilities(utilities: Floats) -> Floats:
     """(n, arms), from each later arm's utility less the first's."""
     return softmax(np.vstack([np.zeros(len(utilities)), utilities.T])).T
+
+
+def chi_squares_pvalue(statistic: float, weights: Floats) -> float:
+    """For a weighted sum of chi-squares, by the one chi-square that has its first three moments."""
+    from scipy.special import chdtrc
+
+    first, second, third = (np.sum((weights / weights.max()) ** power) for power in (1, 2, 3))
+    freedom = second**3 / third**2
+    return float(
+        chdtrc(freedom, max(0, freedom + (statistic / weights.max() - first) * second / third))
+    )

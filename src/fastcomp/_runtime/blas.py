@@ -10,6 +10,13 @@ from contextlib import contextmanager
 from typing import Any
 
 
+def _set_threads(library: Any, threads: int) -> None:
+    library.set_num_threads(threads)
+    # That made this thread OpenBLAS's owner, and every other thread's limit would be ignored.
+    if hasattr(library, "clear_controlling_thread"):
+        library.clear_controlling_thread()
+
+
 class _BlasLimit:
     """The limit is the whole process's, so the first caller sets it and the last lifts it."""
 
@@ -29,14 +36,15 @@ class _BlasLimit:
             self.libraries = ThreadpoolController().select(user_api="blas").lib_controllers
             self.modules = len(sys.modules)
         for library in self.libraries:
-            if library.filepath not in self.threads_before:
-                self.threads_before[library.filepath] = library, library.num_threads
-                library.set_num_threads(1)
+            if (threads := library.num_threads) > 1 and library.filepath not in self.threads_before:
+                _set_threads(library, 1)
+                if library.num_threads == 1:  # or else another thread's own limit is in force
+                    self.threads_before[library.filepath] = library, threads
 
     def lift(self) -> None:
         while self.threads_before:
             library, threads = self.threads_before.popitem()[1]
-            library.set_num_threads(threads)
+            _set_threads(library, threads)
 
 
 _blas = _BlasLimit()

@@ -14,6 +14,7 @@ MAX_DATA = 2_000_000_000  # numbers in the encoded covariates
 MAX_ARMS = 50
 MAX_OUTCOMES = 50
 MAX_TERMS = 5_000  # encoded covariates
+MAX_COEFFICIENTS = 6_400  # of outcome models whose covariance is needed; it is held six times over
 MAX_CHAINS = 1_024
 MAX_CHAIN_LENGTH = 10**12
 MAX_DRAWS = 10**7
@@ -25,6 +26,28 @@ def check_fits(numbers: int, request: str, remedy: str, limit: int = MAX_NUMBERS
         raise ValueError(
             f"{request} would hold {numbers:,} numbers, and the limit is {limit:,} "
             f"({limit // 125_000_000} GB). {remedy}"
+        )
+
+
+def check_model_size(arms: int, terms: int) -> None:
+    """Of the regressions that every fit runs: of the outcomes, and of the arm on the covariates."""
+    request = (
+        f"With {arms} arms and {terms:,} terms, the models of the outcomes and of the treatment"
+    )
+    numbers = max((arms + 6) * ((arms - 1) * terms) ** 2, 3 * (arms * terms) ** 2)
+    check_fits(numbers, request, "Use fewer covariates or arms.")
+
+
+def covariance_fits(arms: int, terms: int, outcomes: int) -> bool:
+    return arms * terms * outcomes <= MAX_COEFFICIENTS
+
+
+def check_covariance(arms: int, terms: int, outcomes: int) -> None:
+    if not covariance_fits(arms, terms, outcomes):
+        raise ValueError(
+            f"The outcome models have {arms * terms * outcomes:,} coefficients ({arms} arms, "
+            f"{terms:,} terms and {outcomes} outcomes), and the limit for their covariance is "
+            f"{MAX_COEFFICIENTS:,}. Use fewer covariates, arms or outcomes."
         )
 
 

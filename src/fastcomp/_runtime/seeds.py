@@ -18,6 +18,7 @@ PURPOSES = (
     "joint",
     "pool",
     "instruments",
+    "means",
 )
 
 

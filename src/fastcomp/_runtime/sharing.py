@@ -12,30 +12,64 @@ import time
 import uuid
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from dataclasses import dataclass
 from typing import Any
 
 _IDLE_SECONDS = 10.0  # after which a worker forgets a job, and the patients' data in it
-_jobs: dict[str, tuple[Callable[..., Any], float]] = {}  # by token, with when to forget it
+
+
+@dataclass
+class _Held:
+    job: Callable[..., Any]
+    running: int = 0
+    last_used: float = 0.0
+
+
+_jobs: dict[str, _Held] = {}  # by token
+_lock = threading.Lock()
 
 
 def _forget_when_idle(token: str) -> None:
-    while (left := _jobs.get(token, (None, 0))[1] - time.monotonic()) > 0:
-        time.sleep(min(left, _IDLE_SECONDS))
-    _jobs.pop(token, None)
+    while True:
+        with _lock:
+            if (held := _jobs.get(token)) is None:
+                return
+            left = (
+                _IDLE_SECONDS if held.running else held.last_used + _IDLE_SECONDS - time.monotonic()
+            )
+            if left <= 0:
+                del _jobs[token]
+                return
+        del held  # so that a job which is dropped meanwhile is really gone
+        time.sleep(left)
 
 
 def _run_share(token: str, job: Callable[..., Any] | None, arguments: tuple[Any, ...]) -> Any:
     """The task's result, or None if this worker lacks the job."""
-    held = _jobs.get(token)
-    if (job := job or (held and held[0])) is None:
-        return None
-    _jobs[token] = job, float("inf")
-    if not held:
-        threading.Thread(target=_forget_when_idle, args=(token,), daemon=True).start()
+    with _lock:
+        if token not in _jobs:
+            if job is None:
+                return None
+            _jobs[token] = _Held(job)
+            threading.Thread(target=_forget_when_idle, args=(token,), daemon=True).start()
+        held = _jobs[token]
+        held.running += 1
     try:
-        return job(*arguments)
+        return held.job(*arguments)
     finally:
-        _jobs[token] = job, time.monotonic() + _IDLE_SECONDS
+        with _lock:
+            held.running, held.last_used = held.running - 1, time.monotonic()
+
+
+def _after_fork() -> None:
+    """A child has none of the threads that would forget its parent's jobs, or release the lock."""
+    global _lock
+    _lock = threading.Lock()
+    _jobs.clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
 
 
 def require_executor(executor: Executor | None) -> None:
@@ -82,4 +116,5 @@ def run_shared(
     finally:
         for future in running:
             future.cancel()
-        _jobs.pop(token, None)  # threads share this process
+        with _lock:
+            _jobs.pop(token, None)  # threads share this process

@@ -2,16 +2,46 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from fastcomp._choice.fitted import FittedRule
+from fastcomp._choice.interface import Draws
+from fastcomp._choice.optimism import Optimism, optimism
 from fastcomp._data.reading import UserData
 from fastcomp._estimator import Rule, refuse_sampling
 from fastcomp._runtime.blas import serial_blas
+from fastcomp._runtime.limits import check_covariance
 from fastcomp.inference._draws import Bootstrap
 from fastcomp.inference._inputs import apply_rule, cautions, check_resampling, require_training_data
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
+
+_NOISY = 0.1
+
+
+def _noise_notes(fitted: FittedRule, draws: Draws, share: float) -> list[str]:
+    """Noise in the effects makes clinicians look less responsive, and no refit sees that."""
+    names, noisy = list(fitted.choice.coefficients(fitted.schema)), share > _NOISY
+    if (kappa := draws.parameters.get("decisiveness")) is not None:
+        noisy |= share * kappa.mean() > kappa.std()  # in a large cohort a small bias matters
+    note = (
+        f"Noise makes up about {min(share, 1):.0%} of how the estimated gains differ between "
+        f"patients. The intervals for {' and '.join(names)} take those gains as true, so they "
+        "cover too seldom. Report the exchange rates, whose intervals allow for the noise, and the "
+        "gain from evaluate."
+    )
+    return [note] if noisy else []
+
+
+def _without_models(fitted: FittedRule) -> FittedRule:
+    """The user's own models can hold their patients' rows, and a result must not."""
+    outcomes = fitted.policy.outcomes
+    if not outcomes.holds_code:
+        return fitted
+    policy = replace(fitted.policy, outcomes=replace(outcomes, parts=(), columns=()))
+    return replace(fitted, policy=policy, settings=replace(fitted.settings, outcome_model=None))
 
 
 def bootstrap(
@@ -79,8 +109,15 @@ def bootstrap(
         refuse_sampling(type(analysis.choice), sample_weight, groups)
         fitted, cohort = rule._fitted, analysis.cohort
         require_training_data(fitted, cohort)
+        if method == "refit" and not analysis.settings.stated:
+            check_covariance(*analysis.model_size)
         draws = fitted.choice.resample(analysis, resampling)
-        notes = (*draws.notes, *cautions(fitted, analysis))
+        excess = optimism(analysis, draws.means, resampling.seed) if draws.means else Optimism(0, 0)
+        notes = (
+            *draws.notes,
+            *_noise_notes(fitted, draws, excess.noise_share),
+            *cautions(fitted, analysis),
+        )
     return Bootstrap(
         method=method,
         agreement=draws.agreement,
@@ -88,7 +125,9 @@ def bootstrap(
         n_dropped=cohort.n_dropped,
         bandwidth=draws.bandwidth,
         notes=notes,
-        _fitted=fitted,
+        _fitted=_without_models(fitted),
+        _optimism=excess.value,
+        _freedom=cohort.freedom,
         _draws=draws,
         **draws.parameters,
     )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,9 +25,10 @@ class Comparison:
     cohort: Cohort
     terms: dict[str, Floats]  # each patient's held-out log-probability, by the model's label
     settings: dict[type[ChoiceModel], Settings]  # of the choice models that could be fitted
+    failures: dict[type[ChoiceModel], str]  # why the others could not
 
     def loglik(self, label: str) -> float:
-        return float(self.cohort.mass @ self.terms[label] * self.cohort.weight_unit)
+        return float(self.cohort.mass @ self.terms[label])
 
     def clearly_beats(self, label: str, other: str) -> bool:
         """By two standard errors."""
@@ -36,6 +36,13 @@ class Comparison:
             return False
         gaps = (self.terms[label] - self.terms[other])[:, None]
         return bool(self.cohort.mean(gaps)[0] > 2 * np.sqrt(self.cohort.mean_variance(gaps)[0]))
+
+    @property
+    def nothing_fits(self) -> bool:
+        """Whether the plain model clearly beats every model that knows the outcomes."""
+        return bool(self.settings) and all(
+            self.clearly_beats(PLAIN, model.label) for model in self.settings
+        )
 
 
 def _held_out(model: type[ChoiceModel], cohort: Cohort, settings: Settings, folds: Ints) -> Floats:
@@ -49,12 +56,15 @@ def compare_models(analysis: Analysis) -> Comparison:
     """A model that cannot be fitted to these data is left out."""
     cohort, design, own = analysis.cohort, analysis.design, analysis.settings
     folds = assign_folds(cohort, _FOLDS, streams(own.random_state, "folds", 1)[0])
-    chances, used = {}, {}
+    chances, used, failures = {}, {}, {}
     for model in CHOICE_MODELS.values():
         candidates = [own] if isinstance(analysis.choice, model) else model.settings_type.like(own)
         for settings in candidates if model.takes_sampling or cohort.weights is None else ():
-            with suppress(ValueError):
+            try:
                 chances[model.label] = _held_out(model, cohort, settings, folds)
+            except ValueError as error:
+                failures[model] = str(error)
+            else:
                 used[model] = settings
                 break
     chances[PLAIN] = np.empty((len(folds), cohort.n_arms))
@@ -65,4 +75,4 @@ def compare_models(analysis: Analysis) -> Comparison:
     terms = {
         label: np.log(np.maximum(each[received], _LEAST_CHANCE)) for label, each in chances.items()
     }
-    return Comparison(cohort, terms, used)
+    return Comparison(cohort, terms, used, {m: why for m, why in failures.items() if m not in used})

@@ -12,7 +12,7 @@ from fastcomp._choice.interface import Analysis
 from fastcomp._choice.plain import fit_plain, plain_probabilities
 from fastcomp._choice.policy import Predictions
 from fastcomp._data.cohort import Cohort, assign_folds
-from fastcomp._outcomes.user_models import Feeding, first_that_works, seeded_copy
+from fastcomp._outcomes.user_models import Feeding, class_chances, first_that_works, seeded_copy
 from fastcomp._runtime.arrays import Floats, Ints
 from fastcomp.inference._folds import fold_fits
 
@@ -69,7 +69,8 @@ def _user_propensities(
     classifier, feeding = first_that_works(model, training.schema.encoder, fit)
     if not hasattr(classifier, "predict_proba"):
         raise TypeError(f"propensity_model must be a classifier with predict_proba, not {model!r}.")
-    chances = np.asarray(classifier.predict_proba(feeding.inputs(X)))
+    labels = training.schema.arm_labels(np.arange(training.n_arms)).tolist()
+    chances = class_chances(classifier, feeding.inputs(X), training.n_arms, labels)
     if chances.shape != (len(X), training.n_arms) or not ((chances >= 0) & (chances <= 1)).all():
         raise ValueError(
             "propensity_model.predict_proba must give each arm a probability from 0 to 1."

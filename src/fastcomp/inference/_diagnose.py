@@ -6,7 +6,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from fastcomp._choice.findings import EXTREME_PROPENSITY, check_all, other_grounds_message
+from fastcomp._choice.findings import (
+    STATE_THEM,
+    check_all,
+    other_grounds_message,
+)
 from fastcomp._choice.interface import Analysis, Checks
 from fastcomp._data.reading import UserData
 from fastcomp._estimator import Rule
@@ -14,6 +18,7 @@ from fastcomp._outcomes.interface import BorrowedEffect
 from fastcomp._report.tables import Result, Summary, Table, compose
 from fastcomp._runtime.blas import serial_blas
 from fastcomp._runtime.cautions import Finding, readable
+from fastcomp._runtime.limits import covariance_fits
 from fastcomp.inference._comparison import Comparison, compare_models
 from fastcomp.inference._inputs import apply_rule
 
@@ -29,7 +34,7 @@ _MEANINGS = {
     "commonest arm": "share who received the commonest arm; agreement should beat it",
     "recommended second arm": "share for whom the rule recommends the second arm",
     "most recommended arm": "share given the arm that the rule recommends most",
-    "extreme propensity": f"share with under a {EXTREME_PROPENSITY:.0%} chance of some arm",
+    "extreme propensity": "share with almost no chance of some arm",
     "conflicted": "share whose outcomes favour different arms",
     "smallest standardised weight": "near zero, that outcome does not count",
     "accuracy below half": "share whom the model expects to get the worse arm",
@@ -83,8 +88,11 @@ class Diagnosis(Result):
             if name.startswith(_HELD_OUT)
         ]
         title = "How well each model predicts the arms of held-out patients; higher is better"
+        models.sort(key=lambda row: -row[1])
         parts: list[Table | str] = [
-            Table(title, ("model", "log-likelihood"), sorted(models, key=lambda row: -row[1])),
+            f"The {models[0][0]} predicts the arms of held-out patients best.",
+            *([f"Caution: {finding.message}" for finding in self.findings] or ["No finding."]),
+            Table(title, ("model", "log-likelihood"), models),
             replace(table, rows=[row for row in table.rows if row[0] in _MEANINGS]),
         ]
         if self._borrowed:
@@ -98,9 +106,22 @@ class Diagnosis(Result):
                 "Clinicians' choices are compatible with the stated weights. That is weak support "
                 "where the data can tell little about the weights."
             )
-        messages = [f"Caution: {finding.message}" for finding in self.findings]
         untestable = "No check can show that all confounders were measured."
-        return compose("Diagnosis", [*parts, *(messages or ["No finding."]), untestable])
+        return compose("Diagnosis", [*parts, untestable])
+
+
+def _nothing_fits_message(analysis: Analysis) -> str:
+    message = (
+        "No model of the outcomes explains clinicians' choices: on held-out patients, a plain "
+        "model of treatment that knows nothing of the outcomes predicts them clearly better. "
+    )
+    if analysis.settings.stated:
+        return f"{message}The rule does not rest on their choices, because you stated its weights."
+    return (
+        f"{message}Changing estimator will not help, so do not report these weights. Instead "
+        f"{STATE_THEM}, and judge that rule with evaluate. If the effects are noisy, or sites or "
+        "years have habits, mend that first."
+    )
 
 
 def _model_checks(analysis: Analysis, comparison: Comparison) -> Checks:
@@ -112,8 +133,10 @@ def _model_checks(analysis: Analysis, comparison: Comparison) -> Checks:
             analysis if isinstance(own, model) else model.fit(analysis.cohort, settings.for_folds())
         )
         # A model can win by imitating the plain one, and its own checks then say so.
-        if comparison.clearly_beats(model.label, own.label) and not any(
-            finding.code in model.warned_codes for finding in fit.choice.check(fit).findings
+        if (
+            comparison.clearly_beats(model.label, own.label)
+            and not comparison.nothing_fits
+            and not any(each.code in model.warned_codes for each in fit.choice.check(fit).findings)
         ):
             message = (
                 f"On held-out patients the {model.label} predicts clinicians' choices clearly "
@@ -130,6 +153,14 @@ def _model_checks(analysis: Analysis, comparison: Comparison) -> Checks:
                 if not fit.predictions.policy.constant:
                     message += " Weights that differ between patients can have this effect too."
                 findings.append(Finding("other_grounds", message))
+    if comparison.nothing_fits:
+        findings.insert(0, Finding("no_model_fits", _nothing_fits_message(analysis)))
+    if why := comparison.failures.get(type(own)):
+        message = (
+            f"The {own.label} is missing from the comparison, because it could not be refitted to "
+            f"four fifths of the patients. {why}"
+        )
+        findings.append(Finding("model_not_compared", message))
     return Checks(findings, figures)
 
 
@@ -202,8 +233,13 @@ def diagnose(
     """
     with serial_blas():
         analysis = apply_rule(rule, UserData(X, treatment, outcomes, sample_weight, groups))
-        parts = [check_all(analysis), _model_checks(analysis, compare_models(analysis))]
-        if analysis.settings.stated:
+        comparison = compare_models(analysis)
+        own, compared = check_all(analysis), _model_checks(analysis, comparison)
+        if comparison.nothing_fits:
+            redirecting = {model.code for model in comparison.settings}
+            own = own._replace(findings=[x for x in own.findings if x.code not in redirecting])
+        parts = [own, compared]
+        if analysis.settings.stated and covariance_fits(*analysis.model_size):
             parts.append(_stated_checks(analysis))
         borrowed = analysis.predictions.policy.outcomes.borrowed_effects(analysis.outcome_data)
         parts.append(_borrowed_checks(borrowed))

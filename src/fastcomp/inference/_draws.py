@@ -13,6 +13,7 @@ from fastcomp._choice.interface import Coefficients, Draws
 from fastcomp._choice.intervals import (
     ConstantIntervals,
     check_level,
+    critical_value,
     drawn_ends,
     upper_quantile,
     weight_ends,
@@ -76,11 +77,23 @@ class Bootstrap(Result):
     notes: tuple[str, ...]
     _fitted: FittedRule
     _draws: Draws
+    _optimism: float  # by how much the fitted value may overstate the true one
+    _freedom: float
 
     @property
     def n_draws(self) -> int:
         """The number of draws."""
         return len(self.weights)
+
+    def _widening(self, level: float) -> float:
+        """For draws that rest on a few groups, or on unequal weights."""
+        if np.isinf(self._freedom):
+            return 1.0
+        return (
+            critical_value(level, self._freedom)
+            / critical_value(level)
+            * np.sqrt(1 + 1 / self._freedom)
+        )
 
     def _estimates(self) -> dict[str, Coefficients]:
         items = list(estimates(self._fitted).items())
@@ -105,7 +118,10 @@ class Bootstrap(Result):
                 span = least + (most - least) * expit(
                     ends((means - least) / scales, (most - means) / scales)
                 )
-            margins = np.hypot(span - self._draws.value, upper_quantile(np.abs(errors), level))
+            margins = np.hypot(
+                span - self._draws.value,
+                upper_quantile(np.abs(errors), level) * self._widening(level),
+            )
             return self._draws.value + margins * [-1, 1]
         return None
 
@@ -159,9 +175,12 @@ class Bootstrap(Result):
         else:
             ends = self._patient_ends(intervals, name, level)
         if ends is None:
-            values = np.concatenate([[estimate], getattr(self, name)])
+            errors = (getattr(self, name) - estimate) * self._widening(level)
+            values = np.concatenate([[estimate], estimate + errors])
             limits = _RANGES.get(name, (-np.inf, np.inf))
             ends = drawn_ends("symmetric", estimate, values, level).clip(*limits)
+        if name == "value":
+            ends[0] -= self._optimism
         return ends[0], ends[1]
 
     @serial_blas()
@@ -266,9 +285,9 @@ class Bootstrap(Result):
                     rate_sentence(fitted, k, (low, high), level)
                     for k, (low, high) in enumerate(rates)
                 ),
+                *(f"Caution: {note}" for note in self.notes),
                 replace(table, title=title, rows=rows),
                 f"For {np.mean(self.agreement >= level):.0%} of patients, at least "
                 f"{100 * level:g}% of draws agree with the recommendation.",
-                *(f"Caution: {note}" for note in self.notes),
             ],
         )

@@ -2,25 +2,30 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any
 
 import numpy as np
 
 from fastcomp._choice.interface import Analysis
+from fastcomp._choice.intervals import critical_value
+from fastcomp._data.checks import rare_events
 from fastcomp._data.cohort import Cohort
 from fastcomp._data.reading import UserData
 from fastcomp._engine.weights import user_weights
 from fastcomp._estimator import Rule
 from fastcomp._outcomes.user_models import require_estimator
+from fastcomp._outcomes.weighted_fit import unweighted_findings
 from fastcomp._report.tables import Table, TableResult
 from fastcomp._runtime.arguments import number_between, one_of, whole_number
 from fastcomp._runtime.arrays import Floats, Ints
 from fastcomp._runtime.blas import serial_blas
+from fastcomp._runtime.cautions import listing
 from fastcomp._runtime.limits import MAX_REPEATS
 from fastcomp._runtime.seeds import resolve_seed, streams
 from fastcomp._runtime.tasks import progress_bar
 from fastcomp.inference._cross_fit import cross_fit
-from fastcomp.inference._evaluation import ESTIMATORS, Evaluation, normal_quantile
+from fastcomp.inference._evaluation import ESTIMATORS, Evaluation
 from fastcomp.inference._inputs import apply_rule, cautions
 from fastcomp.inference._policy_values import Repeats, Scorer, curve_weights
 
@@ -33,31 +38,44 @@ _FROM_THE_COHORT = (
 _DOMINANT = 0.25  # one patient's share of a variance
 
 
+def arm_pairs(n_arms: int) -> list[tuple[int, int]]:
+    """Every later arm and earlier one, starting with each against the first."""
+    return [(arm, earlier) for earlier, arm in itertools.combinations(range(n_arms), 2)]
+
+
+def _every_level(cohort: Cohort) -> tuple[list[str], Floats]:
+    """The features, and after them each first level, which has no indicator of its own."""
+    encoder = cohort.schema.encoder
+    names, columns = encoder.features, [cohort.X]
+    for source, levels in enumerate(encoder.levels):
+        if levels and len(levels) > 2:
+            names.append(f"{encoder.names[source]}[{levels[0]}]")
+            columns.append(encoder.column(cohort.X, source)[:, None] == 0)
+    return names, np.hstack(columns)
+
+
 def _balance(cohort: Cohort, inverse: Floats) -> TableResult:
-    members = [cohort.mass * (cohort.arms == arm) for arm in range(cohort.n_arms)]
-    before, after = (
-        np.array([(own * factor) @ cohort.X / np.sum(own * factor) for own in members])
-        for factor in (1, inverse)
-    )
-    variances = [
-        own @ (cohort.X - mean) ** 2 / own.sum() for own, mean in zip(members, before, strict=True)
-    ]
-    arms, rows = cohort.schema.arms, []
-    for arm in range(1, len(arms)):
-        spread = np.sqrt((variances[arm] + variances[0]) / 2)
-        spread[spread <= 1e-12 * np.abs(before[0])] = np.inf
-        gaps = (((means[arm] - means[0]) / spread).tolist() for means in (before, after))
-        label = f"{arms[arm]} against {arms[0]}"
-        rows += [
-            (name, label, *pair)
-            for name, *pair in zip(cohort.schema.encoder.features, *gaps, strict=True)
-        ]
+    (names, X), arms, rows = _every_level(cohort), cohort.schema.arms, []
+    before, after, variances = np.empty((3, len(arms), len(names)))
+    for arm in range(len(arms)):
+        own = cohort.arms == arm
+        values, mass, weighted = X[own], cohort.mass[own], cohort.mass[own] * inverse[own]
+        before[arm], after[arm] = mass @ values / mass.sum(), weighted @ values / weighted.sum()
+        variances[arm] = mass @ (values - before[arm]) ** 2 / mass.sum()
+    rounding = 1e-12 * np.abs(before).max(axis=0)
+    for arm, earlier in arm_pairs(len(arms)):
+        spread = np.sqrt((variances[arm] + variances[earlier]) / 2)
+        gaps = np.array([means[arm] - means[earlier] for means in (before, after)])
+        with np.errstate(divide="ignore", invalid="ignore"):  # arms wholly apart are infinitely so
+            gaps = np.where(np.abs(gaps) > rounding, gaps / (spread * (spread > rounding)), 0)
+        label = f"{arms[arm]} against {arms[earlier]}"
+        rows += [(name, label, *pair) for name, *pair in zip(names, *gaps.tolist(), strict=True)]
     title = "Standardised differences in covariates, before and after weighting"
     return TableResult(Table(title, ("covariate", "arms", "before", "after"), rows))
 
 
 def _effects(cohort: Cohort, estimates: Floats, errors: Floats) -> TableResult:
-    (first, *later), z = cohort.schema.arms, normal_quantile(0.95)
+    (first, *later), z = cohort.schema.arms, critical_value(0.95, cohort.freedom)
     rows = [
         (name, f"{arm} against {first}", x, se, x - z * se, x + z * se)
         for arm, means, spreads in zip(later, estimates.tolist(), errors.tolist(), strict=True)
@@ -95,6 +113,21 @@ def _dominant(cohort: Cohort, influence: Floats) -> tuple[Ints, list[str]]:
         "them for errors; if there are none, raise clip to see whether the conclusion stands."
     )
     return cohort.positions[found], [note] if len(found) else []
+
+
+def _skew_notes(cohort: Cohort) -> list[str]:
+    """By Cochran's rule for when a mean is near enough to normal. Events have a correction."""
+    smallest, skewed = np.bincount(cohort.arms).min(), []
+    for name, outcome in zip(cohort.schema.outcomes, cohort.outcomes.T, strict=True):
+        skew = cohort.mean(((outcome - cohort.mean(outcome)) / cohort.spread(outcome)) ** 3)
+        if smallest < 25 * skew**2 and abs(skew) > 2 and rare_events(outcome, cohort.arms) is None:
+            skewed.append(name)
+    note = (
+        f"The values of {listing(skewed)} are so skewed, for this many patients, that intervals "
+        "cover too seldom (about 90% in simulations). Use a higher level, or cap the largest "
+        "values."
+    )
+    return [note] if skewed else []
 
 
 def _report(scorer: Scorer, repeats: Repeats, notes: list[str]) -> Evaluation:
@@ -141,6 +174,7 @@ def _report(scorer: Scorer, repeats: Repeats, notes: list[str]) -> Evaluation:
         _weights=np.abs(scorer.weights[0]) if analysis.predictions.policy.constant else None,
         _limits=limits,
         _curve=curve,
+        _freedom=cohort.freedom,
     )
 
 
@@ -238,7 +272,9 @@ def evaluate(
             f"[{clip:g}, {1 - clip:g}]. The composite takes the rule's weights as given."
         )
         doubts = [held.note] if held.note else []
+        if propensity_model is not None and cohort.weights is not None:
+            doubts += [each.message for each in unweighted_findings([propensity_model])]
         if analysis.predictions.policy.outcomes.borrowed_effects(analysis.outcome_data):
             doubts.append(_FROM_THE_COHORT)
-        doubts += cautions(rule._fitted, analysis)
+        doubts += _skew_notes(cohort) + cautions(rule._fitted, analysis)
         return _report(scorer, repeats, [how, *(f"Caution: {doubt}" for doubt in doubts)])

@@ -6,18 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fastcomp._choice.intervals import critical_value
 from fastcomp._report.tables import Result, Summary, Table, TableResult, compose
-from fastcomp._runtime.arguments import number_between, one_of
+from fastcomp._runtime.arguments import one_of
 from fastcomp._runtime.arrays import Floats, Ints
 from fastcomp._runtime.cautions import readable
 
 ESTIMATORS = {"dr": "doubly robust", "ipw": "inverse-probability-weighted"}
-
-
-def normal_quantile(level: float) -> float:
-    from scipy.special import ndtri
-
-    return float(ndtri(0.5 + number_between("level", level, 0, 1) / 2))
 
 
 def _with_error(estimate: float, error: float) -> str:
@@ -54,8 +49,8 @@ class Evaluation(Result):
     effects : table
         Each arm's average effect on each outcome against the first arm, with a 95% interval.
     balance : table
-        The standardised difference in each covariate between each arm and the first, before and
-        after weighting by the propensities.
+        The standardised difference in each covariate between each pair of arms, before and after
+        weighting by the propensities.
     n_repeats : int
         How many times the cross-fitting was repeated.
     influential_rows : array of int
@@ -89,9 +84,10 @@ class Evaluation(Result):
     _weights: Floats | None  # in the user's units, if they are constant
     _limits: Floats  # (2, K): each outcome's least and greatest value
     _curve: Floats  # (3, points, K): standardised weights, mean outcomes and their errors
+    _freedom: float
 
     def interval(self, name: str = "value", level: float = 0.95) -> tuple[Floats, Floats]:
-        """Give normal confidence intervals for every policy.
+        """Give confidence intervals for every policy.
 
         Parameters
         ----------
@@ -106,7 +102,7 @@ class Evaluation(Result):
             The ends. Those of an outcome stay within the range of its observed values.
         """
         estimate = getattr(self, one_of("name", name, ("value", "gain", "outcomes")))
-        half = normal_quantile(level) * getattr(self, f"{name}_se")
+        half = critical_value(level, self._freedom) * getattr(self, f"{name}_se")
         ends = np.array([estimate - half, estimate + half])
         low, high = ends.clip(*self._limits) if name == "outcomes" else ends
         return low, high
@@ -169,5 +165,12 @@ class Evaluation(Result):
             balance += (
                 " Above 0.25, the arms are not alike, and these values lean on the outcome models."
             )
-        parts: list[Table | str] = [lead, table, self.effects._table(), balance, *self.notes]
+        parts: list[Table | str] = [
+            lead,
+            *self.notes[1:],
+            table,
+            self.effects._table(),
+            balance,
+            self.notes[0],
+        ]
         return compose(f"Held-out value: {ESTIMATORS[self.method]}", parts)

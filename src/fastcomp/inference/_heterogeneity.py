@@ -54,7 +54,7 @@ class HeterogeneityTest(Result):
     def summary(self) -> Summary:
         cautions = (f"Caution: {note}" for note in self.notes)
         return compose(
-            "Test that all patients share one set of weights", [self._table(), *cautions]
+            "Test that all patients share one set of weights", [*cautions, self._table()]
         )
 
 

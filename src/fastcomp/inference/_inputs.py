@@ -12,16 +12,19 @@ from fastcomp._choice.fitted import FittedRule
 from fastcomp._choice.interface import Analysis
 from fastcomp._choice.resampling import Resampling
 from fastcomp._data.cohort import Cohort
-from fastcomp._data.reading import UserData, read_cohort
+from fastcomp._data.reading import UserData, identify_rows, read_cohort
 from fastcomp._estimator import Rule, refuse_sampling
 from fastcomp._outcomes.basis import Designs
 from fastcomp._runtime.arguments import one_of, whole_number
+from fastcomp._runtime.cautions import warn
 from fastcomp._runtime.limits import MAX_DRAWS
 from fastcomp._runtime.seeds import resolve_seed
 from fastcomp._runtime.sharing import require_executor
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
+
+_SAMPLING = "sample_weight", "groups"
 
 
 def fitted_state(rule: Rule) -> FittedRule:
@@ -38,8 +41,8 @@ def apply_rule(
     refuse_sampling(type(fitted.choice), data.sample_weight, None)
     settings = replace(fitted.settings, n_jobs=rule.n_jobs if n_jobs is None else n_jobs)
     cohort = read_cohort(data, settings.missing, schema=fitted.schema)
-    if sampling_matters and any(fitted.training.sampling) and _same_patients(fitted, cohort):
-        _require_same_sampling(fitted, cohort, allow_new=True)
+    if sampling_matters:
+        _guard_sampling(fitted, cohort)
     predictions = fitted.policy.predict(Designs(cohort.X, cohort.weights), settings)
     searched = tuple(finding for finding in fitted.findings if finding.code in SEARCH_CODES)
     return Analysis(cohort, settings, predictions, fitted.choice, searched)
@@ -62,9 +65,32 @@ def _same_patients(fitted: FittedRule, cohort: Cohort) -> bool:
     return bool((gaps <= 1e-6 * np.append(sizes, [1, 1])).all())
 
 
+def _guard_sampling(fitted: FittedRule, cohort: Cohort) -> None:
+    """The same rows need the same weights and groups. Other rows probably need some too."""
+    if not any(fitted.training.sampling):
+        return
+    then, now = fitted.training.as_given, cohort.as_given or identify_rows(cohort.outcomes.T)
+    if _same_patients(fitted, cohort) or (then and np.allclose(then, now, 1e-9, 0)):
+        _require_same_sampling(fitted, cohort, allow_new=True)
+    for name, had, has in zip(
+        _SAMPLING, fitted.training.sampling, (cohort.weights, cohort.groups), strict=True
+    ):
+        if had and has is None:
+            warn(
+                f"The rule was fitted with {name}, but these data come without. Their rows are "
+                f"taken as independent and of equal weight unless you pass {name} too."
+            )
+
+
+def _comparable(name: str, moments: tuple[float, ...]) -> tuple[float, ...]:
+    """The scale of sample weights does not count."""
+    return (moments[0] ** 2 / moments[1],) if moments and name == "sample_weight" else moments
+
+
 def _require_same_sampling(fitted: FittedRule, cohort: Cohort, allow_new: bool = False) -> None:
     both = zip(fitted.training.sampling, cohort.sampling_moments(), strict=True)
-    for name, (then, now) in zip(("sample_weight", "groups"), both, strict=True):
+    for name, (then, now) in zip(_SAMPLING, both, strict=True):
+        then, now = _comparable(name, then), _comparable(name, now)
         if (then or not allow_new) and (len(then) != len(now) or not np.allclose(then, now, 1e-7)):
             state = "without" if not then else "with other" if now else "with"
             raise ValueError(

@@ -46,7 +46,11 @@ class Scorer:
 
     @cached_property
     def weights(self) -> Floats:
-        return self.analysis.predictions.user_weights * self.analysis.cohort.schema.signs
+        """(n, K), for the outcomes as the user has them. They sum to one on average: making each
+        patient's do so would let the outcomes' units decide how much that patient counts."""
+        cohort, predictions = self.analysis.cohort, self.analysis.predictions
+        unscaled = predictions.weights / predictions.policy.scales
+        return unscaled / cohort.mean(unscaled).sum() * cohort.schema.signs
 
     @cached_property
     def observed(self) -> Floats:
@@ -58,7 +62,7 @@ class Scorer:
         """For each column, the mean square size of one rare event; zero if it has none."""
         cohort, squares = self.analysis.cohort, []
         for outcome in cohort.outcomes.T:
-            events = rare_events(outcome)
+            events = rare_events(outcome, cohort.arms)
             squares.append(
                 0 if events is None else np.mean((outcome[events] - outcome[~events][0]) ** 2)
             )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from fastcomp._choice.intervals import critical_value
 from fastcomp._data.cohort import Cohort, Schema
 from fastcomp._data.encoding import locate_pair
 from fastcomp._data.reading import UserData
@@ -15,7 +16,6 @@ from fastcomp._runtime.arrays import Bools
 from fastcomp._runtime.blas import serial_blas
 from fastcomp._runtime.cautions import listing
 from fastcomp.inference import Evaluation, evaluate
-from fastcomp.inference._evaluation import normal_quantile
 from fastcomp.inference._inputs import apply_rule, fitted_state
 from fastcomp.plot._style import (
     FIRST,
@@ -171,12 +171,13 @@ def tradeoff(
     'mean y0 (higher is better)'
     """
     schema = fitted_state(rule).schema
-    shown, z = _pair(schema, pair), normal_quantile(level)
+    shown = _pair(schema, pair)
     evaluation = evaluation or evaluate(
         rule, X, treatment, outcomes, sample_weight=sample_weight, groups=groups
     )
     if evaluation.outcome_names != schema.outcomes:
         raise ValueError("evaluation is of other outcomes. Pass this rule's, or leave it out.")
+    z = critical_value(level, evaluation._freedom)
     on_edge = ~np.delete(evaluation._curve[0], shown, axis=1).any(axis=1)
     weights, means, errors = evaluation._curve[:, on_edge][..., shown]
     order, ax = np.unique(weights[:, 0], return_index=True)[1], axes(ax)
@@ -210,18 +211,21 @@ def _subgroups(cohort: Cohort, by: str | int | None) -> tuple[str, dict[str, Boo
         return "", {"all patients": np.ones(len(cohort.X), dtype=bool)}
     source, values, levels = covariate(cohort, by)
     name = text(cohort.schema.encoder.names[source])
+    gaps = np.isnan(values)
     if levels:
-        return name, {text(level): values == rank for rank, level in enumerate(levels)}
-    if len(np.unique(values)) <= 6:
-        return name, {f"{value:g}": values == value for value in np.unique(values)}
-    third = np.searchsorted(np.quantile(values, [1 / 3, 2 / 3]), values)
-    members = [third == number for number in np.unique(third)]
-    return name, {f"{values[m].min():.3g} to {values[m].max():.3g}": m for m in members}
+        subgroups = {text(level): values == rank for rank, level in enumerate(levels)}
+    elif len(distinct := np.unique(values[~gaps])) <= 6:
+        subgroups = {f"{value:g}": values == value for value in distinct}
+    else:
+        third = np.searchsorted(np.nanquantile(values, [1 / 3, 2 / 3]), values)
+        members = [(third == number) & ~gaps for number in np.unique(third[~gaps])]
+        subgroups = {f"{values[m].min():.3g} to {values[m].max():.3g}": m for m in members}
+    return name, subgroups | {"(missing)": gaps} if gaps.any() else subgroups
 
 
 def _draw_rates(ax: Axes, places: np.ndarray, events: list[Bools], label: str, shade: str) -> None:
     """With Wilson's interval, which stays honest where there are no events."""
-    counts, z = np.array([len(each) or np.nan for each in events]), normal_quantile(0.95)
+    counts, z = np.array([len(each) or np.nan for each in events]), critical_value(0.95)
     rates = np.array([each.sum() for each in events]) / counts
     centres = (rates * counts + z**2 / 2) / (counts + z**2)
     half = z * np.sqrt(rates * (1 - rates) * counts + z**2 / 4) / (counts + z**2)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import textwrap
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
 from matplotlib.ticker import FuncFormatter, MaxNLocator
@@ -51,10 +52,11 @@ def outcome_position(schema: Schema, outcome: str | int) -> int:
 
 
 def covariate(cohort: Cohort, name: str | int) -> tuple[int, Floats, Any]:
-    """Its position, its values (ranks, if it is categorical) and its levels or None."""
+    """Its position, its values (ranks, if it is categorical; NaN if missing) and its levels."""
     encoder = cohort.schema.encoder
     source = locate([name], encoder.names, "The covariate")[0]
-    return source, encoder.column(cohort.X, source), encoder.levels[source]
+    values = np.where(encoder.gaps(cohort.X, source), np.nan, encoder.column(cohort.X, source))
+    return source, values, encoder.levels[source]
 
 
 def name_ticks(ax: Axes, labels: list[str]) -> None:

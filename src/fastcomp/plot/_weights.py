@@ -167,12 +167,15 @@ def weights(
     data = UserData(X, treatment, outcomes, sample_weight, groups)
     cohort, fitted = apply_rule(rule, data, sampling_matters=False).cohort, rule._fitted
     k, (source, values, levels) = outcome_position(fitted.schema, outcome), covariate(cohort, along)
-    points = np.unique(values) if not levels else np.arange(len(levels))
+    points = np.unique(values[~np.isnan(values)]) if not levels else np.arange(len(levels))
     discrete = bool(levels) or len(points) <= 6
     points = points if discrete else np.linspace(points[0], points[-1], 60)
     patients = np.tile(cohort.mean(cohort.X), (len(points), 1))
-    own = fitted.schema.encoder.select([Position(source)], "along")
-    patients[:, own] = np.eye(len(points))[:, 1:] if levels else points[:, None]
+    encoder = fitted.schema.encoder
+    patients[:, encoder.select([Position(source)], "along")] = 0  # so that it is not missing
+    patients[:, encoder.own_features(source)] = (
+        np.eye(len(points))[:, 1:] if levels else points[:, None]
+    )
     middle = fitted.policy.weights(Designs(patients), fitted.settings)[:, k]
     low, high = _draws(rule, data, bootstrap)._weight_ends(
         patients, level, np.ones(len(rule.weights_))

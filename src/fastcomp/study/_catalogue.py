@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from fastcomp.study import _calibration, _estimation, _pooled, _robustness
+from fastcomp.study import _calibration, _estimation, _intervals, _pooled, _robustness
 from fastcomp.study.harder_designs import CLINICIANS, NOISY_KINDS
 
 
@@ -37,6 +37,7 @@ _LOGIT: dict[str, Sequence[str]] = {
 _THRESHOLD: dict[str, Sequence[str]] = {
     "CompositeRule": (*_CONSTANT, "wrong arm, joint", "heterogeneity", "points to LogitRule")
 }
+_MODELS = "least squares", "pooled"
 _POOLED = "weight", "covers", "width", "regret", "other grounds", "one covariate"
 _RARE: dict[str, Sequence[str]] = {
     "pooled": (*_POOLED, "regret, least squares", "strokes' effect varies")
@@ -139,6 +140,20 @@ STUDIES = {
         _robustness.survival,
         {"clinician": ("paper", "habit")},
         {"weights": ("censored", *_CONSTANT)},
+    ),
+    "intervals-logit": Study(
+        partial(_intervals.every_interval, estimator="LogitRule"),
+        {"model": _MODELS, "design": _intervals.DESIGNS},
+        {"coverage": [name for name in _intervals.QUANTITIES if name != "beta"]},
+    ),
+    "intervals-composite": Study(
+        partial(_intervals.every_interval, estimator="CompositeRule"),
+        {"model": _MODELS, "design": _intervals.DESIGNS[:-1]},
+        {
+            "coverage": [
+                name for name in _intervals.QUANTITIES if name not in ("decisiveness", "habit")
+            ]
+        },
     ),
     "pooled": Study(_pooled.rare_events, {"n": (2000, 8000, 10_000), "modifiers": (0, 0.4)}, _RARE),
     "pooled-large": Study(_pooled.rare_events, {"n": (50_000,), "modifiers": (0, 0.4)}, _RARE),

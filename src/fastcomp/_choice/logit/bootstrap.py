@@ -10,22 +10,20 @@ import numpy as np
 from fastcomp._choice.interface import Analysis, Draws
 from fastcomp._choice.intervals import ConstantIntervals, DrawnIntervals, Widest
 from fastcomp._choice.logit.estimation import habit_design, make_problem, split_alpha
-from fastcomp._choice.logit.findings import LEVEL
+from fastcomp._choice.logit.findings import LEVEL, rank_deficient
+from fastcomp._choice.logit.heterogeneity import clearly_varying
 from fastcomp._choice.logit.moment_set import MomentSet
 from fastcomp._choice.logit.reduced_form import reduced_form
 from fastcomp._choice.logit.refits import Reweighter, refit_each
-from fastcomp._choice.patient_intervals import PatientIntervals
+from fastcomp._choice.optimism import kept_lines, mean_draws
+from fastcomp._choice.patient_intervals import PATIENT_NOTE, PatientIntervals
 from fastcomp._choice.policy import user_theta
 from fastcomp._choice.resampling import Resampling
 from fastcomp._engine.logit_records import LogitRefits, LogitSample
 from fastcomp._engine.weights import log_odds, user_weights
+from fastcomp._outcomes.mean_draws import LineFitter
 from fastcomp._runtime.arrays import Floats, Ints
 from fastcomp._runtime.limits import check_fits
-
-_PATIENT_NOTE = (
-    "Intervals for patient-specific weights rest partly on the prior for theta, and do not correct "
-    "the bias that very noisy effects cause. Those for constant weights do."
-)
 
 
 def _make_sample(analysis: Analysis, order: Ints) -> LogitSample:
@@ -63,11 +61,14 @@ def _intervals(analysis: Analysis, draws: Floats) -> ConstantIntervals | Patient
         return DrawnIntervals(estimate, estimate[None])
     allowed = MomentSet.of(analysis.once(reduced_form), estimate)
     if not policy.constant:
-        untold = analysis.choice.kappa == 0 or allowed.untold(LEVEL).all()
+        untold = (
+            analysis.choice.kappa == 0 or rank_deficient(analysis) or allowed.untold(LEVEL).all()
+        )
+        untold = untold and not clearly_varying(analysis)
         return PatientIntervals.of(
             analysis.cohort, predictions, draws, "whole range" if untold else "central"
         )
-    if analysis.choice.kappa == 0:
+    if analysis.choice.kappa == 0 or rank_deficient(analysis):
         return DrawnIntervals(estimate, draws, "whole range")
     if not policy.outcomes.holds_code:  # or else its error is only a regression's
         return allowed
@@ -81,13 +82,16 @@ def resample(analysis: Analysis, resampling: Resampling) -> Draws:
     sample, settings = _make_sample(analysis, order), analysis.settings
     size, problem = len(policy.scales), sample.problem
     check_fits(n_draws * (4 * problem.size + 2 * size**2 + 20), "n_draws", "Use fewer draws.")
-    reweighter, normal = None, policy.outcomes.normal_draws(analysis.outcome_data)
+    reweighter, fitter, normal = None, None, policy.outcomes.normal_draws(analysis.outcome_data)
     if normal:
         sample = replace(sample, means=normal.means)
     elif not analysis.refits_in_kernel:
         reweighter = Reweighter(policy.outcomes, analysis.outcome_data.take(order))
-    job = partial(refit_each, sample, choice.spread_chances, normal, reweighter, settings.backend)
-    refits = LogitRefits.empty(n_draws, sample)
+        fitter = LineFitter(sample.basis, cohort.shares[order], predictions.means[order])
+    job = partial(
+        refit_each, sample, choice.spread_chances, normal, reweighter, fitter, settings.backend
+    )
+    refits = LogitRefits.empty(n_draws, sample, kept_lines(analysis, n_draws))
     resampling.fill(refits, job, "bootstrap", settings.threads)
     leading, habit = np.split(refits.coefficients, [problem.leading], axis=1)
     if policy.constant:
@@ -115,6 +119,14 @@ def resample(analysis: Analysis, resampling: Resampling) -> Draws:
     if failed := np.count_nonzero(refits.figures[:, 2] == 0):
         notes.append(f"The fit did not converge in {failed} draws.")
     if not policy.constant:
-        notes.append(_PATIENT_NOTE)
+        notes.append(PATIENT_NOTE)
     agreement = refits.counts[np.argsort(order)] / n_draws
-    return Draws(parameters, agreement, _intervals(analysis, draws), notes, value, value_parts)
+    return Draws(
+        parameters,
+        agreement,
+        _intervals(analysis, draws),
+        notes,
+        value,
+        value_parts,
+        mean_draws(analysis, refits, normal),
+    )

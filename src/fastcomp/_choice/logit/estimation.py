@@ -13,11 +13,13 @@ from fastcomp._data.cohort import Cohort
 from fastcomp._engine.logit_records import LogitProblem, LogitSolution
 from fastcomp._engine.weights import LOGISTIC_SPREADS
 from fastcomp._outcomes.basis import Basis, Designs
-from fastcomp._runtime.arrays import Floats
+from fastcomp._runtime.arrays import Floats, softmax
 from fastcomp._runtime.limits import check_fits
 
 # Prior standard deviations for theta's slopes, in log-odds per standard deviation of a covariate.
 SLOPE_SPREADS = (0.03, 0.1, 0.25, 0.5, 1.0, 2.0, 4.0)
+_RESTART_SPREAD = 1.0
+_NEXT_TO_NONE = 1e-6  # of an effect's mean square
 
 
 @dataclass(frozen=True)
@@ -57,14 +59,20 @@ def theta_ridge(problem: LogitProblem, spread: float) -> Floats:
     return ridge
 
 
+def free_ways(cohort: Cohort, contrasts: Floats, habit: Floats) -> int:
+    """The rank of the effects, once the habit has absorbed what follows its own columns."""
+    flat = contrasts.reshape(len(habit), -1)
+    rest = (flat - habit @ ((habit.T * cohort.shares) @ flat)).reshape(-1, contrasts.shape[2])
+    sizes = np.sqrt(np.einsum("iak,iak->k", contrasts, contrasts)) + 1e-100
+    return int(np.sum(np.linalg.eigvalsh(rest.T @ rest / np.outer(sizes, sizes)) > _NEXT_TO_NONE))
+
+
 def _require_identified(cohort: Cohort, ground: Groundwork, habit: Floats) -> None:
-    """A habit absorbs whatever part of the effects follows its own columns."""
-    size, linear = len(ground.scales), ground.outcomes.lines() is not None
+    """Refuse a model that no outcomes could identify."""
+    size = len(ground.scales)
     ways = (cohort.n_arms - 1) * (ground.designs.full_basis.size - habit.shape[1])
-    if ways < size and not linear:  # other models' effects can vary in ways that a line cannot
-        flat = ground.contrasts.reshape(len(habit), -1)
-        rest = flat - habit @ np.linalg.lstsq(habit, flat)[0] if habit.size else flat
-        ways = int(np.linalg.matrix_rank(rest.reshape(-1, size), tol=1e-8 * np.sqrt(len(rest))))
+    if ways < size and not ground.outcomes.lines():  # curves can vary in ways that lines cannot
+        ways = free_ways(cohort, ground.contrasts, habit)
     if ways < size:
         cause, remedy = (
             (
@@ -81,32 +89,54 @@ def _require_identified(cohort: Cohort, ground: Groundwork, habit: Floats) -> No
         )
 
 
+def _penalised(problem: LogitProblem, spread: float, fit: LogitSolution) -> float:
+    prior = problem.precision(theta_ridge(problem, spread))
+    return float(fit.loglik - fit.coefficients @ prior @ fit.coefficients / 2)
+
+
+def _evidence(problem: LogitProblem, spread: float, fit: LogitSolution) -> float:
+    """By Laplace's approximation, up to a constant."""
+    ridge, used = theta_ridge(problem, spread), np.diag(fit.information) > 0
+    volume = (
+        np.log(ridge[ridge > 0]).sum() - np.linalg.slogdet(fit.information[np.ix_(used, used)])[1]
+    )
+    return _penalised(problem, spread, fit) + volume / 2
+
+
 def _fit_slopes(
     problem: LogitProblem, constant: LogitSolution, settings: LogitSettings
 ) -> tuple[LogitSolution, Floats]:
     """The fit at the spread that Laplace's approximation favours, and each spread's chance."""
-    size = problem.attributes.shape[2]
-    kappa, weights = split_alpha(constant.coefficients[:size])
-    logs = np.log(np.maximum(weights, 0.01))
-    theta = np.zeros((size - 1, (problem.leading - 1) // (size - 1)))
-    theta[:, 0] = logs[:-1] - logs[-1]
-    start = np.concatenate([[kappa], theta.ravel(), constant.coefficients[size:]])
-    fits = []
-    evidence = []
-    for spread in SLOPE_SPREADS:
+    size, fits = problem.attributes.shape[2], dict[float, LogitSolution]()
+
+    def improves(spread: float, start: Floats) -> bool:
         ridge = theta_ridge(problem, spread)
         fit = settings.engine.fit_logit(problem, ridge, start, settings.threads)
-        used = np.diag(fit.information) > 0
-        volume = (
-            np.log(ridge[ridge > 0]).sum()
-            - np.linalg.slogdet(fit.information[np.ix_(used, used)])[1]
-        )
-        start = fit.coefficients
-        fits.append(fit)
-        evidence.append(fit.loglik + (volume - ridge @ start**2) / 2)
-    chances = np.exp(np.array(evidence) - max(evidence))
+        if (
+            spread in fits
+            and _penalised(problem, spread, fit) < _penalised(problem, spread, fits[spread]) + 0.01
+        ):
+            return False
+        fits[spread] = fit
+        return True
+
+    kappa, weights = split_alpha(constant.coefficients[:size])
+    logs, habit = np.log(np.maximum(weights, 0.01)), constant.coefficients[size:]
+    theta = np.zeros((size - 1, (problem.leading - 1) // (size - 1)))
+    theta[:, 0] = logs[:-1] - logs[-1]
+    start = np.concatenate([[kappa], theta.ravel(), habit])
+    for spread in SLOPE_SPREADS:
+        improves(spread, start)
+        start = fits[spread].coefficients
+    # Without decisiveness, or with a weight of zero, theta has no gradient and the fit stays put.
+    # So it starts again from decisive clinicians with equal weights.
+    decisive = 1 / np.sqrt(np.mean(problem.attributes**2) + 1e-100)
+    if improves(_RESTART_SPREAD, np.concatenate([[decisive], 0 * theta.ravel(), habit])):
+        for spread in SLOPE_SPREADS:
+            improves(spread, fits[_RESTART_SPREAD].coefficients)
+    chances = softmax(np.array([_evidence(problem, *pair) for pair in fits.items()]))
     # Without decisiveness every spread fits alike, and rounding must not choose among them.
-    return fits[int(np.argmax(chances > 1 - 1e-6))], chances / chances.sum()
+    return fits[SLOPE_SPREADS[int(np.argmax(chances > (1 - 1e-6) * chances.max()))]], chances
 
 
 def estimate(cohort: Cohort, settings: LogitSettings) -> LogitEstimate:

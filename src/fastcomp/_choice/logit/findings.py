@@ -8,15 +8,18 @@ import numpy as np
 
 from fastcomp._choice.findings import STATE_THEM, other_grounds_message, raised
 from fastcomp._choice.interface import Analysis, Checks
-from fastcomp._choice.logit.estimation import habit_design
+from fastcomp._choice.logit.estimation import free_ways, habit_design, make_problem
+from fastcomp._choice.logit.heterogeneity import clearly_varying
 from fastcomp._choice.logit.moment_set import MomentSet
 from fastcomp._choice.logit.reduced_form import other_grounds_pvalue, reduced_form
 from fastcomp._choice.plain import fit_plain
 from fastcomp._engine.logit_records import LogitSolution
 from fastcomp._outcomes.basis import Basis, orthonormalise
 from fastcomp._runtime.cautions import Finding, listing
+from fastcomp._runtime.limits import MAX_COEFFICIENTS, covariance_fits
 
 LEVEL = 0.95
+_ABSORBED = 0.95  # of an effect's mean square
 
 
 def search_findings(solution: LogitSolution) -> Iterator[Finding]:
@@ -35,6 +38,13 @@ def search_findings(solution: LogitSolution) -> Iterator[Finding]:
         )
 
 
+def rank_deficient(analysis: Analysis) -> bool:
+    """Whether some change in the weights would alter nothing that the habit does not absorb."""
+    habit = habit_design(analysis.predictions.designs, analysis.choice.habit_basis)
+    contrasts = analysis.predictions.contrasts
+    return free_ways(analysis.cohort, contrasts, habit) < contrasts.shape[2]
+
+
 def why_untold(analysis: Analysis, allowed: MomentSet) -> str:
     """Why some weight could be anything; empty if none could."""
     if analysis.choice.kappa == 0:
@@ -42,6 +52,11 @@ def why_untold(analysis: Analysis, allowed: MomentSet) -> str:
             "The data cannot tell the weights: beyond the habit, clinicians chose an arm no more "
             "often where its estimated effects were better. The rule uses equal standardised "
             "weights instead"
+        )
+    if rank_deficient(analysis):
+        return (
+            "The data cannot tell the weights: outside the habit, some outcome's effect is the "
+            "same for every patient, or follows the others'"
         )
     if allowed.indifferent(LEVEL):
         return (
@@ -57,8 +72,23 @@ def why_untold(analysis: Analysis, allowed: MomentSet) -> str:
     return ""
 
 
+def _remedy(analysis: Analysis) -> str:
+    """For weights that the data cannot tell."""
+    cohort, contrasts = analysis.cohort, analysis.predictions.contrasts
+    habit = habit_design(analysis.predictions.designs, analysis.choice.habit_basis)
+    within = np.sum(np.tensordot(habit.T * cohort.shares, contrasts, 1) ** 2, axis=(0, 1))
+    absorbed = within > _ABSORBED * cohort.mean(np.sum(contrasts**2, axis=1))
+    if names := np.array(cohort.schema.outcomes)[absorbed].tolist():
+        return (
+            f"The habit absorbs the effect on {listing(names)}, which hardly differs between "
+            "patients otherwise, as with a list price. If clinicians have no habit, habit=None can "
+            f"tell the weights. Otherwise {STATE_THEM}."
+        )
+    return f"Add covariates that change the effects, or {STATE_THEM}."
+
+
 def _rival_column(analysis: Analysis, loglik: float) -> str | None:
-    """A column that predicts the choices better than the outcomes do, each parameter costing one.
+    """A column that predicts the choices better than the outcomes, and leaves them nothing to add.
 
     Risk factors drive the effects, so treating by one of them can pass for weighing outcomes.
     """
@@ -77,21 +107,33 @@ def _rival_column(analysis: Analysis, loglik: float) -> str | None:
     if explained[best := int(explained.argmax())] < 1e-12:
         return None
     columns = sorted([*habit, *np.flatnonzero(sources == best).tolist()])
-    rival = fit_plain(
-        cohort, orthonormalise(cohort.X, columns, cohort.weights)[1], analysis.settings
+    design, settings = orthonormalise(cohort.X, columns, cohort.weights)[1], analysis.settings
+    rival, size = fit_plain(cohort, design, settings), len(analysis.predictions.policy.scales)
+    if rival.loglik - len(rival.coefficients) <= loglik - analysis.choice.habit.size - size:
+        return None
+    from scipy.special import chdtri
+
+    problem = make_problem(cohort, analysis.predictions.contrasts, design, None)
+    both = settings.engine.fit_logit(problem, np.zeros(problem.size), None, settings.threads)
+    return (
+        encoder.names[best] if 2 * (both.loglik - rival.loglik) < chdtri(size, 1 - LEVEL) else None
     )
-    own_size = analysis.choice.habit.size + len(analysis.predictions.policy.scales)
-    beaten = rival.loglik - len(rival.coefficients) > loglik - own_size
-    return encoder.names[best] if beaten else None
 
 
 def check_model(analysis: Analysis) -> Checks:
     cohort, predictions = analysis.cohort, analysis.predictions
     chances = analysis.choice.probabilities(predictions)[np.arange(len(cohort.X)), cohort.arms]
-    figures = {"log-likelihood": cohort.mass @ np.log(chances) * cohort.weight_unit}
+    figures = {"log-likelihood": cohort.mass @ np.log(chances)}
     # A separated fit has its own warning, and its errors say nothing.
-    if analysis.settings.stated or analysis.search_findings:
+    if analysis.settings.stated or (analysis.search_findings and not rank_deficient(analysis)):
         return Checks([], figures)
+    if not covariance_fits(*analysis.model_size):
+        message = (
+            "Whether the data can tell the weights was not checked, and bootstrap cannot say: the "
+            f"outcome models have over {MAX_COEFFICIENTS:,} coefficients. Use fewer covariates, "
+            f"arms or outcomes, or {STATE_THEM}."
+        )
+        return Checks([Finding("weights_unchecked", message)], figures)
     form = analysis.once(reduced_form)
     allowed = MomentSet.of(form, predictions.policy.constant_weights)
     # Weights that differ between patients would fail the test by themselves.
@@ -100,11 +142,11 @@ def check_model(analysis: Analysis) -> Checks:
     checks: dict[str, tuple[object, str]] = {
         "weights_unidentified": (
             untold,
-            f"{untold}. The interval is the whole range, so do not report the estimate. Add "
-            f"covariates that change the effects, or {STATE_THEM}.",
+            f"{untold}. The interval is the whole range, so do not report the estimate. "
+            f"{_remedy(analysis) if untold else ''}",
         ),
         "negative_weight": (
-            allowed.least > allowed.critical(LEVEL),
+            allowed.least > allowed.critical(LEVEL) and not rank_deficient(analysis),
             "Clinicians chose as if some outcome had a negative weight, which the model does not "
             "allow. Check lower_is_better; if it is right, add a column to habit, or "
             f"{STATE_THEM}.",
@@ -115,12 +157,13 @@ def check_model(analysis: Analysis) -> Checks:
         ),
     }
     findings = raised(checks)
+    if findings and clearly_varying(analysis):
+        return Checks([], figures)
     if not findings and (column := _rival_column(analysis, cohort.mass @ np.log(chances))):
         message = (
             f"The column {column!r} alone predicts clinicians' choices better than the outcomes "
-            "do. It may change the effects more than the outcomes can show. But if they treat by "
-            "it for reasons of their own, these weights mean nothing. Name it in "
-            f"habit, and see whether the weights can still be told; if not, {STATE_THEM}."
+            "do, and beyond it there is no clear sign that they weigh the outcomes. If they simply "
+            f"treat by it, these weights mean nothing. Do not report them, and {STATE_THEM}."
         )
         findings.append(Finding("one_covariate", message))
     return Checks(findings, figures)

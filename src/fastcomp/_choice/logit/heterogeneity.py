@@ -13,12 +13,15 @@ from fastcomp._choice.logit.reduced_form import choice_residuals
 from fastcomp._choice.plain import fit_plain, plain_probabilities
 from fastcomp._choice.resampling import Resampling
 from fastcomp._outcomes.covariance import score_covariance
-from fastcomp._runtime.arrays import Floats, Ints, inverse_root, row_blocks
+from fastcomp._runtime.arrays import Floats, Ints, chi_squares_pvalue, inverse_root, row_blocks
 from fastcomp._runtime.limits import check_fits
 from fastcomp._runtime.seeds import streams
 
+_CLEAR = 0.001
 
-def null_draws(analysis: Analysis, resampling: Resampling) -> NullDraws:
+
+def _score_test(analysis: Analysis) -> tuple[float, Floats]:
+    """The statistic, and the weights of the chi-squares whose sum it is under constant weights."""
     cohort, predictions, design = analysis.cohort, analysis.predictions, analysis.design
     contrasts = predictions.contrasts
     slopes = predictions.designs[predictions.policy.utility_basis][:, 1:]
@@ -60,9 +63,23 @@ def null_draws(analysis: Analysis, resampling: Resampling) -> NullDraws:
         lambda rows: np.einsum("ia,iam->im", residuals[rows], terms(rows)) @ whiten.T,
         len(whiten),
     )
-    # The statistic is a weighted sum of chi-squares; the weights allow for groups and sample
-    # weights.
-    stream, dispersions = streams(resampling.seed, "test", 1)[0], np.linalg.eigvalsh(meat)
-    check_fits(resampling.n_draws * len(whiten), "n_draws", "Use fewer draws.")
-    draws = stream.standard_normal((resampling.n_draws, len(whiten))) ** 2 @ dispersions
-    return NullDraws(float(np.sum((whiten @ score) ** 2)), draws)
+    return float(np.sum((whiten @ score) ** 2)), np.asarray(np.linalg.eigvalsh(meat), np.float64)
+
+
+def null_draws(analysis: Analysis, resampling: Resampling) -> NullDraws:
+    statistic, dispersions = analysis.once(_score_test)
+    check_fits(resampling.n_draws * len(dispersions), "n_draws", "Use fewer draws.")
+    stream = streams(resampling.seed, "test", 1)[0]
+    return NullDraws(
+        statistic, stream.standard_normal((resampling.n_draws, len(dispersions))) ** 2 @ dispersions
+    )
+
+
+def clearly_varying(analysis: Analysis) -> bool:
+    """Whether the weights plainly differ, so that checks of constant ones say nothing."""
+    if analysis.predictions.policy.constant or analysis.choice.kappa == 0:
+        return False
+    try:
+        return chi_squares_pvalue(*analysis.once(_score_test)) < _CLEAR
+    except ValueError:  # they cannot be tested
+        return False

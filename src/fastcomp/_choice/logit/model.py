@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,12 +15,14 @@ from fastcomp._choice.logit.findings import check_model, search_findings
 from fastcomp._choice.logit.moment_set import MomentSet
 from fastcomp._choice.logit.reduced_form import other_grounds_pvalue, reduced_form
 from fastcomp._choice.logit.settings import LogitSettings
+from fastcomp._choice.logit.use import use_table, use_verdicts
 from fastcomp._choice.policy import Policy, Predictions
 from fastcomp._choice.resampling import Resampling
 from fastcomp._data.cohort import Cohort, Schema
 from fastcomp._outcomes.basis import Basis
 from fastcomp._runtime.arrays import Floats, arm_probabilities
-from fastcomp._runtime.cautions import readable
+from fastcomp._runtime.cautions import Finding
+from fastcomp._runtime.limits import covariance_fits
 
 
 def _utilities(predictions: Predictions) -> Floats:
@@ -44,7 +47,7 @@ class LogitChoice(ChoiceModel):
     estimator = "LogitRule"
     code = "logit_model_better"
     settings_type = LogitSettings
-    warned_codes = frozenset({"weights_unidentified", "negative_weight"})
+    warned_codes = frozenset({"weights_unidentified", "negative_weight", "weights_unchecked"})
     takes_sampling = True
 
     habit_basis: Basis | None
@@ -55,6 +58,7 @@ class LogitChoice(ChoiceModel):
     spread_chances: Floats
     mean_weights: Floats  # standardised
     shares: Floats  # (2, arms): expected with the habit, and without it
+    verdicts: tuple[int, ...] = ()  # for each arm: 1 if it is clearly over-used, -1 if under-used
 
     @classmethod
     def fit(cls, cohort: Cohort, settings: LogitSettings) -> Analysis:
@@ -70,7 +74,7 @@ class LogitChoice(ChoiceModel):
             decisiveness=float(
                 kappa / (cohort.mean(predictions.user_weights) @ predictions.policy.scales)
             ),
-            loglik=found.solution.loglik * cohort.weight_unit,
+            loglik=found.solution.loglik,
             spread_chances=found.spread_chances,
             mean_weights=cohort.mean(predictions.weights),
             shares=np.zeros(0),
@@ -108,6 +112,8 @@ class LogitChoice(ChoiceModel):
         return heterogeneity.null_draws(analysis, resampling)
 
     def other_grounds(self, analysis: Analysis) -> float | None:
+        if not covariance_fits(*analysis.model_size) or heterogeneity.clearly_varying(analysis):
+            return None
         return other_grounds_pvalue(analysis.once(reduced_form))
 
     def stated_pvalue(self, analysis: Analysis) -> float:
@@ -122,7 +128,7 @@ class LogitChoice(ChoiceModel):
             settings.engine.fit_logit(each, np.zeros(each.size), None, settings.threads)
             for each in problems
         )
-        return np.array([fit.loglik for fit in fits]) * cohort.weight_unit
+        return np.array([fit.loglik for fit in fits])
 
     def user_habit(self, habit: Floats) -> Floats:
         """From (..., arms - 1, h) to (..., arms, terms), with zeros for the first arm."""
@@ -151,27 +157,9 @@ class LogitChoice(ChoiceModel):
             facts.append(("prior spread of theta's slopes", f"{spread:g}"))
         return facts
 
+    def described(self, analysis: Analysis, findings: Sequence[Finding]) -> LogitChoice:
+        return replace(self, verdicts=use_verdicts(analysis, findings))
+
     def tables(self, schema: Schema, policy: Policy) -> list[tuple[str, list[str], list[Any]]]:
-        if not (self.habit_basis and self.kappa):  # without decisiveness, there is only habit
-            return []
-        liking = np.append(0, self.habit[:, 0])  # the mean patient's, for the basis is centred
-        with np.errstate(divide="ignore", invalid="ignore"):
-            worth = liking[:, None] * policy.scales / (self.kappa * self.mean_weights)
-        rows = [
-            (
-                str(arm),
-                f"{used:.1%}",
-                f"{unswayed:.1%}",
-                "over-used" if used > unswayed else "under-used",
-                *(readable(x) if j else "" for x in amounts),
-            )
-            for j, (arm, used, unswayed, amounts) in enumerate(
-                zip(schema.arms, *self.shares, worth, strict=True)
-            )
-        ]
-        title = (
-            f"Use of each arm. The habit treats an arm as if it beat {schema.arms[0]!r} by the "
-            "amount shown of any one outcome"
-        )
-        amounts = [f"as {name}" for name in schema.outcomes]
-        return [(title, ["arm", "with habit", "without", "verdict", *amounts], rows)]
+        # Without decisiveness, there is only habit.
+        return [use_table(self, schema, policy)] if self.habit_basis and self.kappa else []

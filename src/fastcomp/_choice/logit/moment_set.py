@@ -29,7 +29,7 @@ class MomentSet(ConstantIntervals):
     sizes: Floats  # (1 + K,)
     moments: Floats  # (K, 1 + K): the moment is this times the point
     variances: Floats  # (1 + K, 1 + K, K, K): its variance is this times the point, twice
-    units: int
+    units: float
     _found: dict[tuple[float, ...], float] = field(default_factory=dict)  # searches already made
 
     @classmethod

@@ -34,7 +34,7 @@ class ReducedForm:
     slopes: Floats  # (1 + K, L): delta, then minus each outcome's Gamma
     covariance: Floats  # (1 + K, L, 1 + K, L)
     unbiased: Bools  # (K,): as in EffectError
-    units: int  # independent groups or rows
+    units: float  # the effective number of independent groups or rows
 
     def distance(self, v: Floats) -> tuple[float, Floats]:
         """How far v[0] delta is from Gamma @ v[1:], in squared standard errors; and its
@@ -122,7 +122,7 @@ def reduced_form(analysis: Analysis) -> ReducedForm:
     slopes = np.vstack([whiten @ plain.coefficients, -error.effects])
     covariance = np.zeros(2 * slopes.shape)
     covariance[0, :, 0], covariance[1:, :, 1:] = lever @ lever.T, error.covariance
-    return ReducedForm(slopes, covariance, error.unbiased, cohort.n_units)
+    return ReducedForm(slopes, covariance, error.unbiased, cohort.effective_units)
 
 
 def other_grounds_pvalue(form: ReducedForm) -> float | None:

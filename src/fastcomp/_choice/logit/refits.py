@@ -13,6 +13,7 @@ from fastcomp._engine.logit_records import LogitRefits, LogitSample
 from fastcomp._engine.weights import user_weights
 from fastcomp._outcomes.basis import Designs
 from fastcomp._outcomes.interface import NormalDraws, OutcomeData, contrasts_of
+from fastcomp._outcomes.mean_draws import LineFitter
 from fastcomp._outcomes.models import OutcomeModels
 from fastcomp._runtime.arrays import Floats, Ints, Streams, arm_probabilities
 
@@ -50,6 +51,7 @@ def refit_each(
     spread_chances: Floats,
     normal: NormalDraws | None,
     reweighter: Reweighter | None,
+    fitter: LineFitter | None,
     backend: str,
     streams: Streams,
     threads: int,
@@ -60,9 +62,11 @@ def refit_each(
     if len(spread_chances):
         # Centring the prior on a draw from itself makes the refits show what it leaves uncertain.
         theta = slice(1, problem.leading)
+        root = np.linalg.cholesky((np.eye(problem.attributes.shape[2] - 1) + 1) / 2)
         for draw, stream in enumerate(streams):
             ridges[draw] = theta_ridge(problem, stream.choice(SLOPE_SPREADS, p=spread_chances))
-            centres[draw, theta] = stream.normal(0, ridges[draw, theta] ** -0.5)
+            errors = stream.normal(0, ridges[draw, theta] ** -0.5)
+            centres[draw, theta] = (root @ errors.reshape(len(root), -1)).ravel()
     redrawn = np.array([normal.draw(stream) for stream in streams]) if normal else None
     if reweighter:
         resamples = (reweighter(sample.groups, stream) for stream in streams)
@@ -74,7 +78,10 @@ def refit_each(
         )
     else:
         return engine.refit_logit_each(sample, ridges, centres, redrawn, streams, threads)
-    return _refit_in_turn(engine, sample, ridges, centres, resamples)
+    refits = _refit_in_turn(engine, sample, ridges, centres, resamples, fitter)
+    if redrawn is not None:
+        refits.lines[:] = redrawn
+    return refits
 
 
 def _refit_in_turn(
@@ -83,11 +90,14 @@ def _refit_in_turn(
     ridges: Floats,
     centres: Floats,
     resamples: Iterable[tuple[Floats, Floats]],
+    fitter: LineFitter | None,
 ) -> LogitRefits:
     """The kernel's NumPy twin. Each resample is the patients' weights, and their means."""
-    out, problem = LogitRefits.empty(len(ridges), sample), sample.problem
+    out, problem = LogitRefits.empty(len(ridges), sample, len(ridges)), sample.problem
     n, size = sample.outcomes.shape
     for draw, (mass, means) in enumerate(resamples):
+        if fitter:
+            out.lines[draw], out.leftover[draw] = fitter(means)
         contrasts = contrasts_of(means)
         attributes = contrasts if sample.stated is None else contrasts @ sample.stated[:, None]
         drawn = replace(problem, attributes=attributes, weights=mass)

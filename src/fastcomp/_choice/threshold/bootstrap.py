@@ -8,7 +8,8 @@ import numpy as np
 
 from fastcomp._choice.interface import Analysis, Draws
 from fastcomp._choice.intervals import ConstantIntervals, DrawnIntervals, Widest
-from fastcomp._choice.patient_intervals import PatientIntervals
+from fastcomp._choice.optimism import mean_draws
+from fastcomp._choice.patient_intervals import PATIENT_NOTE, PatientIntervals
 from fastcomp._choice.policy import user_theta
 from fastcomp._choice.resampling import Resampling
 from fastcomp._choice.threshold.inversion import Inversion
@@ -116,11 +117,8 @@ def resample(analysis: Analysis, resampling: Resampling) -> Draws:
             refits.figure("outcome_error") + sampling[1],
         )
     else:
-        intervals, notes, value_parts = (
-            _patient_intervals(analysis, generative, resampling),
-            [],
-            None,
-        )
+        intervals = _patient_intervals(analysis, generative, resampling)
+        notes, value_parts = [PATIENT_NOTE], None
     parameters = {
         "theta": user_theta(policy.utility_basis, theta, policy.scales),
         "beta": analysis.choice.accuracy_basis.to_user(refits.beta),
@@ -130,4 +128,12 @@ def resample(analysis: Analysis, resampling: Resampling) -> Draws:
     }
     agreement = np.where(predictions.recommended, share, 1 - share)
     notes = convergence_note(refits) + notes
-    return Draws(parameters, agreement, intervals, notes, float(utilities.mean()), value_parts)
+    return Draws(
+        parameters,
+        agreement,
+        intervals,
+        notes,
+        float(utilities.mean()),
+        value_parts,
+        mean_draws(analysis, refits),
+    )

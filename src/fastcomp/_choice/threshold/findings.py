@@ -17,6 +17,7 @@ from fastcomp._engine.logit_records import LogitProblem
 from fastcomp._outcomes.covariance import linear_error
 from fastcomp._runtime.arrays import Floats, inverse_root
 from fastcomp._runtime.cautions import Finding, listing
+from fastcomp._runtime.limits import covariance_fits
 
 POOR_RHAT = 1.2  # for chains of a length that the user chose
 POOR_ESS = 20
@@ -117,6 +118,8 @@ def _weak_effects(analysis: Analysis) -> list[str]:
     policy, names = analysis.predictions.policy, analysis.cohort.schema.outcomes
     if not policy.outcomes.holds_code or not policy.constant:
         return []
+    if not covariance_fits(*analysis.model_size):
+        return []
     error, weak = linear_error(analysis.cohort, analysis.design, policy.scales), []
     for k, name in enumerate(names):
         whiten = inverse_root(error.effect_covariance[0, :, k, 0, :, k])
@@ -138,6 +141,7 @@ def check_model(analysis: Analysis) -> Checks:
     }
     if analysis.settings.stated:
         return Checks([], figures)
+    policy, names = analysis.predictions.policy, analysis.cohort.schema.outcomes
     # The posterior keeps the estimate above one half, so ask whether a rule below fits better.
     avoided = (
         analysis.settings.method != "maximum"
@@ -164,11 +168,18 @@ def check_model(analysis: Analysis) -> Checks:
             "noise. With a custom outcome_model, intervals for the weights then cover too seldom. "
             'Use outcome_model="pooled" or the default, whose intervals allow for that.',
         ),
+        "outcome_order": (
+            len(names) > 2 and not policy.constant and analysis.settings.method != "maximum",
+            "With three or more outcomes, the prior for patient-specific weights is on their "
+            f"log-odds against the last outcome, {names[-1]!r}, so their order can move the "
+            "estimates. Put last the one that the others are priced in, or use LogitRule, whose "
+            "prior is symmetric.",
+        ),
         "low_accuracy": (
             agreement[0] <= 0.5 or avoided,
             f"{cause}. The best fit is a rule that clinicians avoid, so the weights may not be "
-            "theirs. Check lower_is_better; if it is right, use LogitRule, which allows for a "
-            "habit.",
+            "theirs. Check lower_is_better. If it is right, LogitRule allows for a habit, and "
+            "diagnose says whether that fits.",
         ),
         "imitates_propensity": (
             analysis.choice.accuracy_basis.size > 1
@@ -178,14 +189,16 @@ def check_model(analysis: Analysis) -> Checks:
             and loglik < plain + CLEAR_GAIN,
             f"The accuracy model is imitating a propensity model: {below_half:.0%} of patients "
             "have a fitted accuracy below one half, and the fit is no better than a plain model "
-            "of treatment. The weights may then mean nothing. Use LogitRule, or "
-            'accuracy="constant".',
+            "of treatment. The weights may then mean nothing. Try LogitRule if diagnose says that "
+            "it "
+            'fits, or accuracy="constant".',
         ),
         "plain_model_better": (
             plain > loglik,
             "A plain logistic model of treatment fits better than the utility model "
             f"(log-likelihood {plain:.1f} against {loglik:.1f}). Clinicians may have habits, or "
-            "choose on grounds other than these outcomes. Run diagnose, and try LogitRule.",
+            "choose on grounds other than these outcomes. Run diagnose, which says if LogitRule "
+            "fits.",
         ),
         "logit_model_better": (
             _logit_advantage(analysis) > loglik + 2,

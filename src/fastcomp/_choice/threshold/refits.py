@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from fastcomp._choice.interface import Analysis
+from fastcomp._choice.optimism import kept_lines
 from fastcomp._choice.resampling import Resampling
 from fastcomp._choice.threshold.search import answer_samples, fit_accuracy
 from fastcomp._choice.threshold.simulation import OutcomeRefitter, simulate
@@ -16,6 +17,7 @@ from fastcomp._engine.interface import decision_values, load_engine
 from fastcomp._engine.threshold_records import Generative, Plan, Problem, Refits
 from fastcomp._engine.weights import patient_weights, user_weights
 from fastcomp._outcomes.interface import drop_rounding
+from fastcomp._outcomes.mean_draws import LineFitter
 from fastcomp._runtime.arrays import Bools, Floats, Streams
 from fastcomp._runtime.limits import check_fits
 
@@ -32,13 +34,17 @@ def run_refits(
     purpose: str,
     refitter: Refitter | None = None,
 ) -> Refits:
-    settings, one = analysis.settings, Refits.empty(1, problem, plan)
+    settings, q, fitter = analysis.settings, generative.basis.shape[1], None
+    one = Refits.empty(1, problem, plan, q, 0)
     numbers = 3 * resampling.n_draws * (one.samples.size + one.beta.size + 20)
     check_fits(numbers, "n_draws", "Use fewer draws.")
     if refitter is None and not analysis.refits_in_kernel:
         refitter = OutcomeRefitter(analysis.predictions.policy.outcomes, analysis.outcome_data)
-    refits = Refits.empty(resampling.n_draws, problem, plan)
-    job = partial(_refit_each, problem, plan, generative, refitter, settings.backend)
+    if refitter and not generative.search_only:
+        fitter = LineFitter(generative.basis, analysis.cohort.shares, generative.means)
+    lines = 0 if generative.search_only else kept_lines(analysis, resampling.n_draws)
+    refits = Refits.empty(resampling.n_draws, problem, plan, q, lines)
+    job = partial(_refit_each, problem, plan, generative, refitter, fitter, settings.backend)
     resampling.fill(refits, job, purpose, settings.threads)
     return refits
 
@@ -53,6 +59,7 @@ def _refit_each(
     plan: Plan,
     generative: Generative,
     refitter: Refitter | None,
+    fitter: LineFitter | None,
     backend: str,
     streams: Streams,
     threads: int,
@@ -61,10 +68,12 @@ def _refit_each(
     engine = load_engine(backend)
     if refitter is None:
         return engine.refit_each(problem, plan, generative, streams, threads)
-    out = Refits.empty(len(streams), problem, plan)
+    out = Refits.empty(len(streams), problem, plan, generative.basis.shape[1], len(streams))
     for draw, stream in enumerate(streams):
         treated, outcomes = simulate(generative, stream)
         means = refitter(treated, outcomes, stream)
+        if fitter:
+            out.lines[draw], out.leftover[draw] = fitter(means)
         baseline, half = means.mean(axis=1), (means[:, 1] - means[:, 0]) / 2
         drawn = replace(problem, contrasts=drop_rounding(2 * half), treated=treated)
         found = engine.search(drawn, plan, [stream] * plan.chains, 1)

@@ -11,8 +11,8 @@ from fastcomp._data.cohort import Schema
 from fastcomp._outcomes.interface import BorrowedEffect, OutcomeData, Report
 from fastcomp._outcomes.pooled.choice import MEASURES, as_pooled, known_effects
 from fastcomp._outcomes.pooled.error import PooledError
-from fastcomp._outcomes.pooled.regression import PooledFit, Response
-from fastcomp._runtime.arrays import Floats
+from fastcomp._outcomes.pooled.regression import PooledFit, Response, unvarying_arms
+from fastcomp._runtime.arrays import Floats, chi_squares_pvalue
 from fastcomp._runtime.cautions import readable
 
 
@@ -45,30 +45,29 @@ def _in_own_terms(
 
 
 def _variation_pvalue(error: PooledError, k: int, contrast: Floats) -> float | None:
-    """The effect's squared slopes are a weighted sum of chi-squares; three moments match one."""
-    from scipy.special import chdtrc
-
+    """By the sum of the effect's squared slopes."""
     slopes = np.kron(contrast, np.eye(error.fits[k].coefficients.shape[1])[1:])
     weights = np.linalg.eigvalsh(slopes @ error.shared_sampling[k] @ slopes.T)
     if weights.max(initial=0) < 1e-20:
         return None
-    first, second, third = (np.sum((weights / weights.max()) ** power) for power in (1, 2, 3))
-    statistic, freedom = (
-        np.sum((slopes @ error.shared[k]) ** 2) / weights.max(),
-        second**3 / third**2,
-    )
-    return float(chdtrc(freedom, max(0, freedom + (statistic - first) * second / third)))
+    return chi_squares_pvalue(float(np.sum((slopes @ error.shared[k]) ** 2)), weights)
 
 
 def relative_effects(data: OutcomeData, error: PooledError, k: int) -> tuple[RelativeEffect, ...]:
     schema, response, effects = data.cohort.schema, error.fits[k].response, []
-    free = known_effects(as_pooled(data.choices[k]), schema.arms, schema.outcomes[k], 1).coding
+    choice = as_pooled(data.choices[k])
+    known = known_effects(choice, schema.arms, schema.outcomes[k], 1)
+    stated = dict(zip(map(tuple, known.contrasts), (choice.known or {}).values(), strict=True))
+    eventless = unvarying_arms(data, k) & (response.link != "identity")
     for contrast in np.eye(len(schema.arms))[1:] - np.eye(len(schema.arms))[0]:
-        known = bool(np.allclose(contrast @ free, 0))
-        freedom = np.inf if known else data.cohort.n_units - 1
+        borrowed = bool(np.allclose(contrast @ known.coding, 0))
+        freedom = np.inf if borrowed else data.cohort.effective_units - 1
         values = _in_own_terms(response, *_main_effect(error, k, contrast), freedom)
-        pvalue = None if known else _variation_pvalue(error, k, contrast)
-        effects.append(RelativeEffect(values, known, pvalue))
+        untestable = borrowed or eventless[contrast != 0].any()
+        pvalue = None if untestable else _variation_pvalue(error, k, contrast)
+        effects.append(
+            RelativeEffect(tuple(map(float, stated.get(tuple(contrast), values))), borrowed, pvalue)
+        )
     return tuple(effects)
 
 
@@ -84,7 +83,7 @@ def compare_known(data: OutcomeData, own: PooledError, k: int) -> Iterator[Borro
         yield BorrowedEffect(
             f"{MEASURES[choice.link]} of {schema.outcomes[k]}, {pair}",
             tuple(map(float, stated)),
-            _in_own_terms(response, estimate, error, data.cohort.n_units - 1),
+            _in_own_terms(response, estimate, error, data.cohort.effective_units - 1),
             float(2 * ndtr(-abs(estimate - effect) / (np.hypot(error, spread) + 1e-12))),
         )
 
@@ -95,7 +94,7 @@ def _differs(fit: PooledFit, effect: RelativeEffect) -> str:
     if effect.known:
         return "taken as known"
     if effect.pvalue is None:
-        return "no"
+        return "cannot be told"
     verdict = "yes" if effect.pvalue < 0.05 else "no clear sign"
     return f"{verdict} ({'p < 0.001' if effect.pvalue < 0.001 else f'p = {effect.pvalue:.2g}'})"
 

@@ -17,7 +17,6 @@ from fastcomp._outcomes.covariance import add_scores
 from fastcomp._outcomes.interface import OutcomeData
 from fastcomp._outcomes.pooled.regression import PooledFit, Regression, fixed_by_arm, regress
 from fastcomp._runtime.arrays import Floats, row_blocks
-from fastcomp._runtime.limits import check_fits
 
 
 def _unsampled(regression: Regression, lever: Floats) -> Floats:
@@ -72,11 +71,6 @@ class PooledError:
         cohort, design, size = data.cohort, data.design, len(fitted)
         shape = cohort.n_arms, design.shape[1], size
         width = shape[0] * shape[1]
-        check_fits(
-            6 * (width * size) ** 2,
-            "The outcome models' covariance",
-            "Use fewer covariates, arms or outcomes.",
-        )
         meat, residuals = np.zeros(2 * shape), np.zeros((len(design), size))
         levers, shared_levers, unsampled = np.zeros((3, size, width, width))
         fits, shared = [], np.zeros((size, width))

@@ -45,6 +45,7 @@ from fastcomp._outcomes.pooled.regression import (
 )
 from fastcomp._runtime.arrays import Floats, row_blocks
 from fastcomp._runtime.cautions import Finding
+from fastcomp._runtime.limits import check_covariance
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,7 @@ class PooledOutcomes(OutcomeModel):
                 f"Too few rows: {n} patients, for {data.cohort.X.shape[1]} covariate terms and "
                 f"{arms} arms. Use fewer covariates or more patients."
             )
+        check_covariance(arms, q, len(data.scales))
         fits = tuple(fit_outcome(data, k) for k in range(len(data.scales)))
         return cls(data.designs.full_basis, fits, data.factors)
 
@@ -199,4 +201,4 @@ class PooledOutcomes(OutcomeModel):
         ]
 
     def findings(self, data: OutcomeData) -> list[Finding]:
-        return list(pooled_findings(data, self.fits))
+        return list(pooled_findings(data, self.fits, self.means(data.designs)))

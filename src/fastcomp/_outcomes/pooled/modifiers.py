@@ -28,7 +28,10 @@ class ColumnAxes(NamedTuple):
 
 def column_axes(data: OutcomeData) -> ColumnAxes:
     if "column axes" not in data.kept:
-        axes, owners = data.designs.full_basis.column_axes(data.cohort.schema.encoder.sources)
+        encoder = data.cohort.schema.encoder
+        sources = np.array(encoder.sources, dtype=np.int64)
+        sources[encoder.flags] += len(encoder.names)  # a flag is a column of its own
+        axes, owners = data.designs.full_basis.column_axes(sources.tolist())
         left, _, right = np.linalg.svd(axes)
         columns = np.unique(owners, return_inverse=True)[1]
         data.kept["column axes"] = ColumnAxes(left @ right, columns)

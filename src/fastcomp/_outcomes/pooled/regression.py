@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastcomp._data.checks import fixed_values
 from fastcomp._engine.interface import load_engine
 from fastcomp._engine.pooled_records import PooledProblem, PooledSolution, inverse_link
 from fastcomp._outcomes.interface import OutcomeData
@@ -17,8 +18,7 @@ from fastcomp._outcomes.pooled.modifiers import (
     free_modifiers,
     shared_posterior,
 )
-from fastcomp._runtime.arrays import Floats, pick
-from fastcomp._runtime.limits import check_fits
+from fastcomp._runtime.arrays import Bools, Floats, pick
 
 # Prior variances on the link's scale. The design is orthonormal and the response standardised.
 # They are weak, for shrinking the main effects would bring confounding back.
@@ -104,7 +104,6 @@ def make_problem(
 ) -> PooledProblem:
     cohort, design, coding = data.cohort, data.design, known.coding
     q, y = design.shape[1], (cohort.outcomes[:, k] - response.origin) / response.unit
-    check_fits(12 * (cohort.n_arms * q) ** 2, "The pooled model", "Use fewer covariates or arms.")
     offsets = known.placement @ known.effects
     offsets -= cohort.mean(offsets[cohort.arms])
     if response.link == "logit":
@@ -149,15 +148,19 @@ def without_known(data: OutcomeData) -> OutcomeData:
     return replace(data, choices=[Pooled(as_pooled(choice).link) for choice in data.choices])
 
 
+def unvarying_arms(data: OutcomeData, k: int) -> Bools:
+    outcome, arms = data.cohort.outcomes[:, k], data.cohort.arms
+    return np.array([not np.ptp(outcome[arms == arm]) for arm in range(data.cohort.n_arms)])
+
+
 def fixed_by_arm(data: OutcomeData, k: int) -> PooledFit | None:
     """The exact fit, if every patient in an arm has the same outcome."""
     cohort, choice, y = data.cohort, as_pooled(data.choices[k]), data.cohort.outcomes[:, k]
+    values = fixed_values(y, cohort.arms)
+    if values is None or (choice.known and np.ptp(y)):
+        return None
     coefficients = np.zeros((cohort.n_arms, data.design.shape[1]))
-    coefficients[cohort.arms, 0] = y
-    if np.abs(coefficients[cohort.arms, 0] - y).max() > 1e-13 * np.abs(y).max():
-        return None
-    if choice.known and np.ptp(y):
-        return None
+    coefficients[: len(values), 0] = values
     return PooledFit(Response("identity", 0.0, 1.0), coefficients, exact=True)
 
 

@@ -37,9 +37,14 @@ def refit_logit_each(
     streams: Streams,
     threads: int,
 ) -> LogitRefits:
-    threads, refits = min(threads, len(streams)), LogitRefits.empty(len(streams), sample)
+    threads, refits = (
+        min(threads, len(streams)),
+        LogitRefits.empty(len(streams), sample, len(streams)),
+    )
+    if redrawn is not None:
+        refits.lines[:] = redrawn
     counts = np.zeros((threads, len(sample.groups)), dtype=np.longlong)
-    arguments = sample, ridges, centres, redrawn, streams, refits, counts
+    arguments = sample, ridges, centres, streams, refits, counts
     run_kernel(
         lambda team, stop: refit.refit_each(BoundChoices(sample.problem, stop), *arguments, team),
         np.inf,

@@ -7,11 +7,12 @@ cdef struct Ascent:
     Workspace* workspaces  # one for each chunk of patients
     Py_ssize_t chunks, stride  # a pass reads every `stride`-th tile
     int n_threads
-    const double* ridge
+    double* prior  # its precision
     const double* centre
     Totals totals  # at beta
     double* beta
     double* origin
+    double* gap  # from the centre
     double* step
     double* gradient  # penalised
     double* gram  # four times the information where all arms are equally likely
@@ -22,8 +23,8 @@ cdef struct Ascent:
     unsigned char* free
     bint separated, converged
 
-cdef int make_ascent(Arena* arena, Ascent* ascent, const Choices* choices,
-                     int n_threads) except -1 nogil
+cdef int make_ascent(Arena* arena, Ascent* ascent, const Choices* choices, const double* ridge,
+                     const double* centre, int n_threads) except -1 nogil
 cdef int set_floor(Ascent* ascent, bint at_zero) except -1 nogil
 cdef int climb(Ascent* ascent, bint evaluated, double settled) except -1 nogil
 cdef double tolerance(const Choices* choices) noexcept nogil

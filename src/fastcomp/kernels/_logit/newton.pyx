@@ -30,9 +30,21 @@ cdef enum:
     PILOT_TILES = 8  # at least, and one for each coefficient
 
 
-cdef int make_ascent(Arena* arena, Ascent* ascent, const Choices* choices,
-                     int n_threads) except -1 nogil:
-    """At beta = 0. The caller sets the ridge and its centre."""
+cdef void set_prior(const Choices* choices, const double* ridge, double* prior) noexcept nogil:
+    """Write LogitProblem.precision."""
+    cdef Py_ssize_t j, other, size = choices.size
+    for j in range(size):
+        prior[j * size + j] = ridge[j]
+    if choices.d:
+        for j in range(1, choices.leading):
+            for other in range(1, choices.leading):
+                if (j - 1) % choices.d == (other - 1) % choices.d:
+                    prior[j * size + other] = 2 * ridge[j] * ((j == other) - 1.0 / choices.outcomes)
+
+
+cdef int make_ascent(Arena* arena, Ascent* ascent, const Choices* choices, const double* ridge,
+                     const double* centre, int n_threads) except -1 nogil:
+    """At beta = 0."""
     cdef Py_ssize_t chunk, size = choices.size
     ascent.choices, ascent.n_threads, ascent.stride = choices, n_threads, 1
     ascent.chunks = max(1, min(choices.tiles // CHUNK_TILES, <Py_ssize_t>MOST_CHUNKS,
@@ -45,6 +57,9 @@ cdef int make_ascent(Arena* arena, Ascent* ascent, const Choices* choices,
     ascent.step, ascent.gradient = doubles(arena, size), doubles(arena, size)
     ascent.gram, ascent.floor = doubles(arena, size * size), doubles(arena, size * size)
     ascent.hessian, ascent.root = doubles(arena, size * size), doubles(arena, size * size)
+    ascent.prior, ascent.centre = doubles(arena, size * size), centre
+    ascent.gap = doubles(arena, size)
+    set_prior(choices, ridge, ascent.prior)
     ascent.usable = <unsigned char*>take(arena, size)
     ascent.free = <unsigned char*>take(arena, size)
     return 0
@@ -78,10 +93,10 @@ cdef int set_floor(Ascent* ascent, bint at_zero) except -1 nogil:
         fill(ascent.beta, 0, size)
     evaluate(ascent)
     for j in range(size * size):
-        ascent.root[j] = ascent.gram[j] = 4 * ascent.totals.information[j]
+        ascent.gram[j] = 4 * ascent.totals.information[j]
+        ascent.root[j] = ascent.gram[j] + ascent.prior[j]
         ascent.floor[j] = FLOOR * ascent.gram[j]
     for j in range(size):
-        ascent.root[j * size + j] += ascent.ridge[j]
         if j < ascent.choices.bounded:  # collinear attributes still differ in what bounds allow
             ascent.floor[j * size + j] *= 2
             ascent.root[j * size + j] += ascent.floor[j * size + j]
@@ -91,13 +106,17 @@ cdef int set_floor(Ascent* ascent, bint at_zero) except -1 nogil:
     return 0
 
 
-cdef double objective(const Ascent* ascent) noexcept nogil:
+cdef void set_gap(const Ascent* ascent) noexcept nogil:
     cdef Py_ssize_t j
-    cdef double gap, penalty = quadratic(ascent.floor, ascent.beta, ascent.choices.size)
     for j in range(ascent.choices.size):
-        gap = ascent.beta[j] - ascent.centre[j]
-        penalty += ascent.ridge[j] * gap * gap
-    return ascent.totals.loglik - 0.5 * penalty
+        ascent.gap[j] = ascent.beta[j] - ascent.centre[j]
+
+
+cdef double objective(const Ascent* ascent) noexcept nogil:
+    cdef Py_ssize_t size = ascent.choices.size
+    set_gap(ascent)
+    return ascent.totals.loglik - 0.5 * (quadratic(ascent.floor, ascent.beta, size)
+                                         + quadratic(ascent.prior, ascent.gap, size))
 
 
 cdef void solve_free(Ascent* ascent, double* vector) noexcept nogil:
@@ -119,12 +138,12 @@ cdef double bounded_step(Ascent* ascent) noexcept nogil:
     cdef Py_ssize_t j, size = ascent.choices.size, bounded = ascent.choices.bounded
     cdef bint pressed = True
     for j in range(size * size):
-        ascent.hessian[j] = ascent.totals.information[j] + ascent.floor[j]
+        ascent.hessian[j] = ascent.totals.information[j] + ascent.floor[j] + ascent.prior[j]
+    set_gap(ascent)
     for j in range(size):
-        ascent.hessian[j * size + j] += ascent.ridge[j]
         ascent.gradient[j] = (ascent.totals.gradient[j]
                               - inner(ascent.floor + j * size, ascent.beta, size)
-                              - ascent.ridge[j] * (ascent.beta[j] - ascent.centre[j]))
+                              - inner(ascent.prior + j * size, ascent.gap, size))
         ascent.free[j] = ascent.usable[j] and not (
             j < bounded and ascent.beta[j] <= 0 and ascent.gradient[j] <= 0)
     while pressed:
@@ -233,8 +252,7 @@ def fit(BoundChoices bound, const double[::1] ridge, const double[::1] centre,
     arena.last = NULL
     try:
         with nogil:
-            make_ascent(&arena, &ascent, &bound.choices, n_threads)
-            ascent.ridge, ascent.centre = &ridge[0], &centre[0]
+            make_ascent(&arena, &ascent, &bound.choices, &ridge[0], &centre[0], n_threads)
             set_floor(&ascent, warm or not pilot(&ascent))
             if warm:
                 copy(ascent.beta, &start[0], size)

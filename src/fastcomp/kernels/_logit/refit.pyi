@@ -9,7 +9,6 @@ def refit_each(
     source: LogitSample,
     ridges: Floats,
     centres: Floats,
-    redrawn: Floats | None,
     generators: Streams,
     out: LogitRefits,
     agreeing: np.ndarray,

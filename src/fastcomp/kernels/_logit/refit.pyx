@@ -202,9 +202,9 @@ cdef int describe(Arena* arena, const Sample* sample, const Ascent* ascent,
 
 
 cdef int refit(const Sample* sample, const double* ridge, const double* centre,
-               const double* coefficients, bitgen_t* stream, double* beta, double* outcome_means,
+               double* coefficients, bitgen_t* stream, double* beta, double* outcome_means,
                double* mean_weights, double* figures, long long* agreeing) except -1 nogil:
-    """One draw. Without `coefficients` (arms, K, q), it refits them."""
+    """One draw. Under least squares it writes `coefficients` (arms, K, q), or else reads them."""
     cdef Arena arena
     cdef Choices drawn = sample.choices[0]
     cdef Ascent ascent
@@ -212,12 +212,12 @@ cdef int refit(const Sample* sample, const double* ridge, const double* centre,
     arena.last = NULL
     try:
         reweight(&arena, sample, stream, &drawn)
-        if coefficients == NULL:
-            coefficients = refit_outcomes(&arena, sample, &drawn)
+        if sample.origins == NULL:
+            copy(coefficients, refit_outcomes(&arena, sample, &drawn),
+                 (drawn.others + 1) * sample.outcomes * sample.design.columns)
         fitted = fitted_outcomes(&arena, sample, coefficients)
         set_attributes(&arena, sample, fitted, &drawn)
-        make_ascent(&arena, &ascent, &drawn, 1)
-        ascent.ridge, ascent.centre = ridge, centre
+        make_ascent(&arena, &ascent, &drawn, ridge, centre, 1)
         set_floor(&ascent, True)
         copy(ascent.beta, sample.start, drawn.size)
         climb(&ascent, False, tolerance(&drawn))
@@ -230,8 +230,8 @@ cdef int refit(const Sample* sample, const double* ridge, const double* centre,
 
 
 def refit_each(BoundChoices bound, source, const double[:, ::1] ridges,
-               const double[:, ::1] centres, const double[:, :, :, ::1] redrawn, generators, out,
-               long long[:, ::1] agreeing, int n_threads):
+               const double[:, ::1] centres, generators, out, long long[:, ::1] agreeing,
+               int n_threads):
     """One refit for each generator, into the arrays of `out`. Each thread has a row of counts."""
     cdef double[:, ::1] beta = out.coefficients, outcome_means = out.outcome_means
     cdef double[:, ::1] mean_weights = out.mean_weights, figures = out.figures
@@ -239,7 +239,8 @@ def refit_each(BoundChoices bound, source, const double[:, ::1] ridges,
     cdef const double[:, :] outcomes = source.outcomes
     cdef const int64_t[::1] groups = source.groups, recommended = source.recommended
     cdef Py_ssize_t i, k, draw, draws = len(generators)
-    cdef bint refits = redrawn is None
+    cdef bint refits = source.means is None
+    cdef double[:, :, :, ::1] lines = out.lines
     cdef Arena arena
     cdef Sample sample
     cdef bitgen_t** streams
@@ -265,7 +266,7 @@ def refit_each(BoundChoices bound, source, const double[:, ::1] ridges,
                     sample.observed[k * sample.design.padded + i] = outcomes[i, k]
             for draw in prange(draws, num_threads=n_threads, schedule="dynamic"):
                 refit(&sample, &ridges[draw, 0], &centres[draw, 0],
-                      NULL if refits else &redrawn[draw, 0, 0, 0], streams[draw], &beta[draw, 0],
+                      &lines[draw, 0, 0, 0], streams[draw], &beta[draw, 0],
                       &outcome_means[draw, 0], &mean_weights[draw, 0], &figures[draw, 0],
                       &agreeing[threadid(), 0])
     finally:

@@ -145,7 +145,7 @@ def refit_each(
     problem: Problem, plan: Plan, generative: Generative, streams: Streams, threads: int
 ) -> Refits:
     threads = min(threads, len(streams))
-    refits = Refits.empty(len(streams), problem, plan)
+    refits = Refits.empty(len(streams), problem, plan, generative.basis.shape[1], len(streams))
     counts = np.zeros((threads, len(problem.treated)), dtype=np.longlong)
 
     def kernel(team: int, stop: StopFlag) -> None:

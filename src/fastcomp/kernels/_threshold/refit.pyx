@@ -74,9 +74,10 @@ cdef int simulate(Arena* arena, const Generative* model, bitgen_t* stream, unsig
 
 
 cdef int refit_outcomes(Arena* arena, const Generative* model, const unsigned char* treated,
-                        const double* outcomes, double* contrasts,
-                        double* baseline) except -1 nogil:
-    """Write the contrasts (n, K), and the mean of the two arms' fits (K, padded n)."""
+                        const double* outcomes, double* contrasts, double* baseline,
+                        double* lines) except -1 nogil:
+    """Write the contrasts (n, K), the mean of the two arms' fits (K, padded n), and each arm's
+    coefficients (2, K, q)."""
     cdef const Tiles* basis = &model.basis
     cdef Py_ssize_t i, k, q = basis.columns, size = model.problem.outcomes
     cdef double* work = doubles(arena, basis.padded)
@@ -89,6 +90,9 @@ cdef int refit_outcomes(Arena* arena, const Generative* model, const unsigned ch
         work[i] = 2 * treated[i] - 1
     sum_products(arena, &fit, 1, work, True)
     solve(arena, &fit)
+    for i in range(size * q):
+        lines[i] = fit.coefficients[i] - fit.coefficients[size * q + i]
+        lines[size * q + i] = fit.coefficients[i] + fit.coefficients[size * q + i]
     for k in range(size):
         basis.ops.dot(basis.data, basis.padded, q, fit.coefficients + (size + k) * q, work)
         for i in range(basis.rows):
@@ -162,7 +166,7 @@ cdef int describe(Arena* arena, const Generative* model, const Problem* problem,
 
 
 cdef int refit(const Generative* model, bitgen_t* stream, double* samples, double* constant_weights,
-               double* mean_weights, double* beta, double* figures,
+               double* mean_weights, double* beta, double* figures, double* lines,
                long long* treat_counts) except -1 nogil:
     """One draw: simulate, refit the outcome models, search, and describe the refitted rule."""
     cdef Arena arena
@@ -181,7 +185,7 @@ cdef int refit(const Generative* model, bitgen_t* stream, double* samples, doubl
         outcomes = doubles(&arena, model.basis.padded * problem.outcomes)
         simulate(&arena, model, stream, treated, outcomes)
         baseline = doubles(&arena, model.basis.padded * problem.outcomes)
-        refit_outcomes(&arena, model, treated, outcomes, contrasts, baseline)
+        refit_outcomes(&arena, model, treated, outcomes, contrasts, baseline, lines)
         streams = <bitgen_t**>take(&arena, chains * sizeof(bitgen_t*))
         for c in range(chains):
             streams[c] = stream
@@ -203,7 +207,7 @@ cdef int refit(const Generative* model, bitgen_t* stream, double* samples, doubl
 def refit_each(BoundProblem problem, BoundPlan plan, source, generators, out,
                long long[:, ::1] treat_counts, int n_threads):
     """One refit for each generator, into the arrays of `out`. Each thread has a row of counts."""
-    cdef double[:, :, :, ::1] samples = out.samples
+    cdef double[:, :, :, ::1] samples = out.samples, lines = out.lines
     cdef double[:, ::1] constant_weights = out.constant_weights, mean_weights = out.mean_weights
     cdef double[:, ::1] beta = out.beta, figures = out.figures
     cdef const double[:, ::1] basis = source.basis
@@ -237,6 +241,6 @@ def refit_each(BoundProblem problem, BoundPlan plan, source, generators, out,
             for draw in prange(draws, num_threads=n_threads, schedule="dynamic"):
                 refit(&model, streams[draw], &samples[draw, 0, 0, 0], &constant_weights[draw, 0],
                       &mean_weights[draw, 0], &beta[draw, 0], &figures[draw, 0],
-                      &treat_counts[threadid(), 0])
+                      &lines[draw, 0, 0, 0], &treat_counts[threadid(), 0])
     finally:
         release(&arena)

@@ -90,25 +90,26 @@ def fit_logit(
 ) -> LogitSolution:
     likelihood, size, linear = Likelihood(problem), problem.size, problem.utility_design is None
     centre = np.zeros(size) if centre is None else centre
+    prior = problem.precision(ridge)
     bounded = np.arange(size) < problem.bounded * (problem.leading if linear else 1)
     beta = np.zeros(size)
     state = likelihood(beta)
     gram, total = 4 * state[2], likelihood.weights.sum()
     floor = FLOOR * (gram + np.diag(bounded * np.diag(gram)))
     usable = independent_columns(
-        gram + np.diag(ridge + bounded * np.diag(floor)), SPANNED_CHOICE_TERM
+        gram + prior + np.diag(bounded * np.diag(floor)), SPANNED_CHOICE_TERM
     )
     unit = total / len(likelihood.weights)
 
     def objective(loglik: float, beta: Floats) -> float:
-        return loglik - float(beta @ floor @ beta + ridge @ (beta - centre) ** 2) / 2
+        return loglik - float(beta @ floor @ beta + (beta - centre) @ prior @ (beta - centre)) / 2
 
     if start is not None:
         beta = start * usable
         state = likelihood(beta)
     for _ in range(MAX_ITERATIONS):
-        gradient = state[1] - floor @ beta - ridge * (beta - centre)
-        hessian = state[2] + floor + np.diag(ridge)
+        gradient = state[1] - floor @ beta - prior @ (beta - centre)
+        hessian = state[2] + floor + prior
         step, free = _bounded_step(hessian, gradient, usable, bounded & (beta <= 0))
         decrement = gradient @ step
         reach = step @ gram @ step / total + (
