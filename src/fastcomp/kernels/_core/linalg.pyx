@@ -5,7 +5,9 @@ A routine that is asked to stop leaves its work undone. Its caller's result is n
 
 from libc.math cimport sqrt
 
-from fastcomp.kernels._core.machine cimport TILE, count_tiles, current_ops, doubles, inner, is_set
+from fastcomp.kernels._core.machine cimport (
+    RUN, SPARE_CELLS, TILE, count_tiles, current_ops, doubles, inner, is_set,
+)
 
 
 cdef double* tiled(Arena* arena, const double* matrix, Py_ssize_t n, Py_ssize_t columns,
@@ -36,7 +38,7 @@ cdef int pack(Arena* arena, Tiles* tiles, const double* matrix, Py_ssize_t rows,
               Py_ssize_t columns) except -1 nogil:
     """Copy a row-major matrix into tiles, which vector instructions read a column at a time."""
     tiles.ops = current_ops()
-    tiles.rows, tiles.padded, tiles.columns = rows, (rows + 15) // 16 * 16, columns
+    tiles.rows, tiles.padded, tiles.columns = rows, (rows + RUN - 1) // RUN * RUN, columns
     tiles.data = tiled(arena, matrix, rows, columns, 0)
     return 0
 
@@ -44,7 +46,7 @@ cdef int pack(Arena* arena, Tiles* tiles, const double* matrix, Py_ssize_t rows,
 cdef int make_sums(Arena* arena, Sums* sums, Py_ssize_t columns) except -1 nogil:
     """Zeroed running sums, with four lanes for each cell."""
     sums.vector = doubles(arena, 4 * columns)
-    sums.matrix = doubles(arena, 4 * (columns + 2) * (columns + 2))
+    sums.matrix = doubles(arena, 4 * (columns + SPARE_CELLS) * (columns + SPARE_CELLS))
     sums.scratch = doubles(arena, TILE * columns)
     return 0
 
@@ -57,7 +59,7 @@ cdef inline double drain_cell(double* lanes) noexcept nogil:
 
 cdef void drain(Sums* sums, Py_ssize_t columns, double* vector, double* matrix) noexcept nogil:
     """Write the sums out, and zero them. `matrix` may be NULL."""
-    cdef Py_ssize_t j, k, stride = (columns + 2) // 3 * 3
+    cdef Py_ssize_t j, k, stride = columns + SPARE_CELLS
     for j in range(columns):
         vector[j] = drain_cell(sums.vector + 4 * j)
         if matrix != NULL:
@@ -87,7 +89,7 @@ cdef void cholesky(double* matrix, Py_ssize_t size, double tolerance, bint drop,
     A pivot below `tolerance` times its diagonal entry marks a column that earlier ones span.
     With `drop` that column becomes zero; otherwise the pivot is raised to the tolerance.
     """
-    cdef Py_ssize_t i, j
+    cdef Py_ssize_t j
     cdef double pivot, floor, scale
     cdef double* row
     for j in range(size):
@@ -100,8 +102,7 @@ cdef void cholesky(double* matrix, Py_ssize_t size, double tolerance, bint drop,
             pivot = 0 if drop else floor
         row[j] = sqrt(pivot)
         scale = 1 / row[j] if pivot > 0 else 0
-        for i in range(j + 1, size):
-            matrix[i * size + j] = (matrix[i * size + j] - inner(matrix + i * size, row, j)) * scale
+        current_ops().eliminate(row + size, size - j - 1, size, row, j, scale)
 
 
 cdef void invert_lower(double* lower, Py_ssize_t size, const int* stop) noexcept nogil:
@@ -127,14 +128,14 @@ cdef void invert_lower(double* lower, Py_ssize_t size, const int* stop) noexcept
 cdef void solve_with_root(const double* root, Py_ssize_t size, double* vector) noexcept nogil:
     """vector = root.T @ root @ vector, where `root` comes from invert_lower."""
     cdef Py_ssize_t i, j
-    cdef double total
+    cdef double factor
     for i in range(size - 1, -1, -1):
         vector[i] = inner(root + i * size, vector, i + 1)
-    for j in range(size):
-        total = 0
-        for i in range(j, size):
-            total += root[i * size + j] * vector[i]
-        vector[j] = total
+    for i in range(size):  # along rows, which is the order of memory
+        factor = vector[i]
+        for j in range(i):
+            vector[j] += root[i * size + j] * factor
+        vector[i] = root[i * size + i] * factor
 
 
 cdef void solve_with_factor(const double* lower, Py_ssize_t size, double* vector) noexcept nogil:

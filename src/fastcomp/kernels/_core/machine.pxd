@@ -4,6 +4,8 @@ from libc.stdint cimport uint64_t
 cdef extern from "simd.h" nogil:
     enum:
         TILE "FC_TILE"
+        RUN "FC_RUN"
+        SPARE_CELLS "FC_SPARE_CELLS"
         RUNNING "FC_RUNNING"  # the earlier arms' odds, summed
         TAKEN "FC_TAKEN"  # the patient's weight, if one of them was chosen
         MASS "FC_MASS"  # the weight, over all the arms' odds
@@ -13,7 +15,7 @@ cdef extern from "simd.h" nogil:
         SPREAD "FC_SPREAD"  # its weighted variance
         SPLIT_ROWS "FC_SPLIT_ROWS"
 
-    # `tiles` may span many tiles; `tile` is one. Row counts are multiples of 16.
+    # `tiles` may span many tiles; `tile` is one. Row counts are multiples of RUN.
     ctypedef struct Ops "fc_ops":
         const char* name
         # out = X @ coef
@@ -45,9 +47,9 @@ cdef extern from "simd.h" nogil:
         void (*gram)(const double* tile, ptrdiff_t rows, ptrdiff_t columns, const double* u,
                      const double* w, double* scratch, double* vector,
                      double* matrix) noexcept nogil
-        # max(((X @ lower.T) ** 2).sum(axis=1))
+        # The largest of ((X @ lower.T) ** 2).sum(axis=1). All go to `squares`, unless it is NULL.
         double (*longest)(const double* tiles, ptrdiff_t rows, ptrdiff_t columns,
-                          const double* lower) noexcept nogil
+                          const double* lower, double* squares) noexcept nogil
         # With s = X @ coef, on whole tiles: out = max(abs(s)), skew @ s**3, variance @ s**4
         void (*moments)(const float* tiles, ptrdiff_t rows, ptrdiff_t columns, const float* coef,
                         const float* skew, const float* variance, double* out) noexcept nogil
@@ -69,6 +71,9 @@ cdef extern from "simd.h" nogil:
         # x += step * rates
         void (*add_multiple)(double* x, const double* rates, double step,
                              ptrdiff_t rows) noexcept nogil
+        # M[:, column] = (M[:, column] - M[:, :column] @ pivots) * scale, for any number of rows
+        void (*eliminate)(double* matrix, ptrdiff_t rows, ptrdiff_t stride, const double* pivots,
+                          ptrdiff_t column, double scale) noexcept nogil
         # `count` multiply-adds and nothing else: the processor's limit, for the benchmarks
         double (*chain_of_fmas)(ptrdiff_t count) noexcept nogil
 
@@ -120,9 +125,19 @@ cdef inline void fill(double* target, double value, Py_ssize_t count) noexcept n
 
 
 cdef inline double inner(const double* a, const double* b, Py_ssize_t count) noexcept nogil:
-    cdef Py_ssize_t j
+    """A long sum is split in eight, so that its additions need not wait for each other."""
+    cdef Py_ssize_t run, j, runs = count // 8 if count >= 16 else 0
+    cdef double parts[8]
     cdef double total = 0
-    for j in range(count):
+    if runs:
+        for j in range(8):
+            parts[j] = a[j] * b[j]
+        for run in range(1, runs):
+            for j in range(8):
+                parts[j] += a[8 * run + j] * b[8 * run + j]
+        total = (((parts[0] + parts[4]) + (parts[2] + parts[6]))
+                 + ((parts[1] + parts[5]) + (parts[3] + parts[7])))
+    for j in range(8 * runs, count):
         total += a[j] * b[j]
     return total
 

@@ -4,15 +4,16 @@ from libc.string cimport memset
 
 cdef extern from "simd_sets.h" nogil:
     const bint FC_OPENMP
-    const Ops portable_ops
-    const Ops* fc_fastest_ops()
+    int fc_supported_ops(const Ops** sets)
     void* fc_allocate(size_t size)
     void fc_free(void* block)
 
 cdef enum:
     LINK_BYTES = 64  # a whole cache line, so that what follows stays aligned
 
-cdef const Ops* selected = fc_fastest_ops()
+cdef const Ops* supported[3]
+cdef int n_supported = fc_supported_ops(supported)
+cdef const Ops* selected = supported[n_supported - 1]
 
 OPENMP = FC_OPENMP
 TILE_ROWS = TILE
@@ -20,7 +21,7 @@ TILE_ROWS = TILE
 
 def instruction_sets():
     """The sets that this processor runs, fastest first."""
-    return tuple(dict.fromkeys([fc_fastest_ops().name.decode(), "portable"]))
+    return tuple([supported[j].name.decode() for j in reversed(range(n_supported))])
 
 
 def instruction_set():
@@ -34,7 +35,7 @@ def select_instruction_set(name):
             f"This processor runs the instruction sets {instruction_sets()}, not {name!r}. "
             "Set FASTCOMP_ISA to one of them, or unset it."
         )
-    selected = &portable_ops if name == "portable" else fc_fastest_ops()
+    selected = supported[n_supported - 1 - instruction_sets().index(name)]
 
 
 def sum_of_squares(array):

@@ -1,6 +1,6 @@
 /* The table of vector primitives, and what else differs between compilers.
  *
- * A tile is 64 rows of a matrix, stored column by column. Row counts are multiples of 16.
+ * A tile is 64 rows of a matrix, stored column by column. Row counts are multiples of FC_RUN.
  */
 #ifndef FASTCOMP_SIMD_H
 #define FASTCOMP_SIMD_H
@@ -9,6 +9,8 @@
 #include <stdlib.h>
 
 #define FC_TILE 64
+#define FC_RUN 32
+#define FC_SPARE_CELLS 3 /* after each row and column of running sums, for ragged blocks */
 
 /* The rows that split_off reads and writes. */
 enum { FC_RUNNING, FC_TAKEN, FC_MASS, FC_GAP, FC_SHARE, FC_SURPRISE, FC_SPREAD, FC_SPLIT_ROWS };
@@ -27,7 +29,7 @@ typedef struct {
     double (*expit)(const double *, ptrdiff_t, double *, double *, double *, double *);
     void (*gram)(const double *, ptrdiff_t, ptrdiff_t, const double *, const double *, double *,
                  double *, double *);
-    double (*longest)(const double *, ptrdiff_t, ptrdiff_t, const double *);
+    double (*longest)(const double *, ptrdiff_t, ptrdiff_t, const double *, double *);
     void (*moments)(const float *, ptrdiff_t, ptrdiff_t, const float *, const float *,
                     const float *, double *);
     void (*add_rows)(const double *, ptrdiff_t, const ptrdiff_t *, const double *, ptrdiff_t,
@@ -37,6 +39,7 @@ typedef struct {
                               float *);
     uint64_t (*overshoots)(const double *, const double *, const double *, double, ptrdiff_t);
     void (*add_multiple)(double *, const double *, double, ptrdiff_t);
+    void (*eliminate)(double *, ptrdiff_t, ptrdiff_t, const double *, ptrdiff_t, double);
     double (*chain_of_fmas)(ptrdiff_t);
 } fc_ops;
 

@@ -2,6 +2,13 @@
  * Loops carry four independent vectors, to hide the latency of a multiply-add.
  */
 
+/* A cell of running sums has four lanes, and gram works on a square block of cells at a time. */
+#ifndef BLOCK
+#define BLOCK 3
+#define OPEN_CELL LOAD
+#define CLOSE_CELL STORE
+#endif
+
 INLINE void OP(dot4)(const double *x, ptrdiff_t columns, const double *coef, VEC *sum) {
     EACH(4) sum[k] = MUL(LOAD(x + k * LANES), ALL(coef[0]));
     for (ptrdiff_t j = 1; j < columns; j++)
@@ -9,10 +16,14 @@ INLINE void OP(dot4)(const double *x, ptrdiff_t columns, const double *coef, VEC
 }
 
 INLINE double OP(total)(VEC v) {
+#ifdef TOTAL
+    return TOTAL(v);
+#else
     double lanes[LANES], total = 0;
     STORE(lanes, v);
     EACH(LANES) total += lanes[k];
     return total;
+#endif
 }
 
 INLINE double OP(largest)(VEC v) {
@@ -136,7 +147,7 @@ TARGET double OP(expit)(const double *eta, ptrdiff_t rows, double *mean, double 
 
 INLINE void OP(gram_any)(const double *tile, ptrdiff_t rows, ptrdiff_t columns, const double *u,
                      const double *w, double *scratch, double *vector, double *matrix) {
-    const ptrdiff_t stride = (columns + 2) / 3 * 3;
+    const ptrdiff_t stride = columns + FC_SPARE_CELLS;
     for (ptrdiff_t j = 0; j < columns; j++) {
         VEC sum[4];
         EACH(4) sum[k] = ALL(0.0);
@@ -147,29 +158,29 @@ INLINE void OP(gram_any)(const double *tile, ptrdiff_t rows, ptrdiff_t columns, 
             if (w) STORE(scratch + j * FC_TILE + row, MUL(x, LOAD(w + row)));
         }
         sum[0] = ADD(ADD(sum[0], sum[1]), ADD(sum[2], sum[3]));
-        STORE(vector + 4 * j, ADD(LOAD(vector + 4 * j), sum[0]));
+        CLOSE_CELL(vector + 4 * j, ADD(OPEN_CELL(vector + 4 * j), sum[0]));
     }
-    for (ptrdiff_t j = 0; w && j < columns; j += 3)
-        for (ptrdiff_t l = 0; l <= j; l += 3) {
-            /* A ragged block repeats the last column, into cells that nobody reads. */
-            const double *left[3], *right[3];
+    for (ptrdiff_t j = 0; w && j < columns; j += BLOCK)
+        for (ptrdiff_t l = 0; l <= j; l += BLOCK) {
+            /* A ragged block repeats a column, into cells that nobody reads. */
+            const double *left[BLOCK], *right[BLOCK];
             double *block = matrix + 4 * (j * stride + l);
-            VEC sum[9];
-            EACH(3) left[k] = scratch + (j + k < columns ? j + k : j) * FC_TILE;
-            EACH(3) right[k] = tile + (l + k < columns ? l + k : l) * FC_TILE;
-            EACH(9) sum[k] = LOAD(block + 4 * (k / 3 * stride + k % 3));
+            VEC sum[BLOCK * BLOCK];
+            EACH(BLOCK) left[k] = scratch + (j + k < columns ? j + k : j) * FC_TILE;
+            EACH(BLOCK) right[k] = tile + (l + k < columns ? l + k : l) * FC_TILE;
+            EACH(BLOCK * BLOCK) sum[k] = OPEN_CELL(block + 4 * (k / BLOCK * stride + k % BLOCK));
             for (ptrdiff_t i = 0; i < rows; i += LANES) {
-                VEC a[3], b[3];
-                EACH(3) a[k] = LOAD(left[k] + i);
-                EACH(3) b[k] = LOAD(right[k] + i);
-                EACH(9) sum[k] = FMA(a[k / 3], b[k % 3], sum[k]);
+                VEC a[BLOCK], b[BLOCK];
+                EACH(BLOCK) a[k] = LOAD(left[k] + i);
+                EACH(BLOCK) b[k] = LOAD(right[k] + i);
+                EACH(BLOCK * BLOCK) sum[k] = FMA(a[k / BLOCK], b[k % BLOCK], sum[k]);
             }
-            EACH(9) STORE(block + 4 * (k / 3 * stride + k % 3), sum[k]);
+            EACH(BLOCK * BLOCK) CLOSE_CELL(block + 4 * (k / BLOCK * stride + k % BLOCK), sum[k]);
         }
 }
 
 INLINE double OP(longest_any)(const double *tile, ptrdiff_t rows, ptrdiff_t columns,
-                          const double *lower) {
+                          const double *lower, double *squares) {
     VEC longest = ALL(0.0);
     for (ptrdiff_t i = 0; i < rows; i += 4 * LANES) {
         const double *x = ROW(tile, i, columns);
@@ -180,6 +191,7 @@ INLINE double OP(longest_any)(const double *tile, ptrdiff_t rows, ptrdiff_t colu
             EACH(4) square[k] = FMA(sum[k], sum[k], square[k]);
         }
         EACH(4) longest = MAX(longest, square[k]);
+        if (squares) EACH(4) STORE(squares + i + k * LANES, square[k]);
     }
     return OP(largest)(longest);
 }
@@ -250,6 +262,24 @@ TARGET void OP(dot_rows)(const double *x, ptrdiff_t rows, ptrdiff_t columns, con
     UNROLLED(columns, OP(dot_rows_any)(x, rows, known, coef, out));
 }
 
+/* Four rows at a time, so that their sums overlap. */
+TARGET void OP(eliminate)(double *matrix, ptrdiff_t rows, ptrdiff_t stride, const double *pivots,
+                          ptrdiff_t column, double scale) {
+    for (ptrdiff_t i = 0; i < rows; i += 4) {
+        double *row[4], entries[4];
+        VEC sum[4];
+        ptrdiff_t j = 0;
+        EACH(4) row[k] = matrix + (i + k < rows ? i + k : i) * stride, sum[k] = ALL(0.0);
+        for (; j + LANES <= column; j += LANES)
+            EACH(4) sum[k] = FMA(LOAD(row[k] + j), LOAD(pivots + j), sum[k]);
+        if (j < column)
+            EACH(4) sum[k] =
+                FMA(LOAD_FIRST(row[k] + j, column - j), LOAD_FIRST(pivots + j, column - j), sum[k]);
+        EACH(4) entries[k] = (row[k][column] - OP(total)(sum[k])) * scale;
+        EACH(4) row[k][column] = entries[k];
+    }
+}
+
 TARGET void OP(gram)(const double *tile, ptrdiff_t rows, ptrdiff_t columns, const double *u,
                      const double *w, double *scratch, double *vector, double *matrix) {
     if (w && rows == FC_TILE)
@@ -259,8 +289,8 @@ TARGET void OP(gram)(const double *tile, ptrdiff_t rows, ptrdiff_t columns, cons
 }
 
 TARGET double OP(longest)(const double *tile, ptrdiff_t rows, ptrdiff_t columns,
-                          const double *lower) {
-    UNROLLED(columns, return OP(longest_any)(tile, rows, known, lower));
+                          const double *lower, double *squares) {
+    UNROLLED(columns, return OP(longest_any)(tile, rows, known, lower, squares));
 }
 
 #include "simd_single.h"
@@ -268,8 +298,12 @@ TARGET double OP(longest)(const double *tile, ptrdiff_t rows, ptrdiff_t columns,
 static const fc_ops OP(ops) = {
     SET, OP(dot), OP(dot_rows), OP(exp), OP(odds), OP(split_off), OP(squares), OP(log), OP(recentre),
     OP(expit), OP(gram), OP(longest), OP(moments), OP(add_rows), OP(signs), OP(softmax_signs),
-    OP(overshoots), OP(add_multiple), OP(chain_of_fmas)};
+    OP(overshoots), OP(add_multiple), OP(eliminate), OP(chain_of_fmas)};
 
+#undef BLOCK
+#undef OPEN_CELL
+#undef CLOSE_CELL
+#undef TOTAL
 #undef SET
 #undef OP
 #undef TARGET

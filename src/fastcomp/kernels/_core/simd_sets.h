@@ -90,28 +90,40 @@ static uint64_t portable_signs(const float *tile, ptrdiff_t width, const float *
 
 #include "simd_ops.h"
 
+/* fc_supported_ops lists the sets that this processor runs, slowest first, and counts them. */
 #if defined(__x86_64__) || defined(_M_X64)
 #include "simd_avx2.h"
 #include "simd_ops.h"
+#include "simd_avx512.h"
+#include "simd_ops.h"
 
-static const fc_ops *fc_fastest_ops(void) {
+static int fc_supported_ops(const fc_ops **sets) {
 #ifdef _MSC_VER
-    const int fma_osxsave_avx = (1 << 12) | (1 << 27) | (1 << 28);
+    const int fma_osxsave_avx = (1 << 12) | (1 << 27) | (1 << 28), f_dq = (1 << 16) | (1 << 17);
     int basic[4], extended[4];
     __cpuid(basic, 1);
     __cpuidex(extended, 7, 0);
-    int supported = (basic[2] & fma_osxsave_avx) == fma_osxsave_avx && (extended[1] & (1 << 5)) &&
-                    (_xgetbv(0) & 6) == 6;
+    int avx2 = (basic[2] & fma_osxsave_avx) == fma_osxsave_avx && (extended[1] & (1 << 5)) &&
+               (_xgetbv(0) & 6) == 6;
+    int avx512 = avx2 && (extended[1] & f_dq) == f_dq && (_xgetbv(0) & 0xe0) == 0xe0;
 #else
-    int supported = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+    int avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+    int avx512 = avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq");
 #endif
-    return supported ? &avx2_ops : &portable_ops;
+    sets[0] = &portable_ops, sets[1] = &avx2_ops, sets[2] = &avx512_ops;
+    return 1 + avx2 + avx512;
 }
 #elif defined(__aarch64__) || defined(_M_ARM64)
 #include "simd_neon.h"
 #include "simd_ops.h"
 
-static const fc_ops *fc_fastest_ops(void) { return &neon_ops; } /* every such processor has it */
+static int fc_supported_ops(const fc_ops **sets) { /* every such processor has NEON */
+    sets[0] = &portable_ops, sets[1] = &neon_ops;
+    return 2;
+}
 #else
-static const fc_ops *fc_fastest_ops(void) { return &portable_ops; }
+static int fc_supported_ops(const fc_ops **sets) {
+    sets[0] = &portable_ops;
+    return 1;
+}
 #endif

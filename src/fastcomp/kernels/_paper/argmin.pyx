@@ -31,7 +31,7 @@ cdef struct Crossings:
 cdef struct Descent:
     const Tiles* basis  # orthonormal columns
     const double* rows  # the same, row-major
-    Py_ssize_t active  # rows that have joined; a multiple of 16
+    Py_ssize_t active  # rows that have joined; a multiple of RUN
     double* point
     double* residuals
     double* signs  # zero for the vertex's own rows

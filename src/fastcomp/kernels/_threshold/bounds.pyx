@@ -118,7 +118,7 @@ cdef void find_leverage(const Logistic* model, Anchor* anchor) noexcept nogil:
     while first < tiles.padded and not is_set(model.stop):
         rows = min(<Py_ssize_t>(16 * TILE), tiles.padded - first)
         longest = max(longest, tiles.ops.longest(tiles.data + first * model.p, rows, model.p,
-                                                 anchor.root))
+                                                 anchor.root, NULL))
         first += rows
     anchor.leverage = sqrt(longest)
 
