@@ -86,7 +86,7 @@ class Settings:
         """Settings to try in turn, to set this model beside one that has `other`."""
         return [cls(**{field.name: getattr(other, field.name) for field in fields(Settings)})]
 
-    def for_folds(self) -> Self:
+    def for_folds(self) -> Settings:
         """The settings of the many fits that cross-validation makes."""
         return self
 

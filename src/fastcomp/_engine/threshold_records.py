@@ -98,6 +98,7 @@ class Plan:
     concentration: float = 1.0  # of the mean patient's Dirichlet prior, when there are slopes
     power: float = 1.0  # of the likelihood, when there are slopes
     radius: float = 10.0  # theta stays in this ball
+    rough: bool = False  # the kernel may be out by a hundredth of a posterior standard deviation
 
 
 @dataclass(frozen=True)
@@ -166,6 +167,9 @@ class Generative:
     scales: Floats  # (K,)
     composite: Floats  # (n, 2): expected utility under each arm, in the user's units
     constant_weights: Floats | None  # if the rule's weights are constant
+    beta: Floats  # (p,): the fitted accuracy, from which rough fits start
+    rare_starts: Ints  # (levels + 1,): where each rare level of that model starts in the next
+    rare_patients: Ints
     search_only: bool  # keep a draw's samples and test statistic, and do not apply its rule
     shortfalls: bool = False  # for two constant weights and the user's own outcome models
 

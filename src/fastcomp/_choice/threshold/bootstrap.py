@@ -36,7 +36,7 @@ _WORST_JOINT_RHAT = 1.2
 def _search(analysis: Analysis, utility: Basis) -> tuple[Problem, Plan]:
     """What each refit runs."""
     predictions = analysis.predictions
-    settings = analysis.settings
+    settings = analysis.settings.for_folds()
     accuracy = analysis.choice.accuracy_basis
     policy, designs = predictions.policy, predictions.designs
     stated = policy.constant_weights if settings.stated else None

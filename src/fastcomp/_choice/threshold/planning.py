@@ -21,6 +21,7 @@ LEAST_ESS = 400
 CONVERGED_SAMPLES = 1024
 WORK_BUDGET = 2e11  # for each chain; a step counts as size * (n + 50 size), for theta's size
 BUDGET_RANGE = (20_000, 1_000_000)  # of each chain's steps
+WORTH_APPROXIMATING = 1e6  # patients times the square of the accuracy model's terms
 JOINT_KEPT = 500
 JOINT_STEPS_PER_TERM = 2000
 JOINT_STEP_RANGE = (10_000, 60_000)
@@ -84,6 +85,7 @@ def make_plan(
         concentration=CONCENTRATION,
         power=POWER,
         radius=POSTERIOR_RADIUS if average else MAXIMUM_RADIUS,
+        rough=settings.rough and average and len(designs.X) * p**2 >= WORTH_APPROXIMATING,
     )
     size = (len(scales) - 1) * basis.size
     if size > 1 and stated is None and settings.grid is None:

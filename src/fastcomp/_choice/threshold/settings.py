@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -30,6 +30,8 @@ class ThresholdSettings(Settings):
     n_chains: int | None = None
     step_size: float | None = None
     start: tuple[float, ...] | None = None
+
+    rough: ClassVar[bool] = False  # whether a search may approximate
 
     @classmethod
     def check_own(cls, given: dict[str, Any]) -> dict[str, Any]:
@@ -65,9 +67,8 @@ class ThresholdSettings(Settings):
             if self.step_size is not None or self.start is not None:
                 raise ValueError("step_size and start are for chains. Drop them, or drop grid.")
 
-    def for_folds(self) -> Self:
-        """The error of one fold's chains averages out, so they need not run to convergence."""
-        return replace(self, chain_length=self.chain_length or FIXED_LENGTH)
+    def for_folds(self) -> ThresholdSettings:
+        return RefitSettings(**vars(self) | {"chain_length": self.chain_length or FIXED_LENGTH})
 
     def _check_joint(self) -> None:
         if self.utility not in ("constant", ()):
@@ -77,3 +78,11 @@ class ThresholdSettings(Settings):
             )
         if self.grid is not None or self.start is not None:
             raise ValueError('method="joint" chooses its own points. Drop grid and start.')
+
+
+@dataclass(frozen=True, kw_only=True)
+class RefitSettings(ThresholdSettings):
+    """The error of one refit averages out. So its chains need not run to convergence, and its sum
+    over the posterior need not be exact."""
+
+    rough = True

@@ -11,8 +11,23 @@ from fastcomp._choice.interface import Analysis
 from fastcomp._engine.threshold_records import Generative
 from fastcomp._outcomes.interface import OutcomeData
 from fastcomp._outcomes.models import OutcomeModels
-from fastcomp._runtime.arrays import Bools, Floats
+from fastcomp._runtime.arrays import Bools, Floats, Ints
 from fastcomp._runtime.seeds import streams
+
+
+_RARE = 64  # patients; more are seldom unanimous
+
+
+def _rare_levels(analysis: Analysis) -> list[Ints]:
+    """The patients of each small group to which the accuracy model can give its own log-odds."""
+    basis, X = analysis.choice.accuracy_basis, analysis.cohort.X
+    levels = []
+    for j in set(basis.columns) - set(basis.unused):
+        own = X[:, j] == X[0, j]
+        rare = ~own if 2 * own.sum() > len(X) else own
+        if rare.sum() <= _RARE and np.ptp(X[~own, j]) == 0:
+            levels.append(np.flatnonzero(rare))
+    return levels
 
 
 def make_generative(analysis: Analysis, search_only: bool) -> Generative:
@@ -32,7 +47,7 @@ def make_generative(analysis: Analysis, search_only: bool) -> Generative:
             rest[:, k] -= residuals[:, earlier] @ coupling[earlier, k]
     spread = np.array([np.sqrt(np.mean(rest[rows] ** 2, axis=0)) for rows in (~treated, treated)])
     spread = np.maximum(spread, 1e-300)
-    constant = policy.constant and not search_only
+    constant, rare = policy.constant and not search_only, _rare_levels(analysis)
     return Generative(
         basis=predictions.designs[predictions.designs.full_basis],
         propensity=analysis.choice.probabilities(predictions)[:, 1].copy(),
@@ -45,6 +60,9 @@ def make_generative(analysis: Analysis, search_only: bool) -> Generative:
             np.einsum("iak,ik->ia", means, predictions.user_weights * policy.scales)
         ),
         constant_weights=policy.constant_weights if constant else None,
+        beta=analysis.choice.beta,
+        rare_starts=np.cumsum([0, *map(len, rare)], dtype=np.int64),
+        rare_patients=np.concatenate([np.zeros(0, dtype=np.int64), *rare]),
         search_only=search_only,
         shortfalls=constant and size == 2 and not policy.outcomes.has_linear_error,
     )

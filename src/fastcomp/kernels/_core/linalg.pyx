@@ -139,14 +139,17 @@ cdef void solve_with_root(const double* root, Py_ssize_t size, double* vector) n
 
 
 cdef void solve_with_factor(const double* lower, Py_ssize_t size, double* vector) noexcept nogil:
-    """Solve lower @ lower.T @ x = vector, in place."""
+    """Solve lower @ lower.T @ x = vector, in place. A dropped column gets zero."""
     cdef Py_ssize_t i, j
+    cdef double pivot, solved
     for i in range(size):
-        vector[i] = (vector[i] - inner(lower + i * size, vector, i)) / lower[i * size + i]
+        pivot = lower[i * size + i]
+        vector[i] = (vector[i] - inner(lower + i * size, vector, i)) / pivot if pivot > 0 else 0
     for i in range(size - 1, -1, -1):
-        vector[i] /= lower[i * size + i]
+        pivot = lower[i * size + i]
+        solved = vector[i] = vector[i] / pivot if pivot > 0 else 0
         for j in range(i):
-            vector[j] -= lower[i * size + j] * vector[i]
+            vector[j] -= lower[i * size + j] * solved
 
 
 cdef double quadratic(const double* matrix, const double* vector, Py_ssize_t size) noexcept nogil:

@@ -55,7 +55,7 @@ static inline int fc_lowest_bit(uint64_t x) { unsigned long i; _BitScanForward64
 #define fc_prefetch(address) ((void)(address))
 #else
 #define fc_lowest_bit __builtin_ctzll
-#define fc_prefetch __builtin_prefetch
+#define fc_prefetch(address) __builtin_prefetch(address, 0, 2)
 #endif
 
 #ifdef _WIN32

@@ -160,6 +160,8 @@ INLINE void OP(gram_any)(const double *tile, ptrdiff_t rows, ptrdiff_t columns, 
         sum[0] = ADD(ADD(sum[0], sum[1]), ADD(sum[2], sum[3]));
         CLOSE_CELL(vector + 4 * j, ADD(OPEN_CELL(vector + 4 * j), sum[0]));
     }
+    /* The next tile is fetched a line at a time, while this one keeps the arithmetic busy. */
+    const double *next = tile + columns * FC_TILE, *end = next + columns * FC_TILE;
     for (ptrdiff_t j = 0; w && j < columns; j += BLOCK)
         for (ptrdiff_t l = 0; l <= j; l += BLOCK) {
             /* A ragged block repeats a column, into cells that nobody reads. */
@@ -171,6 +173,7 @@ INLINE void OP(gram_any)(const double *tile, ptrdiff_t rows, ptrdiff_t columns, 
             EACH(BLOCK * BLOCK) sum[k] = OPEN_CELL(block + 4 * (k / BLOCK * stride + k % BLOCK));
             for (ptrdiff_t i = 0; i < rows; i += LANES) {
                 VEC a[BLOCK], b[BLOCK];
+                if (next < end) fc_prefetch(next), next += 8;
                 EACH(BLOCK) a[k] = LOAD(left[k] + i);
                 EACH(BLOCK) b[k] = LOAD(right[k] + i);
                 EACH(BLOCK * BLOCK) sum[k] = FMA(a[k / BLOCK], b[k % BLOCK], sum[k]);

@@ -1,8 +1,6 @@
 """Least squares within each arm, for refits. fastcomp._outcomes.linear is the readable account."""
 
-from fastcomp.kernels._core.linalg cimport (
-    Sums, cholesky, drain, invert_lower, make_sums, solve_with_root,
-)
+from fastcomp.kernels._core.linalg cimport Sums, cholesky, drain, make_sums, solve_with_factor
 from fastcomp.kernels._core.machine cimport TILE, check_stop, copy, count_tiles, doubles, take
 
 from fastcomp._runtime import constants
@@ -95,11 +93,10 @@ cdef int solve(Arena* arena, Regression* fit) except -1 nogil:
             root[row * size + column] = coded_product(fit.grams + row % q * q + column % q, q * q,
                                                       row // q, column // q)
     cholesky(root, size, SPANNED_OUTCOME_TERM, True, fit.stop)
-    invert_lower(root, size, fit.stop)
     for k in range(fit.n_outcomes):
         for arm in range(fit.n_arms):
             copy(vector + arm * q, fit.coefficients + (arm * fit.n_outcomes + k) * q, q)
-        solve_with_root(root, size, vector)
+        solve_with_factor(root, size, vector)
         for arm in range(fit.n_arms):
             copy(fit.coefficients + (arm * fit.n_outcomes + k) * q, vector + arm * q, q)
     return 0

@@ -25,7 +25,7 @@ cdef int walk(const Boundary* boundary, const double* start, const double* steps
                 chain.proposal.theta[j] = chain.current.theta[j] + steps[t * chain.size + j]
             accepted[t] = advance(&chain, log(uniforms[t]))
         copy(theta, chain.best.theta, chain.size)
-        maximise(&chain.solver, chain.best.statistic, beta, fit)
+        maximise(&chain.solver, chain.best.statistic, False, beta, fit)
         fit.converged &= chain.solver.unconverged == 0
         passes[0], passes[1] = chain.solver.newton_passes, chain.solver.bound_passes
     finally:

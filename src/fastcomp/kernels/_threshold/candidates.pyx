@@ -19,20 +19,6 @@ cdef enum:
     LARGE = 20000
 
 
-cdef const double* statistic_of(const Candidates* candidates, Py_ssize_t j,
-                                Py_ssize_t p) noexcept nogil:
-    """Valid until the next call."""
-    if candidates.statistics != NULL:
-        return candidates.statistics + j * p
-    cdef Path* path = candidates.path
-    cdef Py_ssize_t flip, target = candidates.positions[j]
-    cdef double direction = 1 if target > path.position else -1
-    for flip in range(min(target, path.position), max(target, path.position)):
-        add_row(path, path.patients[flip], direction * path.signs[flip], p)
-    path.position = target
-    return path.statistic
-
-
 cdef Py_ssize_t likely_best(Solver* solver, const Candidates* candidates, Py_ssize_t first,
                             Py_ssize_t last, Py_ssize_t stride, bint from_zero) noexcept nogil:
     """By the quadratic approximation. At beta = 0 it is a lower bound; elsewhere it is trusted
@@ -81,7 +67,7 @@ cdef int score_all(Arena* arena, const Problem* problem, Candidates* candidates,
     cdef const double* statistic
     cdef double best, deficit
     cdef double negligible = NEGLIGIBLE if problem.n <= LARGE else NEGLIGIBLE_IF_LARGE
-    make_solver(arena, &solver, problem.accuracy)
+    make_solver(arena, &solver, problem.accuracy, True)
     bound_the_best(&solver, candidates, &best)
     for j in range(candidates.size):
         check_stop(problem.stop)
@@ -105,10 +91,16 @@ cdef int score_all(Arena* arena, const Problem* problem, Candidates* candidates,
 
 cdef Py_ssize_t choose(Arena* arena, const Problem* problem, Candidates* candidates, bint average,
                        double depth, Constant* out) except -1 nogil:
-    """Set the weights to the first maximum's, or to the mean under exp(scores)."""
-    cdef Py_ssize_t j, k, best = 0, outcomes = problem.outcomes
-    cdef double mass, total = 0
     score_all(arena, problem, candidates, average, 30 if average else depth, out)
+    return summarise(candidates, problem.outcomes, average, out)
+
+
+cdef Py_ssize_t summarise(const Candidates* candidates, Py_ssize_t outcomes, bint average,
+                          Constant* out) noexcept nogil:
+    """Set the weights to the first maximum's, or to the mean under exp(scores). Returns where
+    that maximum is."""
+    cdef Py_ssize_t j, k, best = 0
+    cdef double mass, total = 0
     for j in range(candidates.size):
         if candidates.scores[j] > candidates.scores[best] + TIE:
             best = j
@@ -117,6 +109,8 @@ cdef Py_ssize_t choose(Arena* arena, const Problem* problem, Candidates* candida
     if average:
         fill(out.weights, 0, outcomes)
         for j in range(candidates.size):
+            if candidates.scores[j] == -INFINITY:
+                continue
             mass = exp(candidates.scores[j] - out.score)
             total += mass
             for k in range(outcomes):

@@ -40,7 +40,7 @@ cdef int make_chain(Arena* arena, Chain* chain, const Boundary* boundary, const 
     chain.weights = doubles(arena, boundary.problem.outcomes)
     chain.memos = <Memo*>take(arena, MEMOS * sizeof(Memo))
     make_scanner(arena, &chain.scanner, boundary)
-    make_solver(arena, &chain.solver, boundary.problem.accuracy)
+    make_solver(arena, &chain.solver, boundary.problem.accuracy, True)
     states[0], states[1], states[2] = current, &chain.proposal, &chain.best
     for j in range(3):
         states[j].theta = doubles(arena, chain.size)

@@ -1,6 +1,8 @@
 from fastcomp.kernels._core.linalg cimport Sums, Tiles
 from fastcomp.kernels._core.machine cimport Arena, inner
 
+cdef struct Anchor
+
 # The accuracy model. Threads share it and only read it.
 cdef struct Logistic:
     const double* design  # (n, p), row-major
@@ -11,6 +13,7 @@ cdef struct Logistic:
     double* gram  # X.T @ X / n
     double* penalty  # the objective subtracts beta @ penalty @ beta / 2
     const int* stop
+    const Anchor* fitted  # from which approximations start, or NULL
     # For bounds alone; bounds.pyx fills them in.
     double* sizes  # at least each column's largest; NULL until then
     float* rounded  # the tiles over those sizes; NULL if too many to copy
@@ -60,15 +63,18 @@ cdef struct LogisticFit:
 
 cdef int make_logistic(Arena* arena, Logistic* model, const double* design, Py_ssize_t n,
                        Py_ssize_t p, const double* ridge, const int* stop) except -1 nogil
-cdef int make_solver(Arena* arena, Solver* solver, const Logistic* model) except -1 nogil
+cdef int make_solver(Arena* arena, Solver* solver, const Logistic* model,
+                     bint for_bounds) except -1 nogil
+cdef int start_from(Solver* solver, const double* beta) except -1 nogil
+cdef void copy_anchor(Anchor* target, const Anchor* source, Py_ssize_t p) noexcept nogil
 cdef int better_slot(const Solver* solver, const double* statistic) noexcept nogil
 cdef double newton_direction(Solver* solver, const Anchor* anchor,
                              const double* statistic) noexcept nogil
 cdef int newton_step(Solver* solver, const double* statistic, int slot) except -1 nogil
-cdef int maximise(Solver* solver, const double* statistic, double* beta,
+cdef int maximise(Solver* solver, const double* statistic, bint roughly, double* beta,
                   LogisticFit* fit) except -1 nogil
-cdef int fit_agreement(const Logistic* model, const unsigned char* agree, double* beta,
-                       LogisticFit* fit) except -1 nogil
+cdef int fit_agreement(const Logistic* model, const unsigned char* agree, const double* start,
+                       double* beta, LogisticFit* fit) except -1 nogil
 
 
 cdef inline double objective(const Anchor* anchor, const double* statistic,

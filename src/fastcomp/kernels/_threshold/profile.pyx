@@ -18,6 +18,9 @@ cdef double CONVERGED = constants.CONVERGED
 cdef Py_ssize_t MAX_ITERATIONS = constants.MAX_ITERATIONS
 cdef double SEPARATED = constants.SEPARATED
 cdef double SPANNED_CHOICE_TERM = constants.SPANNED_CHOICE_TERM
+# The sum of squared changes in log-odds at which a rough fit takes its last step. That step is then
+# under a tenth of a standard error, and leaves under a hundredth of that.
+cdef double ROUGH_STEP = 0.02
 cdef enum:
     MANY_ANCHORS = 16
 
@@ -39,6 +42,7 @@ cdef int make_logistic(Arena* arena, Logistic* model, const double* design, Py_s
     cdef Sums sums
     model.design, model.n, model.p, model.stop = design, n, p, stop
     model.copies, model.sizes, model.has_heavy = n // rows, NULL, False
+    model.fitted = NULL
     pack(arena, &model.tiles, design, rows, p)
     make_sums(arena, &sums, p)
     cdef double* shares = doubles(arena, model.tiles.padded)
@@ -60,14 +64,15 @@ cdef int make_logistic(Arena* arena, Logistic* model, const double* design, Py_s
     return 0
 
 
-cdef int make_solver(Arena* arena, Solver* solver, const Logistic* model) except -1 nogil:
+cdef int make_solver(Arena* arena, Solver* solver, const Logistic* model,
+                     bint for_bounds) except -1 nogil:
     """A solver whose home anchor is at beta = 0."""
     cdef Py_ssize_t slot, p = model.p
     cdef Anchor* anchor
     solver.model = model
     solver.home = solver.checks = solver.clock = 0
     # A rare level's coefficient jumps between a few values, and each wants an anchor nearby.
-    solver.n_anchors = MANY_ANCHORS if model.has_heavy else 2
+    solver.n_anchors = MANY_ANCHORS if model.has_heavy and for_bounds else 2
     solver.anchors = <Anchor*>take(arena, solver.n_anchors * sizeof(Anchor))
     solver.rounded_step, solver.rounded_tile = floats(arena, p), floats(arena, p * TILE)
     solver.newton_passes = solver.bound_passes = solver.unconverged = 0
@@ -84,7 +89,7 @@ cdef int make_solver(Arena* arena, Solver* solver, const Logistic* model) except
         anchor.mean = doubles(arena, p)
         anchor.root = doubles(arena, p * p)
         anchor.hessian = doubles(arena, p * p * model.has_heavy)
-        if model.sizes != NULL:
+        if for_bounds:
             anchor.variance = floats(arena, model.tiles.padded + TILE)
             anchor.skew = floats(arena, model.tiles.padded + TILE)
         anchor.partition = 1e300  # never the better anchor before its first pass
@@ -109,7 +114,7 @@ cdef void start_afresh(const Logistic* model, Anchor* anchor) noexcept nogil:
     cdef Py_ssize_t j
     for j in range(model.p):
         anchor.beta[j], anchor.mean[j] = 0, 0.5 * model.n * model.centre[j]
-    for j in range(model.tiles.padded if model.sizes != NULL else 0):
+    for j in range(model.tiles.padded if anchor.variance != NULL else 0):
         anchor.variance[j], anchor.skew[j] = 0.25, 0
     anchor.partition = model.n * M_LN2
     copy(anchor.root, model.gram, model.p * model.p)
@@ -132,7 +137,7 @@ cdef int newton_pass(Solver* solver, Anchor* anchor) except -1 nogil:
         rows = min(<Py_ssize_t>TILE, tiles.padded - i)
         tiles.ops.dot(tiles.data + i * p, rows, p, anchor.beta, eta)
         partition += tiles.ops.expit(eta, rows, mean, variance, skew, &product)
-        for j in range(rows if model.sizes != NULL else 0):
+        for j in range(rows if anchor.variance != NULL else 0):
             anchor.variance[i + j], anchor.skew[i + j] = <float>variance[j], <float>skew[j]
         check_stop(model.stop)
         tiles.ops.gram(tiles.data + i * p, rows, p, mean, variance,
@@ -148,6 +153,22 @@ cdef int newton_pass(Solver* solver, Anchor* anchor) except -1 nogil:
         anchor.mean[j] = model.copies * anchor.mean[j] + pull
     factorise(model, anchor, model.copies)
     return 0
+
+
+cdef int start_from(Solver* solver, const double* beta) except -1 nogil:
+    """Move the home anchor there, unless it is NULL."""
+    if beta != NULL:
+        copy(solver.anchors[solver.home].beta, beta, solver.model.p)
+        newton_pass(solver, &solver.anchors[solver.home])
+    return 0
+
+
+cdef void copy_anchor(Anchor* target, const Anchor* source, Py_ssize_t p) noexcept nogil:
+    """All but what only bounds need."""
+    copy(target.beta, source.beta, p)
+    copy(target.mean, source.mean, p)
+    copy(target.root, source.root, p * p)
+    target.partition = source.partition
 
 
 cdef int better_slot(const Solver* solver, const double* statistic) noexcept nogil:
@@ -198,7 +219,7 @@ cdef int newton_step(Solver* solver, const double* statistic, int slot) except -
     return 0
 
 
-cdef int maximise(Solver* solver, const double* statistic, double* beta,
+cdef int maximise(Solver* solver, const double* statistic, bint roughly, double* beta,
                   LogisticFit* fit) except -1 nogil:
     """Newton-Raphson from the home anchor to the maximum, with a check for separation."""
     cdef const Logistic* model = solver.model
@@ -207,10 +228,11 @@ cdef int maximise(Solver* solver, const double* statistic, double* beta,
     cdef double decrement = 0
     for _iteration in range(MAX_ITERATIONS):
         decrement = newton_direction(solver, anchor, statistic)
-        if decrement < CONVERGED:
+        fit.converged = decrement < CONVERGED or (
+            roughly and model.n * quadratic(model.gram, solver.step, p) < ROUGH_STEP)
+        if fit.converged:
             break
         newton_step(solver, statistic, solver.home)
-    fit.converged = decrement < CONVERGED
     for j in range(p):
         beta[j] = anchor.beta[j] + (solver.step[j] if fit.converged else 0)
     fit.loglik = min(0.0, objective(anchor, statistic, p) + 0.5 * quadratic(model.penalty, beta, p))
@@ -222,9 +244,9 @@ cdef int maximise(Solver* solver, const double* statistic, double* beta,
     return 0
 
 
-cdef int fit_agreement(const Logistic* model, const unsigned char* agree, double* beta,
-                       LogisticFit* fit) except -1 nogil:
-    """One cold logistic fit of `agree` (n)."""
+cdef int fit_agreement(const Logistic* model, const unsigned char* agree, const double* start,
+                       double* beta, LogisticFit* fit) except -1 nogil:
+    """A logistic fit of `agree` (n). It is exact from nothing, and rough from a `start`."""
     cdef Arena arena
     cdef Solver solver
     cdef Py_ssize_t tile, i, block, count
@@ -233,7 +255,8 @@ cdef int fit_agreement(const Logistic* model, const unsigned char* agree, double
     cdef double ones[TILE]
     arena.last = NULL
     try:
-        make_solver(&arena, &solver, model)
+        make_solver(&arena, &solver, model, False)
+        start_from(&solver, start)
         statistic = doubles(&arena, model.p)
         fill(ones, 1, TILE)
         for tile in range(count_tiles(model.n)):
@@ -243,7 +266,7 @@ cdef int fit_agreement(const Logistic* model, const unsigned char* agree, double
                 rows[count] = i
                 count += agree[i] != 0
             model.tiles.ops.add_rows(model.design, model.p, rows, ones, count, statistic)
-        maximise(&solver, statistic, beta, fit)
+        maximise(&solver, statistic, start != NULL, beta, fit)
     finally:
         release(&arena)
     return 0
@@ -265,7 +288,7 @@ def fit_each(const double[:, ::1] design, const unsigned char[:, ::1] agree,
                           &ridge[0], &stop[0])
             fits = <LogisticFit*>take(&arena, agree.shape[0] * sizeof(LogisticFit))
             for row in prange(agree.shape[0], num_threads=n_threads, schedule="dynamic"):
-                fit_agreement(&model, &agree[row, 0], &beta[row, 0], &fits[row])
+                fit_agreement(&model, &agree[row, 0], NULL, &beta[row, 0], &fits[row])
                 loglik[row] = fits[row].loglik
                 separated[row] = fits[row].separated
                 converged[row] = fits[row].converged
@@ -282,7 +305,7 @@ def repeat_pass(const double[:, ::1] design, const double[::1] beta, Py_ssize_t 
     arena.last = NULL
     try:
         make_logistic(&arena, &model, &design[0, 0], design.shape[0], design.shape[1], NULL, &stop)
-        make_solver(&arena, &solver, &model)
+        make_solver(&arena, &solver, &model, False)
         copy(solver.anchors[0].beta, &beta[0], model.p)
         for _ in range(count):
             newton_pass(&solver, &solver.anchors[0])

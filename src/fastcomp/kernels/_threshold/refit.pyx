@@ -2,10 +2,11 @@
 
 from cython.parallel cimport prange, threadid
 from libc.math cimport NAN, fabs
+from libc.stdint cimport int64_t
 
 from fastcomp.kernels._core.linalg cimport Sums, Tiles, cross_products, make_sums, pack
 from fastcomp.kernels._core.machine cimport (
-    Arena, address, copy, doubles, fill, inner, release, take,
+    TILE, Arena, address, copy, count_tiles, doubles, fill, inner, release, take,
 )
 from fastcomp.kernels._core.random cimport bitgen_t, random_standard_uniform, streams_of
 from fastcomp.kernels._core.weights cimport average_weights
@@ -13,7 +14,9 @@ from fastcomp.kernels._outcomes.least_squares cimport (
     Regression, make_regression, solve, sum_products,
 )
 from fastcomp.kernels._threshold.problem cimport BoundProblem, Problem
-from fastcomp.kernels._threshold.profile cimport Logistic, LogisticFit, fit_agreement, make_logistic
+from fastcomp.kernels._threshold.profile cimport (
+    Logistic, LogisticFit, Solver, fit_agreement, make_logistic, make_solver, start_from,
+)
 from fastcomp.kernels._threshold.search cimport BoundPlan, Plan, SearchResult, search
 
 from fastcomp._runtime import constants
@@ -30,6 +33,10 @@ cdef struct Generative:
     const double* scales
     const double* composite  # (n, 2)
     const double* constant_weights  # or NULL
+    const double* beta
+    const int64_t* rare_starts
+    const int64_t* rare_patients
+    Py_ssize_t n_rare
     const Problem* problem
     const Plan* plan
     Tiles basis
@@ -65,7 +72,8 @@ cdef int simulate(Arena* arena, const Generative* model, bitgen_t* stream, unsig
             for other in range(size):
                 mean += model.coupling[other * size + k] * surprises[i * size + other]
             if low < high:
-                mean = high if low + (high - low) * random_standard_uniform(stream) < mean else low
+                mean = model.levels[2 * k + (low + (high - low) * random_standard_uniform(stream)
+                                             < mean)]
                 surprises[i * size + k] = mean - model.means[cell]
             else:
                 mean += signs[i] * model.residuals[cell]
@@ -79,7 +87,8 @@ cdef int refit_outcomes(Arena* arena, const Generative* model, const unsigned ch
     """Write the contrasts (n, K), the mean of the two arms' fits (K, padded n), and each arm's
     coefficients (2, K, q)."""
     cdef const Tiles* basis = &model.basis
-    cdef Py_ssize_t i, k, q = basis.columns, size = model.problem.outcomes
+    cdef Py_ssize_t tile, first, rows, i, k, q = basis.columns, size = model.problem.outcomes
+    cdef const double* design
     cdef double* work = doubles(arena, basis.padded)
     cdef Regression fit
     make_regression(arena, &fit, basis, outcomes, 2, size, model.problem.stop)
@@ -93,12 +102,16 @@ cdef int refit_outcomes(Arena* arena, const Generative* model, const unsigned ch
     for i in range(size * q):
         lines[i] = fit.coefficients[i] - fit.coefficients[size * q + i]
         lines[size * q + i] = fit.coefficients[i] + fit.coefficients[size * q + i]
-    for k in range(size):
-        basis.ops.dot(basis.data, basis.padded, q, fit.coefficients + (size + k) * q, work)
-        for i in range(basis.rows):
-            contrasts[i * size + k] = 2 * work[i] * (2 * fabs(work[i]) > ZERO_CONTRAST)
-        basis.ops.dot(basis.data, basis.padded, q, fit.coefficients + k * q,
-                      baseline + k * basis.padded)
+    for tile in range(count_tiles(basis.padded)):  # so that the design is read once
+        first = tile * TILE
+        rows, design = min(<Py_ssize_t>TILE, basis.padded - first), basis.data + first * q
+        for k in range(size):
+            basis.ops.dot(design, rows, q, fit.coefficients + (size + k) * q, work)
+            for i in range(min(rows, basis.rows - first)):
+                contrasts[(first + i) * size + k] = (2 * work[i]
+                                                     * (2 * fabs(work[i]) > ZERO_CONTRAST))
+            basis.ops.dot(design, rows, q, fit.coefficients + k * q,
+                          baseline + k * basis.padded + first)
     return 0
 
 
@@ -120,6 +133,32 @@ cdef double outcome_error(const Generative* model, const Problem* problem,
     return error / problem.n
 
 
+cdef bint level_is_unanimous(const Generative* model, const unsigned char* agree) noexcept nogil:
+    """Whether the patients of some rare level all agree, or all disagree."""
+    cdef Py_ssize_t level, place, first, last, agreeing
+    for level in range(model.n_rare):
+        first, last, agreeing = model.rare_starts[level], model.rare_starts[level + 1], 0
+        for place in range(first, last):
+            agreeing += agree[model.rare_patients[place]]
+        if agreeing == 0 or agreeing == last - first:
+            return True
+    return False
+
+
+cdef bint fit_accuracy(const Generative* model, const unsigned char* agree, const double* start,
+                       double* beta) except -1 nogil:
+    """Unpenalised, unless that is separated and the search had a ridge. Says if it converged."""
+    cdef bint ridged = model.plan.sampling.average
+    cdef LogisticFit fit
+    # Newton-Raphson would take dozens of steps to find that such a level is separated.
+    fit.separated = ridged and level_is_unanimous(model, agree)
+    if not fit.separated:
+        fit_agreement(&model.unpenalised, agree, start, beta, &fit)
+    if fit.separated and ridged:
+        fit_agreement(model.problem.accuracy, agree, start, beta, &fit)
+    return fit.converged
+
+
 cdef int describe(Arena* arena, const Generative* model, const Problem* problem,
                   const SearchResult* estimate, const double* baseline, double* mean_weights,
                   double* beta, double* figures, long long* treat_counts) except -1 nogil:
@@ -131,7 +170,6 @@ cdef int describe(Arena* arena, const Generative* model, const Problem* problem,
     cdef unsigned char* agree = <unsigned char*>take(arena, n)
     cdef double decision, total, value
     cdef bint treat
-    cdef LogisticFit fit
     if problem.d > 1:
         weights = doubles(arena, n * size)
         average_weights(problem.utility, n, problem.d, estimate.samples,
@@ -156,10 +194,7 @@ cdef int describe(Arena* arena, const Generative* model, const Problem* problem,
         figures[VALUE_ERROR] += value / total - model.composite[2 * i + treat]
     figures[ACCURACY] /= n
     figures[VALUE_ERROR] /= n
-    fit_agreement(&model.unpenalised, agree, beta, &fit)
-    if fit.separated and plan.sampling.average:
-        fit_agreement(problem.accuracy, agree, beta, &fit)
-    figures[CONVERGED] *= fit.converged
+    figures[CONVERGED] *= fit_accuracy(model, agree, estimate.constant.beta, beta)
     if model.constant_weights != NULL:
         figures[OUTCOME_ERROR] = outcome_error(model, problem, agree, baseline)
     return 0
@@ -190,7 +225,10 @@ cdef int refit(const Generative* model, bitgen_t* stream, double* samples, doubl
         for c in range(chains):
             streams[c] = stream
         estimate.constant.weights, estimate.samples = constant_weights, samples
-        estimate.acceptance = doubles(&arena, chains)
+        estimate.acceptance, estimate.constant.beta = doubles(&arena, chains), NULL
+        if model.plan.rough:
+            estimate.constant.beta = doubles(&arena, problem.accuracy.p)
+            copy(estimate.constant.beta, model.beta, problem.accuracy.p)
         search(&problem, model.plan, streams, 1, &estimate)
         fill(figures, NAN, CONVERGED)
         figures[CONVERGED] = estimate.unconverged == 0
@@ -211,11 +249,13 @@ def refit_each(BoundProblem problem, BoundPlan plan, source, generators, out,
     cdef double[:, ::1] constant_weights = out.constant_weights, mean_weights = out.mean_weights
     cdef double[:, ::1] beta = out.beta, figures = out.figures
     cdef const double[:, ::1] basis = source.basis
+    cdef const int64_t[::1] rare_starts = source.rare_starts, rare_patients = source.rare_patients
     cdef Py_ssize_t draw, n = basis.shape[0], q = basis.shape[1], draws = len(generators)
     cdef const Logistic* accuracy = problem.problem.accuracy
     cdef Arena arena
     cdef Generative model
     cdef Sums sums
+    cdef Solver solver
     cdef double* ones
     cdef bitgen_t** streams
     arena.last = NULL
@@ -226,7 +266,9 @@ def refit_each(BoundProblem problem, BoundPlan plan, source, generators, out,
     if source.constant_weights is not None:
         model.constant_weights = address(source.constant_weights)
     model.problem, model.plan = &problem.problem, &plan.plan
-    model.search_only = source.search_only
+    model.search_only, model.beta = source.search_only, address(source.beta)
+    model.n_rare, model.rare_starts = rare_starts.shape[0] - 1, &rare_starts[0]
+    model.rare_patients = &rare_patients[0] if model.n_rare else NULL
     try:
         streams = streams_of(&arena, generators, draws)
         with nogil:
@@ -238,9 +280,14 @@ def refit_each(BoundProblem problem, BoundPlan plan, source, generators, out,
                            model.problem.stop)
             make_logistic(&arena, &model.unpenalised, accuracy.design, n, accuracy.p, NULL,
                           accuracy.stop)
+            if plan.plan.rough:  # an anchor does not depend on the draw
+                make_solver(&arena, &solver, accuracy, False)
+                start_from(&solver, model.beta)
+                problem.accuracy.fitted = &solver.anchors[solver.home]
             for draw in prange(draws, num_threads=n_threads, schedule="dynamic"):
                 refit(&model, streams[draw], &samples[draw, 0, 0, 0], &constant_weights[draw, 0],
                       &mean_weights[draw, 0], &beta[draw, 0], &figures[draw, 0],
                       &lines[draw, 0, 0, 0], &treat_counts[threadid(), 0])
     finally:
+        problem.accuracy.fitted = NULL
         release(&arena)

@@ -6,6 +6,7 @@ from fastcomp.kernels._threshold.sampler cimport Sampling
 cdef struct Plan:
     Sampling sampling
     Py_ssize_t chains, grid_size
+    bint rough
     const double* grid
     const double* start  # or NULL, to start at the constant fit
 

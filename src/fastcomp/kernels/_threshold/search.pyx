@@ -30,7 +30,7 @@ cdef class BoundPlan:
             source.spreads[0], source.spreads[1], source.concentration, source.power,
             source.radius,
         )
-        self.plan.chains = source.chains
+        self.plan.chains, self.plan.rough = source.chains, source.rough
         if grid is not None:
             self.plan.grid, self.plan.grid_size = &grid[0, 0], grid.shape[0]
         if start is not None:
@@ -79,7 +79,7 @@ cdef int search_constant(const Problem* problem, const Plan* plan, double* origi
     if plan.grid != NULL:
         search_grid(problem, plan.grid, plan.grid_size, sampling.average, n_threads, &out.constant)
     elif problem.outcomes == 2:
-        sweep(problem, sampling.average, &out.constant)
+        sweep(problem, sampling.average, plan.rough, &out.constant)
     else:
         if problem.d > 1:  # this fit is only a starting point
             sampling.length, chains = sampling.length // 2 + 1, 1
@@ -126,14 +126,14 @@ cdef int search(const Problem* problem, const Plan* plan, bitgen_t** streams, in
     return 0
 
 
-def run_search(BoundProblem problem, BoundPlan plan, generators, double[::1] weights, double[:, :,
-               :, ::1] samples, double[::1] acceptance, int n_threads):
+def run_search(BoundProblem problem, BoundPlan plan, generators, double[::1] weights,
+               double[:, :, :, ::1] samples, double[::1] acceptance, int n_threads):
     """Returns the score, the constant fit's score and interval, and whether all converged."""
     cdef Arena arena
     cdef SearchResult out
     cdef bitgen_t** streams
     arena.last = NULL
-    out.constant.weights = &weights[0]
+    out.constant.weights, out.constant.beta = &weights[0], NULL
     out.samples, out.acceptance = &samples[0, 0, 0, 0], &acceptance[0]
     try:
         streams = streams_of(&arena, generators, plan.plan.chains)

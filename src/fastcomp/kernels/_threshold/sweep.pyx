@@ -3,43 +3,15 @@
 from libc.math cimport INFINITY, fabs, isinf, log
 
 from fastcomp.kernels._core.machine cimport Arena, copy, doubles, indices, inner, release, take
-from fastcomp.kernels._threshold.candidates cimport Candidates, Path, add_row, choose
+from fastcomp.kernels._threshold.anchors cimport approximate_scores
+from fastcomp.kernels._threshold.candidates cimport Candidates, Path, add_row, choose, summarise
+from fastcomp.kernels._threshold.events cimport Event, sort_events
 from fastcomp.kernels._threshold.problem cimport BoundProblem
 from fastcomp.kernels._threshold.recommend cimport threshold
 
 from fastcomp._runtime import constants
 
 cdef double SAME_THRESHOLD = constants.SAME_THRESHOLD
-
-cdef struct Event:
-    double threshold
-    Py_ssize_t patient
-
-
-cdef Event* merge_sort(Event* events, Event* spare, Py_ssize_t size) noexcept nogil:
-    """Stable and free of erratic branches. Returns whichever buffer holds the result."""
-    cdef Py_ssize_t run = 1, first, left, right, left_end, right_end, target
-    cdef bint from_right
-    while run < size:
-        first = 0
-        while first < size:
-            left = target = first
-            right = left_end = min(first + run, size)
-            first = right_end = min(first + 2 * run, size)
-            while left < left_end and right < right_end:
-                from_right = events[right].threshold < events[left].threshold
-                spare[target] = events[left + from_right * (right - left)]
-                target += 1
-                right += from_right
-                left += 1 - from_right
-            if left == left_end:
-                left = right
-            for target in range(target, right_end):
-                spare[target] = events[left]
-                left += 1
-        events, spare = spare, events
-        run *= 2
-    return events
 
 # A walk along the first weight, from 0 to 1.
 cdef struct Walk:
@@ -122,7 +94,7 @@ cdef int list_intervals(Arena* arena, Walk* walk) except -1 nogil:
         size += (contrasts[0] >= 0) != (contrasts[1] >= 0)
     for i in range(size):
         events[i].threshold = threshold(problem.contrasts + 2 * events[i].patient)
-    events = merge_sort(events, <Event*>take(arena, size * sizeof(Event)), size)
+    events = sort_events(arena, events, size)
     walk.candidates = Candidates(0, NULL, doubles(arena, size + 1), doubles(arena, 2 * (size + 1)),
                                  &walk.path, indices(arena, size + 1))
     walk.path.patients, walk.path.signs = indices(arena, size), doubles(arena, size)
@@ -144,7 +116,7 @@ cdef int list_intervals(Arena* arena, Walk* walk) except -1 nogil:
     return 0
 
 
-cdef int sweep(const Problem* problem, bint average, Constant* out) except -1 nogil:
+cdef int sweep(const Problem* problem, bint average, bint rough, Constant* out) except -1 nogil:
     """The middle of the best stretch of the first weight, or the posterior mean."""
     cdef Arena arena
     cdef Walk walk
@@ -153,7 +125,10 @@ cdef int sweep(const Problem* problem, bint average, Constant* out) except -1 no
     walk.problem, walk.average = problem, average
     try:
         list_intervals(&arena, &walk)
-        best = choose(&arena, problem, &walk.candidates, average, 0, out)
+        if average and rough and approximate_scores(&arena, problem, &walk.candidates, out):
+            best = summarise(&walk.candidates, 2, True, out)
+        else:
+            best = choose(&arena, problem, &walk.candidates, average, 0, out)
         out.low, out.high = walk.ends[2 * best], walk.ends[2 * best + 1]
     finally:
         release(&arena)
