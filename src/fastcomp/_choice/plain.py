@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from fastcomp._choice.settings import Settings
 from fastcomp._data.cohort import Cohort
-from fastcomp._engine.logit_records import LogitProblem, LogitSolution
+from fastcomp._engine.logit_records import LogitProblem, LogitSolution, worth_roughening
 from fastcomp._engine.weights import weak_ridge
 from fastcomp._runtime.arrays import Floats, arm_probabilities
 from fastcomp._runtime.limits import check_fits
@@ -18,8 +20,10 @@ def fit_plain(
     settings: Settings,
     terms: Floats | None = None,
     penalised: bool = False,
+    start: Floats | None = None,
 ) -> LogitSolution:
-    """`terms` (n, arms - 1, m) join the covariates, and their coefficients come first."""
+    """`terms` (n, arms - 1, m) join the covariates, and their coefficients come first. A large
+    fit that is given a `start` is one of many, and need not be exact."""
     terms = np.zeros((len(design), cohort.n_arms - 1, 0)) if terms is None else terms
     problem = LogitProblem(
         cohort.n_arms, np.ascontiguousarray(terms), design, cohort.arms, cohort.weights
@@ -33,7 +37,9 @@ def fit_plain(
     if penalised:
         ridge[problem.leading :] = np.tile(weak_ridge(design.shape[1]), cohort.n_arms - 1)
         ridge[: problem.leading] = weak_ridge(problem.leading) if problem.leading else ()
-    return settings.engine.fit_logit(problem, ridge, None, settings.threads)
+    if start is not None:
+        problem = replace(problem, rough=worth_roughening(problem))
+    return settings.engine.fit_logit(problem, ridge, start, settings.threads)
 
 
 def plain_probabilities(

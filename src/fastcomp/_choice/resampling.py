@@ -13,7 +13,7 @@ from fastcomp._runtime.arrays import Streams
 from fastcomp._runtime.blas import serial_blas
 from fastcomp._runtime.seeds import streams
 from fastcomp._runtime.sharing import run_shared
-from fastcomp._runtime.tasks import progress_bar
+from fastcomp._runtime.tasks import default_progress, progress_bar
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -27,7 +27,7 @@ _SECONDS_PER_BATCH = 0.5
 
 def _draw(job: Job, seed: int, purpose: str, threads: int, first: int, count: int) -> RefitRecord:
     """Draw b depends on the seed and b alone, so any split of the draws gives the same result."""
-    with serial_blas():
+    with serial_blas(), default_progress(False):
         return job(streams(seed, purpose, count, first), threads)
 
 

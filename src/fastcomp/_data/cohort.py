@@ -14,6 +14,8 @@ from fastcomp._data.encoding import Encoder
 from fastcomp._runtime.arrays import Bools, Floats, Ints
 from fastcomp._runtime.cautions import Finding
 
+_LARGE_SHARE = 0.1
+
 
 @dataclass(frozen=True)
 class Schema:
@@ -80,13 +82,27 @@ class Cohort:
         """How many equal units would say as much as these, which may differ in size or weight."""
         if self.groups is None and self.weights is None:
             return len(self.X)
-        return max(2.0, round(1 / float(self.unit_shares @ self.unit_shares), 6))
+        squares = float(self.unit_shares @ self.unit_shares)
+        if (
+            self.groups is not None
+        ):  # one group can be a small part of the cohort and most of an arm
+            squares = max(squares, np.sum(self._arm_shares**2, axis=0).max() / self.n_arms)
+        return max(2.0, round(1 / squares, 6))
+
+    @cached_property
+    def _arm_shares(self) -> Floats:
+        """(units, arms): each unit's share of each arm, where that is large; otherwise zero."""
+        totals = self.unit_totals(self.mass[:, None] * (self.arms[:, None] == range(self.n_arms)))
+        shares = totals / np.maximum(totals.sum(axis=0), 1e-300)
+        return shares * (shares > _LARGE_SHARE)
 
     @cached_property
     def unit_corrections(self) -> Floats:
         """(n,): a unit pulls the fit towards itself, which hides this factor of its residuals."""
-        factors = np.maximum(1 - self.unit_shares, 1e-12) ** -0.5
-        return factors if self.groups is None else factors[self.groups]
+        shares = self.unit_shares
+        if self.groups is not None:
+            shares = np.maximum(shares[self.groups], self._arm_shares[self.groups, self.arms])
+        return np.maximum(1 - shares, 1e-12) ** -0.5
 
     @cached_property
     def mass(self) -> Floats:

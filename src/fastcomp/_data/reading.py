@@ -194,6 +194,10 @@ def _read_groups(column: Column, kept: Bools) -> Ints:
         require_complete([needed], "Give each such row a label of its own in groups.")
     if column.labels is not None:
         reject_variant_spellings(column.name, column.take(kept).as_labels()[0])
+    elif np.isinf(column.values[kept]).any():
+        raise ValueError(
+            f"Column {column.name!r} of groups has infinite values. Give each such row a label."
+        )
     groups = np.unique(column.values[kept], return_inverse=True)[1]
     if groups.max() + 1 < LEAST_GROUPS:
         raise ValueError(

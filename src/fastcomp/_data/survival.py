@@ -16,6 +16,7 @@ from fastcomp._runtime.arguments import number_between
 from fastcomp._runtime.arrays import Bools, Floats
 from fastcomp._runtime.cautions import listing, warn
 
+_LARGE_DROP = 0.02
 _CENSORING_NAME = re.compile(
     r"(?<!un)(?<!not[_ ])(cnsr|censor|(?<![a-z])cens(?![a-z]))", re.IGNORECASE
 )
@@ -37,6 +38,15 @@ def _pseudo_observations(time: Floats, died: Bools, horizon: float) -> Floats:
     before = np.cumsum(reaching * np.diff(times, prepend=0))
     surviving = reaching[place] * (1 - (deaths[place] - died) / others[place])
     return n * (times[0] + tail[0]) - (n - 1) * (before[place] + surviving * ahead[place])
+
+
+def _last_drop(time: Floats, died: Floats) -> float:
+    """The share alive before the last time, if censored patients make up much of it; or zero."""
+    place = np.unique(time, return_inverse=True)[1]
+    deaths, leaving = np.bincount(place, died), np.bincount(place)
+    at_risk = len(time) - np.cumsum(leaving) + leaving
+    alive = float(np.prod(1 - deaths[:-1] / at_risk[:-1]))
+    return alive if alive - deaths[-1] / len(time) > _LARGE_DROP else 0.0
 
 
 def restricted_mean(time: Any, event: Any, horizon: float, strata: Any = None) -> Floats:
@@ -115,6 +125,13 @@ def restricted_mean(time: Any, event: Any, horizon: float, strata: Any = None) -
             raise ValueError(
                 f"The horizon {horizon:g} is beyond the longest follow-up{where}, which is "
                 f"{longest:g}. Lower it{remedy}."
+            )
+        if longest < horizon and (alive := _last_drop(times[rows], events[rows])):
+            warn(
+                f"The survival curve{f' in stratum {name!r}' if labels else ''} falls from "
+                f"{alive:.0%} to zero at the longest follow-up, {longest:g}, only because the "
+                "others were censored. Survival beyond that is taken as zero, so the means are "
+                "too low. Lower the horizon."
             )
         result[rows] = _pseudo_observations(times[rows], events[rows] == 1, min(horizon, longest))
     return result

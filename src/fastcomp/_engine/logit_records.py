@@ -28,6 +28,7 @@ class LogitProblem:
     weights: Floats | None = None
     bounded: bool = False  # the attributes' coefficients, or kappa, may not be negative
     utility_design: Floats | None = None  # (n, d)
+    rough: bool = False  # the kernel may be out by a hundredth of a standard error
 
     @property
     def leading(self) -> int:
@@ -53,6 +54,11 @@ class LogitProblem:
             terms = np.diag(ridge[1 : 1 + self.utility_design.shape[1]])
             precision[theta, theta] = 2 * np.kron(np.eye(size - 1) - 1 / size, terms)
         return precision
+
+
+def worth_roughening(problem: LogitProblem) -> bool:
+    """Whether a pass over the patients takes long enough to be worth saving."""
+    return len(problem.chosen) * (problem.size**2 + 50) >= 1e6
 
 
 class LogitSolution(NamedTuple):

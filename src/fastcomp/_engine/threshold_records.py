@@ -128,6 +128,7 @@ class Proposals:
     spreads: Floats  # (components,)
     log_shares: Floats  # (components,)
     pivot: Floats  # (size,): what the ridge move stretches about
+    run: int = 0  # steps on a surrogate that the exact score confirms at once; zero for none
 
 
 class Round(NamedTuple):
@@ -145,6 +146,7 @@ class JointProblem:
     covariance: Floats  # (K, K, q, q), of the effects
     start: Floats  # (K - 1,): log-odds of the weights
     first_boundary: Floats  # (q,)
+    run: int = 0  # as in Proposals
 
 
 class JointSamples(NamedTuple):

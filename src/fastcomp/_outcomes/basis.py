@@ -6,11 +6,14 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
 from fastcomp._runtime.arrays import Floats, Ints, row_blocks
 
+_WIDE = 16  # columns
+_CACHED = 30_000  # numbers in a block that stays in the cache
 _WELL_APART = 1e-2  # share of a column's variance that earlier ones leave
 _COLLINEAR = 1e-6  # of a column's spread; wide enough for a copy rounded to single precision
 
@@ -18,11 +21,12 @@ _COLLINEAR = 1e-6  # of a column's spread; wide enough for a copy rounded to sin
 def _centred_blocks(
     X: Floats, columns: Sequence[int], centre: Floats
 ) -> Iterator[tuple[slice, Floats]]:
-    """Blocks of rows, transposed, for NumPy is slow along short rows."""
+    """Blocks of rows, transposed. Narrow ones are copied so, for NumPy is slow along short rows."""
+    order: Literal["C", "F"] = "C" if len(columns) < _WIDE else "F"
     every = list(columns) == list(range(X.shape[1]))
-    for rows in row_blocks(len(X)):
+    for rows in row_blocks(len(X), max(512, _CACHED // max(len(columns), 1))):
         block = X[rows] if every else X[rows].take(columns, axis=1)
-        yield rows, np.subtract(block.T, centre[:, None], order="C")
+        yield rows, np.subtract(block.T, centre[:, None], order=order)
 
 
 @dataclass(frozen=True)
@@ -119,7 +123,7 @@ def _independent(triangle: Floats, centre: Floats) -> tuple[list[int], Floats]:
 def _orientation(design: Floats, shares: Floats) -> Floats:
     """Signs that skew every column to the right, so that negating a covariate changes nothing."""
     skew = np.zeros(design.shape[1])
-    for rows in row_blocks(len(design)):
+    for rows in row_blocks(len(design), 1 + _CACHED // design.shape[1]):
         cubes = design[rows] * design[rows]
         cubes *= design[rows]
         skew += shares[rows] @ cubes
@@ -142,8 +146,7 @@ def orthonormalise(
     transform[keep] = np.linalg.inv(triangle)
     design = Basis(tuple(columns), centre + rest, transform).design(X)
     signs = _orientation(design, shares)
-    for j in np.flatnonzero(signs < 0):
-        design[:, j] *= -1
+    design *= signs
     return Basis(tuple(columns), centre + rest, transform * signs[1:]), design
 
 

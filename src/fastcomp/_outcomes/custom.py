@@ -12,7 +12,7 @@ import numpy as np
 from fastcomp._data.cohort import Cohort
 from fastcomp._outcomes.basis import Designs
 from fastcomp._outcomes.interface import OutcomeData, OutcomeModel, held_out_fits
-from fastcomp._outcomes.model_parts import final_step, is_frozen
+from fastcomp._outcomes.model_parts import frozen_predictors
 from fastcomp._outcomes.user_models import (
     Feeding,
     class_chances,
@@ -24,6 +24,7 @@ from fastcomp._outcomes.user_models import (
 from fastcomp._outcomes.weighted_fit import unweighted_findings
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.cautions import Finding
+from fastcomp._runtime.constants import ZERO_CONTRAST
 
 MOST_CLASSES = 20
 _MUST_REFIT = (
@@ -99,8 +100,8 @@ class CustomOutcomes(OutcomeModel):
         if isinstance(choice, str):
             raise TypeError(f'outcome_model must be None, "pooled" or a model, not {choice!r}.')
         require_estimator(choice, "outcome_model")
-        if is_frozen(final_step(choice)):
-            raise ValueError(f"outcome_model is frozen. {_MUST_REFIT}")
+        if frozen_predictors(choice) and not hasattr(choice, "ensemble"):  # which recalibrates it
+            raise ValueError(f"outcome_model is frozen, or has a frozen part. {_MUST_REFIT}")
         return True
 
     @classmethod
@@ -123,9 +124,11 @@ class CustomOutcomes(OutcomeModel):
         return cls(fits, data.factors, schema.outcomes)
 
     def described(self, data: OutcomeData) -> Self:
-        contrasts = self.contrasts(data.designs)
+        means = self.means(data.designs)
         for k, name in enumerate(self.names):
-            if not contrasts[..., k].any():
+            # A model may learn one constant, as a median does from an outcome that is mostly zero.
+            learned = np.abs(means[..., k] - np.median(data.observed[:, k])).max() <= ZERO_CONTRAST
+            if np.ptp(means[..., k], axis=1).max() <= ZERO_CONTRAST and not learned:
                 raise ValueError(
                     f"The model of {name!r} predicts the same under every arm. {_MUST_REFIT}"
                 )

@@ -38,3 +38,16 @@ def walk(model: Any) -> Iterator[Any]:
 def final_step(model: Any) -> Any:
     steps = getattr(model, "steps", None)
     return final_step(steps[-1][1]) if isinstance(steps, list) and not is_frozen(model) else model
+
+
+def frozen_predictors(model: Any) -> list[Any]:
+    """The frozen parts whose predictions are passed on with nothing fitted after them."""
+    if is_frozen(model):
+        return [model]
+    if final_step(model) is not model:
+        return frozen_predictors(final_step(model))
+    settings = settings_of(model)
+    if "final_estimator" in settings:
+        return frozen_predictors(settings["final_estimator"]) if model.final_estimator else []
+    inner = parts_of([settings.get(name) for name in ("estimator", "estimators", "regressor")])
+    return [found for part in inner for found in frozen_predictors(part)]

@@ -12,7 +12,7 @@ import numpy as np
 
 from fastcomp._data.decoding import decode, with_gaps
 from fastcomp._data.encoding import Encoder
-from fastcomp._outcomes.model_parts import final_step, is_frozen, parts_of, settings_of, walk
+from fastcomp._outcomes.model_parts import frozen_predictors, is_frozen, parts_of, settings_of, walk
 from fastcomp._outcomes.weighted_fit import fit_weighted
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.cautions import listing
@@ -49,7 +49,7 @@ def class_chances(model: Any, inputs: Any, count: int, labels: Sequence[Any] = (
         return chances
     found = np.asarray(classes, dtype=object).tolist()
     codes = range(count)
-    for wanted in (labels, codes) if is_frozen(final_step(model)) else (codes, labels):
+    for wanted in (labels, codes) if frozen_predictors(model) else (codes, labels):
         if len(found) == len(wanted) and all(each in found for each in wanted):
             return chances[:, [found.index(each) for each in wanted]]
     raise ValueError(

@@ -52,24 +52,33 @@ def _unweighted_steps(model: Any) -> list[str]:
     return [name for name in dict.fromkeys(names) if name not in _BLIND_TO_WEIGHTS]
 
 
-def _last_steps_argument(model: Any) -> str:
-    """The name under which weights reach the part that predicts, without routing."""
+def _wrapped(model: Any) -> Any:
+    """The part of a pipeline, a search or a transformed target that predicts; otherwise None."""
     if final_step(model) is not model:
-        return f"{model.steps[-1][0]}__{_last_steps_argument(model.steps[-1][1])}"
+        return model.steps[-1][1]
     if _is_search(model):
-        return _last_steps_argument(model.estimator)
-    if (
-        hasattr(model, "regressor")
-        and hasattr(model, "transformer")
-        and model.regressor is not None
-    ):
-        return _last_steps_argument(model.regressor)
+        return model.estimator
+    return getattr(model, "regressor", None) if hasattr(model, "transformer") else None
+
+
+def _weight_arguments(model: Any) -> list[str]:
+    """The names under which weights reach the steps that take them, without routing."""
+    if final_step(model) is not model:
+        *earlier, (last, inner) = model.steps
+        weighted = [
+            f"{name}__sample_weight"
+            for name, step in earlier
+            if hasattr(step, "fit") and _takes_weights(step.fit, by_name=True)
+        ]
+        return weighted + [f"{last}__{name}" for name in _weight_arguments(inner)]
+    if (inner := _wrapped(model)) is not None:
+        return _weight_arguments(inner)
     if not _takes_weights(model.fit):
         raise TypeError(
             f"{type(model).__name__}.fit takes no sample_weight. Use a model that does, or leave "
             "sample_weight out."
         )
-    return "sample_weight"
+    return ["sample_weight"]
 
 
 def _asking_scorer(scoring: Any) -> Any:
@@ -106,27 +115,37 @@ def _request_weights(model: Any) -> None:
             part.scoring = _asking_scorer(part.scoring)
 
 
-def fit_weighted(model: Any, X: Any, y: Any, weights: Floats) -> None:
-    """`model` is our own copy. Scikit-learn's metadata routing reaches steps and scorers."""
-    argument = _last_steps_argument(model)
-    parts = [part for part in walk(model) if not is_frozen(part)]
-    if any(hasattr(part, "_get_metadata_request") for part in parts):
-        import sklearn
+def _can_route(model: Any) -> bool:
+    """Whether the part that predicts would ask for weights, without which routing skips it."""
+    if (inner := _wrapped(model)) is not None:
+        return _can_route(inner)
+    return hasattr(model, "_get_metadata_request") and (
+        _takes_weights(model.fit, by_name=True) or "get_metadata_routing" in vars(type(model))
+    )
 
-        nested = any(_is_search(part) or any(True for _ in _steps(part)) for part in parts)
-        if nested or sklearn.get_config().get("enable_metadata_routing"):
-            # A few meta-estimators do not route yet, and say so before they fit anything.
-            with (
-                suppress(NotImplementedError),
-                sklearn.config_context(enable_metadata_routing=True),
-            ):
-                _request_weights(model)
-                model.fit(X, y, sample_weight=weights)
-                return
-        with sklearn.config_context(enable_metadata_routing=False):
-            model.fit(X, y, **{argument: weights})
-    else:
-        model.fit(X, y, **{argument: weights})
+
+def fit_weighted(model: Any, X: Any, y: Any, weights: Floats) -> None:
+    """`model` is our own copy. Scikit-learn's metadata routing also reaches the scorers of a search
+    and the parts of a ColumnTransformer, but some models do not work with it."""
+    named = dict.fromkeys(_weight_arguments(model), weights)
+    parts = [part for part in walk(model) if not is_frozen(part)]
+    if not any(hasattr(part, "_get_metadata_request") for part in parts):
+        model.fit(X, y, **named)
+        return
+    import sklearn
+
+    nested = any(_is_search(part) or any(True for _ in _steps(part)) for part in parts)
+    if _can_route(model) and (nested or sklearn.get_config().get("enable_metadata_routing")):
+        # An error that is not about routing is raised again by the plain fit below.
+        with (
+            suppress(NotImplementedError, TypeError, ValueError),
+            sklearn.config_context(enable_metadata_routing=True),
+        ):
+            _request_weights(model)
+            model.fit(X, y, sample_weight=weights)
+            return
+    with sklearn.config_context(enable_metadata_routing=False):
+        model.fit(X, y, **named)
 
 
 def unweighted_findings(models: Sequence[Any]) -> list[Finding]:

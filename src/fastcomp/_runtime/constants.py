@@ -44,6 +44,12 @@ ADAPTATION_DELAY = 20.0
 SHAPE_INERTIA = 5.0  # accepted steps for each coefficient that the previous shape counts as
 FIRST_POWER = 0.3  # warm-up starts from the likelihood to this power
 POWER_RISE = 1.4
+FURTHEST_EXPANSION = 2.5  # in log-odds; about more, a surrogate would promise huge gains for a flip
+# A surrogate is given up when its credit is gone. A confirmed run earns one, and a rejected one
+# costs this many. It starts with enough for a few.
+REJECTED_RUN_COST = 3
+FIRST_CREDIT = 15
+SURROGATE_LIFE = 64  # runs of steps, after which a chain that is warming up makes a new surrogate
 PIVOT_REACH = 20.0  # thresholds beyond this are clipped
 PIVOT_RIDGE = 1e-3
 LEAST_BOUNDARY_VARIANCE = 1e-12  # outcomes without noise still give the joint chain a density

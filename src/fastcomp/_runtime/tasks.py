@@ -42,3 +42,17 @@ def progress_bar(total: int, label: str, show: bool | None) -> Iterator[Callable
 
     with tqdm(total=total, desc=label, delay=0 if show else 1, leave=False) as bar:
         yield bar.update
+
+
+@contextmanager
+def counted_progress(total: int, label: str, counts: Any) -> Iterator[Callable[[], None]]:
+    """A bar, and a function that brings it up to the sum of an array that a kernel is writing."""
+    shown = 0
+    with progress_bar(total, label, None) as advance:
+
+        def catch_up() -> None:
+            nonlocal shown
+            before, shown = shown, int(counts.sum())
+            advance(shown - before)
+
+        yield catch_up

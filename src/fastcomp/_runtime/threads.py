@@ -8,15 +8,18 @@ import numbers
 import os
 import queue
 import threading
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+Task = TypeVar("Task")
 Result = TypeVar("Result")
 StopFlag = NDArray[np.intc]
 
@@ -94,6 +97,7 @@ class _Host:
 
 
 _host: ContextVar[_Host | None] = ContextVar("host", default=None)
+_shared_stop: ContextVar[StopFlag | None] = ContextVar("stop", default=None)  # within `in_order`
 
 
 @contextmanager
@@ -110,12 +114,19 @@ def one_team() -> Iterator[_Host]:
         host.close()
 
 
-def run_kernel(kernel: Callable[[int, StopFlag], Result], work: float, threads: int) -> Result:
-    """Call `kernel(threads, stop)`.
+def run_kernel(
+    kernel: Callable[[int, StopFlag], Result],
+    work: float,
+    threads: int,
+    watch: Callable[[], object] = lambda: None,
+) -> Result:
+    """Call `kernel(threads, stop)`, and `watch` now and then while it is long in returning.
 
     Long or parallel work runs on a thread of its own. That leaves this one free to hear Ctrl-C,
     and GNU OpenMP's pool ends with the thread that made it, so a later fork inherits no dead pool.
     """
+    if (shared := _shared_stop.get()) is not None:
+        return kernel(1, shared)
     stop = np.zeros(1, dtype=np.intc)
     if work < _WORTH_THREADS or (threads == 1 and work < _WORTH_WATCHING):
         return kernel(1, stop)
@@ -134,9 +145,45 @@ def run_kernel(kernel: Callable[[int, StopFlag], Result], work: float, threads: 
         try:
             host.submit(call)
             while not finished.wait(0.05):
-                pass
+                watch()
         finally:
             stop[0] = 1
     if errors:
         raise errors[0]
     return results[0]
+
+
+def _awaited(future: Future[Result]) -> Result:
+    while not wait([future], 0.05).done:  # a wait without end is deaf to Ctrl-C on Windows
+        pass
+    return future.result()
+
+
+def in_order(
+    job: Callable[[Task], Result], tasks: Iterable[Task], threads: int
+) -> Generator[Result, None, None]:
+    """Each task's result in turn, with the next few under way on other threads.
+
+    The kernels in a task then have one thread. Closing the generator stops them.
+    """
+    if threads == 1:
+        yield from map(job, tasks)
+        return
+    stop = np.zeros(1, dtype=np.intc)
+    pending: deque[Future[Result]] = deque()
+
+    def run(task: Task) -> Result:
+        _shared_stop.set(stop)
+        return job(task)
+
+    pool = ThreadPoolExecutor(threads, "fastcomp")
+    try:
+        for task in tasks:
+            pending.append(pool.submit(copy_context().run, run, task))
+            if len(pending) > 2 * threads:
+                yield _awaited(pending.popleft())
+        while pending:
+            yield _awaited(pending.popleft())
+    finally:
+        stop[0] = 1
+        pool.shutdown(cancel_futures=True)

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -11,9 +14,11 @@ from fastcomp._choice.models import CHOICE_MODELS
 from fastcomp._choice.plain import fit_plain, plain_probabilities
 from fastcomp._choice.settings import Settings
 from fastcomp._data.cohort import Cohort, assign_folds
-from fastcomp._runtime.arrays import Floats, Ints
+from fastcomp._runtime.arrays import Bools, Floats
 from fastcomp._runtime.seeds import streams
-from fastcomp.inference._folds import fold_fits
+from fastcomp._runtime.tasks import progress_bar
+from fastcomp._runtime.threads import in_order
+from fastcomp.inference._folds import fit_without, folds_at_once
 
 PLAIN = "plain model"
 _FOLDS = 5
@@ -38,39 +43,57 @@ class Comparison:
         return bool(self.cohort.mean(gaps)[0] > 2 * np.sqrt(self.cohort.mean_variance(gaps)[0]))
 
     @property
-    def nothing_fits(self) -> bool:
+    def plain_is_best(self) -> bool:
         """Whether the plain model clearly beats every model that knows the outcomes."""
         return bool(self.settings) and all(
             self.clearly_beats(PLAIN, model.label) for model in self.settings
         )
 
 
-def _held_out(model: type[ChoiceModel], cohort: Cohort, settings: Settings, folds: Ints) -> Floats:
-    chances = np.empty((len(folds), cohort.n_arms))
-    for rows, trained, held in fold_fits(model, cohort, settings, folds):
-        chances[rows] = trained.choice.probabilities(held)
-    return chances
+def _model_chances(
+    model: type[ChoiceModel], cohort: Cohort, settings: Settings, rows: Bools
+) -> Floats:
+    trained, held = fit_without(model, cohort, settings, rows)
+    return trained.choice.probabilities(held)
+
+
+def _plain_chances(analysis: Analysis, start: Floats, rows: Bools) -> Floats:
+    training, design = analysis.cohort.take(~rows), analysis.design
+    fit = fit_plain(training, design[~rows], analysis.settings, penalised=True, start=start)
+    return plain_probabilities(design[rows], fit.coefficients)
 
 
 def compare_models(analysis: Analysis) -> Comparison:
     """A model that cannot be fitted to these data is left out."""
-    cohort, design, own = analysis.cohort, analysis.design, analysis.settings
+    cohort, own = analysis.cohort, analysis.settings
     folds = assign_folds(cohort, _FOLDS, streams(own.random_state, "folds", 1)[0])
+    members = [folds == fold for fold in range(folds.max() + 1)]
     chances, used, failures = {}, {}, {}
-    for model in CHOICE_MODELS.values():
-        candidates = [own] if isinstance(analysis.choice, model) else model.settings_type.like(own)
-        for settings in candidates if model.takes_sampling or cohort.weights is None else ():
-            try:
-                chances[model.label] = _held_out(model, cohort, settings, folds)
-            except ValueError as error:
-                failures[model] = str(error)
-            else:
-                used[model] = settings
-                break
-    chances[PLAIN] = np.empty((len(folds), cohort.n_arms))
-    for rows in (folds == fold for fold in range(folds.max() + 1)):
-        fit = fit_plain(cohort.take(~rows), design[~rows], own, penalised=True)
-        chances[PLAIN][rows] = plain_probabilities(design[rows], fit.coefficients)
+    with progress_bar((len(CHOICE_MODELS) + 1) * len(members), "folds", None) as advance:
+
+        def held_out(job: Callable[[Bools], Floats]) -> Floats:
+            predicted = np.empty((len(folds), cohort.n_arms))
+            with closing(in_order(job, members, folds_at_once(analysis))) as results:
+                for rows, result in zip(members, results, strict=True):
+                    predicted[rows] = result
+                    advance(1)
+            return predicted
+
+        for model in CHOICE_MODELS.values():
+            others = model.settings_type.like(own)
+            candidates = [own] if isinstance(analysis.choice, model) else others
+            for settings in candidates if model.takes_sampling or cohort.weights is None else ():
+                try:
+                    chances[model.label] = held_out(
+                        partial(_model_chances, model, cohort, settings)
+                    )
+                except ValueError as error:
+                    failures[model] = str(error)
+                else:
+                    used[model] = settings
+                    break
+        start = fit_plain(cohort, analysis.design, own, penalised=True).coefficients
+        chances[PLAIN] = held_out(partial(_plain_chances, analysis, start))
     received = np.arange(len(folds)), cohort.arms
     terms = {
         label: np.log(np.maximum(each[received], _LEAST_CHANCE)) for label, each in chances.items()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,6 +19,7 @@ from fastcomp._report.tables import Result, Summary, Table, compose
 from fastcomp._runtime.blas import serial_blas
 from fastcomp._runtime.cautions import Finding, readable
 from fastcomp._runtime.limits import covariance_fits
+from fastcomp._runtime.tasks import default_progress
 from fastcomp.inference._comparison import Comparison, compare_models
 from fastcomp.inference._inputs import apply_rule
 
@@ -124,20 +125,31 @@ def _nothing_fits_message(analysis: Analysis) -> str:
     )
 
 
+def _is_sound(fit: Analysis) -> bool:
+    return not any(each.code in fit.choice.warned_codes for each in fit.choice.check(fit).findings)
+
+
+def _nothing_fits(comparison: Comparison, fits: Iterable[Analysis]) -> bool:
+    """Noisy effects predict choices badly even under the right model. So a model stands if its
+    weights are identified, and it passes a test that allows for that noise."""
+    return comparison.plain_is_best and not any(
+        (fit.choice.other_grounds(fit) or 0) >= 0.05 and _is_sound(fit) for fit in fits
+    )
+
+
 def _model_checks(analysis: Analysis, comparison: Comparison) -> Checks:
     own, findings = analysis.choice, []
     figures = {_HELD_OUT + label: comparison.loglik(label) for label in comparison.terms}
     best = max(comparison.terms, key=comparison.loglik)
+    fits = {
+        model: analysis if isinstance(own, model) else model.fit(analysis.cohort, each.for_folds())
+        for model, each in comparison.settings.items()
+    }
+    nothing_fits = _nothing_fits(comparison, fits.values())
     for model, settings in comparison.settings.items():
-        fit = (
-            analysis if isinstance(own, model) else model.fit(analysis.cohort, settings.for_folds())
-        )
+        fit = fits[model]
         # A model can win by imitating the plain one, and its own checks then say so.
-        if (
-            comparison.clearly_beats(model.label, own.label)
-            and not comparison.nothing_fits
-            and not any(each.code in model.warned_codes for each in fit.choice.check(fit).findings)
-        ):
+        if comparison.clearly_beats(model.label, own.label) and not nothing_fits and _is_sound(fit):
             message = (
                 f"On held-out patients the {model.label} predicts clinicians' choices clearly "
                 f"better than the {own.label}, so these weights may be biased. Use "
@@ -153,7 +165,7 @@ def _model_checks(analysis: Analysis, comparison: Comparison) -> Checks:
                 if not fit.predictions.policy.constant:
                     message += " Weights that differ between patients can have this effect too."
                 findings.append(Finding("other_grounds", message))
-    if comparison.nothing_fits:
+    if nothing_fits:
         findings.insert(0, Finding("no_model_fits", _nothing_fits_message(analysis)))
     if why := comparison.failures.get(type(own)):
         message = (
@@ -202,6 +214,7 @@ def diagnose(
     *,
     sample_weight: Any = None,
     groups: Any = None,
+    progress: bool | None = None,
 ) -> Diagnosis:
     """Check a rule's assumptions, and say in plain words what fails and what to do next.
 
@@ -217,6 +230,9 @@ def diagnose(
         The patients to check it on.
     sample_weight, groups : (n,) array, optional
         As they were given to `LogitRule.fit`.
+    progress : bool, optional
+        Whether to show progress bars. By default a long run shows them on a terminal or in a
+        notebook.
 
     Returns
     -------
@@ -231,11 +247,11 @@ def diagnose(
     >>> "other_grounds" in fc.diagnose(fc.LogitRule(habit=[2]).fit(*data), *data).codes
     False
     """
-    with serial_blas():
+    with serial_blas(), default_progress(progress):
         analysis = apply_rule(rule, UserData(X, treatment, outcomes, sample_weight, groups))
         comparison = compare_models(analysis)
         own, compared = check_all(analysis), _model_checks(analysis, comparison)
-        if comparison.nothing_fits:
+        if any(finding.code == "no_model_fits" for finding in compared.findings):
             redirecting = {model.code for model in comparison.settings}
             own = own._replace(findings=[x for x in own.findings if x.code not in redirecting])
         parts = [own, compared]

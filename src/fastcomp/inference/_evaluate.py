@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -22,9 +23,9 @@ from fastcomp._runtime.arrays import Floats, Ints
 from fastcomp._runtime.blas import serial_blas
 from fastcomp._runtime.cautions import listing
 from fastcomp._runtime.limits import MAX_REPEATS
-from fastcomp._runtime.seeds import resolve_seed, streams
+from fastcomp._runtime.seeds import resolve_seed
 from fastcomp._runtime.tasks import progress_bar
-from fastcomp.inference._cross_fit import cross_fit
+from fastcomp.inference._cross_fit import CrossFitter
 from fastcomp.inference._evaluation import ESTIMATORS, Evaluation
 from fastcomp.inference._inputs import apply_rule, cautions
 from fastcomp.inference._policy_values import Repeats, Scorer, curve_weights
@@ -259,13 +260,15 @@ def evaluate(
             raise ValueError(f"cv={cv} is more than the {cohort.n_units} {units}. Use fewer folds.")
         scorer, repeats = Scorer(analysis, method, clip), Repeats()
         main = cohort.outcomes.shape[1] + cohort.n_arms + 1
-        with progress_bar(cv * most, "folds, at most", progress) as advance:
-            while len(repeats) < least or not (
-                len(repeats) == most or repeats.settled(main, _SEED_SHARE)
-            ):
-                stream = streams(seed, "folds", 1, len(repeats))[0]
-                held = cross_fit(analysis, cv, propensity_model, stream, advance)
+        fitter = CrossFitter(analysis, cv, propensity_model)
+        with (
+            progress_bar(cv * most, "folds, at most", progress) as advance,
+            closing(fitter.repeat(seed, most, advance)) as cross_fits,
+        ):
+            for held in cross_fits:
                 repeats.add(scorer(held))
+                if len(repeats) >= least and repeats.settled(main, _SEED_SHARE):
+                    break
         how = (
             f"{cv} folds, drawn {len(repeats)} time{'s' * (len(repeats) > 1)}. Propensities of "
             f"{round(float(np.mean(repeats.clipped)))} of {len(cohort.X)} patients were clipped to "

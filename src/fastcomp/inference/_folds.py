@@ -2,21 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 from fastcomp._choice.interface import Analysis, ChoiceModel
 from fastcomp._choice.policy import Predictions
 from fastcomp._choice.settings import Settings
 from fastcomp._data.cohort import Cohort
 from fastcomp._outcomes.basis import Designs
-from fastcomp._runtime.arrays import Bools, Ints
+from fastcomp._runtime.arrays import Bools
+from fastcomp._runtime.tasks import default_progress
+
+_WORTH_THREADS = 50_000  # numbers in the design; with fewer, a fold is mostly Python
 
 
-def fold_fits(
-    model: type[ChoiceModel], cohort: Cohort, settings: Settings, folds: Ints
-) -> Iterator[tuple[Bools, Analysis, Predictions]]:
-    """Each fold's rows, the fit without them, and its predictions for them."""
+def fit_without(
+    model: type[ChoiceModel], cohort: Cohort, settings: Settings, rows: Bools
+) -> tuple[Analysis, Predictions]:
+    """The fit without these rows, and its predictions for them."""
     settings = settings.for_folds()
-    for rows in (folds == fold for fold in range(folds.max() + 1)):
+    with default_progress(False):
         trained = model.fit(cohort.take(~rows), settings)
-        yield rows, trained, trained.predictions.policy.predict(Designs(cohort.X[rows]), settings)
+    return trained, trained.predictions.policy.predict(Designs(cohort.X[rows]), settings)
+
+
+def folds_at_once(analysis: Analysis) -> int:
+    """The user's own models may not be safe to fit on several threads."""
+    settings = analysis.settings
+    if analysis.predictions.policy.outcomes.holds_code or settings.backend != "compiled":
+        return 1
+    return settings.threads if analysis.design.size >= _WORTH_THREADS else 1

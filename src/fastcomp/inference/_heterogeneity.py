@@ -12,6 +12,7 @@ from fastcomp._estimator import Rule, refuse_sampling
 from fastcomp._report.tables import Result, Summary, Table, compose
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.blas import serial_blas
+from fastcomp._runtime.tasks import default_progress
 from fastcomp.inference._inputs import apply_rule, cautions, check_resampling, require_training_data
 
 if TYPE_CHECKING:
@@ -116,7 +117,7 @@ def heterogeneity_test(
     0.01
     """
     resampling = check_resampling(method, n_draws, random_state, bandwidth, executor, progress)
-    with serial_blas():
+    with serial_blas(), default_progress(progress):
         analysis = apply_rule(rule, UserData(X, treatment, outcomes, sample_weight, groups), n_jobs)
         refuse_sampling(type(analysis.choice), sample_weight, groups)
         fitted, cohort = rule._fitted, analysis.cohort

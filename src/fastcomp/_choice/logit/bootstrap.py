@@ -19,7 +19,7 @@ from fastcomp._choice.optimism import kept_lines, mean_draws
 from fastcomp._choice.patient_intervals import PATIENT_NOTE, PatientIntervals
 from fastcomp._choice.policy import user_theta
 from fastcomp._choice.resampling import Resampling
-from fastcomp._engine.logit_records import LogitRefits, LogitSample
+from fastcomp._engine.logit_records import LogitRefits, LogitSample, worth_roughening
 from fastcomp._engine.weights import log_odds, user_weights
 from fastcomp._outcomes.mean_draws import LineFitter
 from fastcomp._runtime.arrays import Floats, Ints
@@ -42,7 +42,7 @@ def _make_sample(analysis: Analysis, order: Ints) -> LogitSample:
         problem = replace(problem, utility_design=designs[policy.utility_basis][order])
         leading = np.append(choice.kappa, policy.samples)
     return LogitSample(
-        problem=problem,
+        problem=replace(problem, rough=worth_roughening(problem)),
         start=np.append(leading, choice.habit),
         basis=analysis.design[order],
         outcomes=cohort.outcomes * (cohort.schema.signs / policy.scales),

@@ -102,6 +102,14 @@ class MomentSet(ConstantIntervals):
             else start
         )
 
+    def _best_without(self, k: int, points: Floats, statistics: Floats) -> Floats:
+        """The best point that gives outcome k no weight, sought from the best such among these."""
+        own = np.eye(points.shape[1])[1 + k]
+        start = points[np.where(points @ own == 0, statistics, np.inf).argmin()]
+        zero = {"type": "eq", "fun": lambda v: own @ v, "jac": lambda _: own}
+        found = self._minimise(self._statistic, start, np.ones(len(own)), zero) * (1 - own)
+        return found if found.any() else start
+
     @cached_property
     def _trial_points(self) -> tuple[Floats, Floats]:
         """Points all over the simplex and its faces, the best of all last; and their statistics."""
@@ -114,6 +122,10 @@ class MomentSet(ConstantIntervals):
         lines += [self._best_with(weights) for weights in np.eye(size)]
         points = np.vstack([scattered, on_faces, *lines, np.eye(1, size + 1)])
         statistics = self.statistics(points)
+        if size > 2:  # whether a weight may be zero must not hang on where the random points fell
+            lowest = [self._best_without(k, points, statistics) for k in range(size)]
+            points = np.vstack([points, lowest])
+            statistics = np.append(statistics, self.statistics(np.array(lowest)))
         best = np.abs(root := np.linalg.svd(self.moments)[2][-1])
         if root.min() * root.max() < 0:  # no allowed point makes the moment zero
             best = self._minimise(self._statistic, points[statistics.argmin()], np.ones(size + 1))

@@ -16,6 +16,7 @@ from fastcomp._choice.threshold.planning import (
     LEAST_ESS,
     has_converged,
     step_budget,
+    surrogate_run,
     warm_up_length,
 )
 from fastcomp._engine.interface import Engine
@@ -118,14 +119,14 @@ def run_to_convergence(
         pivot = find_pivot(problem, recent[..., 0].mean()) if rows == 1 else np.zeros(rows * d)
         history = _History(plan.chains, rows * d)
         cycle = np.array(_cycle(rows, d))
-        log_scales = np.full(4, -1.0)
+        log_scales, run = np.full(4, -1.0), surrogate_run(problem, rows * d)
         states, length = recent[:, -1].copy(), _FIRST_ROUND
         while steps < budget:
             history.make_room(length)
             kept = max(1, length // history.thinning)
             length = kept * history.thinning
             proposals = Proposals(
-                cycle, log_scales, *_fit_guide(recent.reshape(-1, rows, d)), pivot
+                cycle, log_scales, *_fit_guide(recent.reshape(-1, rows, d)), pivot, run
             )
             done = engine.continue_chains(
                 problem,

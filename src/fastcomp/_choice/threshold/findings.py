@@ -204,7 +204,8 @@ def check_model(analysis: Analysis) -> Checks:
             _logit_advantage(analysis) > loglik + 2,
             "The logit model, in which clinicians find close calls harder and may favour an arm, "
             "fits better than this one. These weights may then be biased, their intervals too "
-            "narrow, and a small p-value for heterogeneity spurious. Use LogitRule.",
+            "narrow, and a small p-value for heterogeneity spurious. Use LogitRule, unless "
+            "diagnose says that no model fits.",
         ),
     }
     return Checks(raised(checks), figures)

@@ -12,7 +12,13 @@ import numpy as np
 
 from fastcomp._choice.interface import Analysis
 from fastcomp._choice.policy import Groundwork
-from fastcomp._choice.threshold.planning import CHAINS, JOINT_KEPT, joint_length, make_problem
+from fastcomp._choice.threshold.planning import (
+    CHAINS,
+    JOINT_KEPT,
+    joint_length,
+    make_problem,
+    surrogate_run,
+)
 from fastcomp._choice.threshold.settings import ThresholdSettings
 from fastcomp._data.cohort import Cohort
 from fastcomp._engine.interface import Engine, fit_one
@@ -216,7 +222,12 @@ class JointModel:
             boundary, error.effects[0], covariance, self.start, settings.engine
         )
         problem = JointProblem(
-            boundary, error.effects[0], covariance, log_odds(weights).ravel(), gamma
+            boundary,
+            error.effects[0],
+            covariance,
+            log_odds(weights).ravel(),
+            gamma,
+            surrogate_run(boundary, q),
         )
         length = joint_length(settings, q)
         samples = settings.engine.sample_joint(

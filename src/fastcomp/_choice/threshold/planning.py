@@ -22,6 +22,8 @@ CONVERGED_SAMPLES = 1024
 WORK_BUDGET = 2e11  # for each chain; a step counts as size * (n + 50 size), for theta's size
 BUDGET_RANGE = (20_000, 1_000_000)  # of each chain's steps
 WORTH_APPROXIMATING = 1e6  # patients times the square of the accuracy model's terms
+SURROGATE_TERMS = 16
+SURROGATE_RUNS = (16, 64)
 JOINT_KEPT = 500
 JOINT_STEPS_PER_TERM = 2000
 JOINT_STEP_RANGE = (10_000, 60_000)
@@ -111,6 +113,15 @@ def make_plan(
         return replace(plan, start=start)
     exact = basis.size == 1 and len(scales) == 2
     return replace(plan, chains=1, kept=1) if exact else plan
+
+
+def surrogate_run(problem: Problem, size: int) -> int:
+    """How many steps a chain on `size` numbers takes on a surrogate before the exact score is
+    asked. It is zero where bounds on that score are as quick."""
+    n, p = problem.accuracy_design.shape
+    if p < SURROGATE_TERMS or n * p**2 < WORTH_APPROXIMATING:
+        return 0
+    return int(np.clip(size, *SURROGATE_RUNS))
 
 
 def step_budget(n: int, size: int) -> int:

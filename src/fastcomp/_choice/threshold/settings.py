@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -68,7 +68,7 @@ class ThresholdSettings(Settings):
                 raise ValueError("step_size and start are for chains. Drop them, or drop grid.")
 
     def for_folds(self) -> ThresholdSettings:
-        return RefitSettings(**vars(self) | {"chain_length": self.chain_length or FIXED_LENGTH})
+        return replace(RefitSettings(**vars(self)), chain_length=self.chain_length or FIXED_LENGTH)
 
     def _check_joint(self) -> None:
         if self.utility not in ("constant", ()):

@@ -14,7 +14,6 @@ from fastcomp._outcomes.models import OutcomeModels
 from fastcomp._runtime.arrays import Bools, Floats, Ints
 from fastcomp._runtime.seeds import streams
 
-
 _RARE = 64  # patients; more are seldom unanimous
 
 

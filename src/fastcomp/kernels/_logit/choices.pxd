@@ -13,6 +13,7 @@ cdef struct Choices:
     double* chosen  # (tiles, TILE): the arm's number
     double* weights  # (tiles, TILE)
     double total_weight
+    bint rough
     const int* stop
 
 # The log-likelihood, its gradient and the Fisher information.

@@ -34,6 +34,7 @@ cdef class BoundChoices:
         choices.outcomes, choices.h = source.attributes.shape[2], source.habit_design.shape[1]
         choices.d = 0 if utility == NULL else source.utility_design.shape[1]
         choices.leading, choices.size = source.leading, source.size
+        choices.rough = source.rough and not choices.d  # only Newton's last step squares the error
         choices.bounded = (1 if choices.d else choices.leading) if source.bounded else 0
         with nogil:
             choices.attributes = tiled(&self.arena, attributes, n, given * choices.outcomes,

@@ -25,6 +25,4 @@ cdef struct Ascent:
 
 cdef int make_ascent(Arena* arena, Ascent* ascent, const Choices* choices, const double* ridge,
                      const double* centre, int n_threads) except -1 nogil
-cdef int set_floor(Ascent* ascent, bint at_zero) except -1 nogil
-cdef int climb(Ascent* ascent, bint evaluated, double settled) except -1 nogil
-cdef double tolerance(const Choices* choices) noexcept nogil
+cdef int climb_from(Ascent* ascent, const double* start) except -1 nogil

@@ -6,7 +6,7 @@ Patients are summed in chunks whose bounds depend on n alone, so threads never c
 from cython.parallel cimport prange
 from libc.math cimport fabs, sqrt
 
-from fastcomp.kernels._core.linalg cimport cholesky, invert_lower, quadratic, solve_with_root
+from fastcomp.kernels._core.linalg cimport cholesky, quadratic, solve_with_factor
 from fastcomp.kernels._core.machine cimport check_stop, copy, doubles, fill, inner, release, take
 from fastcomp.kernels._logit.choices cimport BoundChoices, make_totals, make_workspace, sum_tiles
 
@@ -21,6 +21,9 @@ cdef double NEARLY_SETTLED = constants.NEARLY_SETTLED
 cdef double NEWTON_SETTLED = constants.NEWTON_SETTLED
 cdef double SEPARATED = constants.SEPARATED
 cdef double SPANNED_CHOICE_TERM = constants.SPANNED_CHOICE_TERM
+# Over the root of n. The last step leaves an error in utility of about its own mean square, and a
+# standard error is at least 2 over that root.
+cdef double ROUGHLY_SETTLED = 4e-3
 cdef double PILOT_SETTLED = 3e-2
 cdef enum:
     CHUNK_TILES = 128  # at least
@@ -128,8 +131,7 @@ cdef void solve_free(Ascent* ascent, double* vector) noexcept nogil:
             ascent.root[j * size + k] = (ascent.hessian[j * size + k]
                                          if ascent.free[j] and ascent.free[k] else j == k)
     cholesky(ascent.root, size, 1e-15, False, ascent.choices.stop)
-    invert_lower(ascent.root, size, ascent.choices.stop)
-    solve_with_root(ascent.root, size, vector)
+    solve_with_factor(ascent.root, size, vector)
 
 
 cdef double bounded_step(Ascent* ascent) noexcept nogil:
@@ -189,6 +191,8 @@ cdef int line_search(Ascent* ascent) except -1 nogil:
 
 
 cdef double tolerance(const Choices* choices) noexcept nogil:
+    if choices.rough:
+        return ROUGHLY_SETTLED / sqrt(choices.n)
     return GAUSS_NEWTON_SETTLED if choices.d else NEWTON_SETTLED
 
 
@@ -224,17 +228,35 @@ cdef int climb(Ascent* ascent, bint evaluated, double settled) except -1 nogil:
     return 0
 
 
+cdef int climb_from(Ascent* ascent, const double* start) except -1 nogil:
+    """A rough fit saves the pass at zero, and takes its floor from the start."""
+    cdef const Choices* choices = ascent.choices
+    if not choices.rough:
+        set_floor(ascent, True)
+    copy(ascent.beta, start, choices.size)
+    if choices.rough:
+        set_floor(ascent, False)
+    return climb(ascent, choices.rough and all_usable(ascent), tolerance(choices))
+
+
+cdef inline bint all_usable(const Ascent* ascent) noexcept nogil:
+    cdef Py_ssize_t j
+    for j in range(ascent.choices.size):
+        if not ascent.usable[j]:
+            return False
+    return True
+
+
 cdef bint pilot(Ascent* ascent) except -1 nogil:
     """Fit an eighth of the patients, which saves passes over all. Says whether that is a sound
     start: it is not if they are separated, or leave a coefficient undetermined."""
-    cdef Py_ssize_t j, size = ascent.choices.size
-    cdef bint sound = True
+    cdef Py_ssize_t size = ascent.choices.size
+    cdef bint sound
     if ascent.choices.d or ascent.choices.tiles < PILOT_STRIDE * max(<Py_ssize_t>PILOT_TILES, size):
         return False
     ascent.stride = PILOT_STRIDE
     set_floor(ascent, True)
-    for j in range(size):
-        sound &= ascent.usable[j]
+    sound = all_usable(ascent)
     if sound:
         climb(ascent, True, PILOT_SETTLED)
     ascent.stride = 1
@@ -253,10 +275,11 @@ def fit(BoundChoices bound, const double[::1] ridge, const double[::1] centre,
     try:
         with nogil:
             make_ascent(&arena, &ascent, &bound.choices, &ridge[0], &centre[0], n_threads)
-            set_floor(&ascent, warm or not pilot(&ascent))
             if warm:
-                copy(ascent.beta, &start[0], size)
-            climb(&ascent, not warm, tolerance(&bound.choices))
+                climb_from(&ascent, &start[0])
+            else:
+                set_floor(&ascent, not pilot(&ascent))
+                climb(&ascent, True, tolerance(&bound.choices))
             copy(&beta[0], ascent.beta, size)
             copy(&information[0, 0], ascent.hessian, size * size)
     finally:

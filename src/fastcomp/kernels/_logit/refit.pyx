@@ -10,11 +10,11 @@ from libc.stdint cimport int64_t
 
 from fastcomp.kernels._core.linalg cimport Tiles, pack
 from fastcomp.kernels._core.machine cimport (
-    TILE, Arena, Ops, address, copy, doubles, fill, release, take,
+    TILE, Arena, Ops, address, copy, doubles, fill, inner, release, take,
 )
 from fastcomp.kernels._core.random cimport bitgen_t, random_standard_exponential, streams_of
 from fastcomp.kernels._logit.choices cimport BoundChoices, Choices, Workspace, tile_utilities
-from fastcomp.kernels._logit.newton cimport Ascent, climb, make_ascent, set_floor, tolerance
+from fastcomp.kernels._logit.newton cimport Ascent, climb_from, make_ascent
 from fastcomp.kernels._outcomes.least_squares cimport Regression, make_regression, solve, sum_by_arm
 from fastcomp.kernels._outcomes.links cimport inverse_link
 
@@ -31,7 +31,7 @@ cdef struct Sample:
     double* observed  # (K, padded n)
     Py_ssize_t outcomes, n_groups
     const int64_t* groups
-    const int64_t* recommended
+    double* recommended  # (whole tiles)
     const double* start
     const double* scales
     const double* stated  # or NULL
@@ -133,19 +133,15 @@ cdef double* shared_weights(Arena* arena, const Sample* sample,
     return weights
 
 
-cdef double count_agreement(const Sample* sample, const Choices* drawn, Py_ssize_t tile,
-                            const double* weights, const double* contrasts, const double* odds,
-                            long long* agreeing) noexcept nogil:
-    """Count who keeps their recommendation. Returns the weighted chance of the best arm."""
-    cdef Py_ssize_t arm, i, k, size = sample.outcomes, first = tile * TILE
-    cdef double best[TILE]
+cdef void find_best(const Choices* drawn, Py_ssize_t size, const double* weights,
+                    const double* contrasts, double* best) noexcept nogil:
+    """Write the number of each patient's best arm, for one tile."""
+    cdef Py_ssize_t arm, i, k
     cdef double highest[TILE]
     cdef double gain[TILE]
-    cdef double total[TILE]
-    cdef double accuracy = 0, number
+    cdef double number
     fill(best, 0, TILE)
     fill(highest, 0, TILE)
-    copy(total, odds, TILE)
     for arm in range(drawn.others):
         fill(gain, 0, TILE)
         number = arm + 1
@@ -153,51 +149,77 @@ cdef double count_agreement(const Sample* sample, const Choices* drawn, Py_ssize
             for i in range(TILE):
                 gain[i] += weights[k * TILE + i] * contrasts[(arm * size + k) * TILE + i]
         for i in range(TILE):
-            best[i] = max(best[i], number * (gain[i] >= highest[i]))
-            highest[i] = max(highest[i], gain[i])
-            total[i] += odds[(arm + 1) * TILE + i]
+            best[i] = number if gain[i] >= highest[i] else best[i]
+        for i in range(TILE):
+            highest[i] = gain[i] if gain[i] > highest[i] else highest[i]
+
+
+cdef inline void add_own_arm(double* target, const double* arms, Py_ssize_t arm,
+                             const double* values) noexcept nogil:
+    """For one tile, add the values of the patients who have this arm."""
+    cdef Py_ssize_t i
+    cdef double number = arm, value
+    for i in range(TILE):
+        value = values[i]
+        target[i] += value if arms[i] == number else 0.0
+
+
+cdef double count_agreement(const Sample* sample, const Ascent* ascent, Py_ssize_t tile,
+                            const double* weights, const double* contrasts,
+                            long long* agreeing) noexcept nogil:
+    """Count who keeps their recommendation. Returns the weighted chance of the best arm."""
+    cdef const Choices* drawn = ascent.choices
+    cdef Workspace* work = ascent.workspaces
+    cdef Py_ssize_t arm, i, first = tile * TILE
+    cdef double best[TILE]
+    cdef double total[TILE]
+    cdef double chance[TILE]
+    tile_utilities(drawn, tile, ascent.beta, work)  # which also sets patient-specific weights
+    drawn.ops.odds(work.utilities, drawn.others + 1, work.odds, best, total)
+    find_best(drawn, sample.outcomes, weights, contrasts, best)
+    fill(chance, 0, TILE)
+    for arm in range(drawn.others + 1):
+        add_own_arm(chance, best, arm, work.odds + arm * TILE)
+    for i in range(TILE):
+        chance[i] /= total[i]
     for i in range(min(<Py_ssize_t>TILE, drawn.n - first)):
-        arm = <Py_ssize_t>best[i]
-        agreeing[first + i] += arm == sample.recommended[first + i]
-        accuracy += drawn.weights[first + i] * odds[arm * TILE + i] / total[i]
-    return accuracy
+        agreeing[first + i] += best[i] == sample.recommended[first + i]
+    return inner(drawn.weights + first, chance, TILE)
 
 
 cdef int describe(Arena* arena, const Sample* sample, const Ascent* ascent,
                   const double* fitted, double* outcome_means, double* mean_weights,
                   double* figures, long long* agreeing) except -1 nogil:
-    """Apply a refitted model to the patients."""
+    """Apply a refitted model to the patients. Those who pad the last tile have no weight."""
     cdef const Choices* drawn = ascent.choices
-    cdef Workspace* work = ascent.workspaces
     cdef Py_ssize_t tile, i, k, arm, size = sample.outcomes
-    cdef double* weights = work.weights if drawn.d else shared_weights(arena, sample, ascent.beta)
+    cdef double* weights = (ascent.workspaces.weights if drawn.d
+                            else shared_weights(arena, sample, ascent.beta))
     cdef const double* own
+    cdef const double* multipliers
     cdef double share[TILE]
-    cdef double top[TILE]
-    cdef double mean, outcome, weight, value, mass
+    cdef double means[TILE]
+    cdef double total = drawn.total_weight
     for tile in range(drawn.tiles):
-        tile_utilities(drawn, tile, ascent.beta, work)
-        drawn.ops.odds(work.utilities, drawn.others + 1, work.odds, top, share)
         own = fitted + tile * (drawn.others + 1) * size * TILE
-        figures[ACCURACY] += count_agreement(sample, drawn, tile, weights, own + size * TILE,
-                                             work.odds, agreeing) / drawn.total_weight
+        multipliers = drawn.weights + tile * TILE
+        figures[ACCURACY] += count_agreement(sample, ascent, tile, weights, own + size * TILE,
+                                             agreeing) / total
         fill(share, 0, TILE)
         for k in range(size):
             drawn.ops.add_multiple(share, weights + k * TILE, 1 / sample.scales[k], TILE)
         for i in range(TILE):
-            share[i] = drawn.weights[tile * TILE + i] / share[i]
+            share[i] = multipliers[i] / share[i]
         for k in range(size):
-            outcome = weight = value = 0
-            for i in range(min(<Py_ssize_t>TILE, drawn.n - tile * TILE)):
-                arm = sample.recommended[tile * TILE + i]
-                mean = own[k * TILE + i] + (arm > 0) * own[(arm * size + k) * TILE + i]
-                mass = share[i] * weights[k * TILE + i]
-                outcome += drawn.weights[tile * TILE + i] * mean
-                weight += mass
-                value += mass * mean
-            outcome_means[k] += outcome / drawn.total_weight
-            mean_weights[k] += weight / (sample.scales[k] * drawn.total_weight)
-            figures[VALUE] += value / drawn.total_weight
+            copy(means, own + k * TILE, TILE)
+            for arm in range(1, drawn.others + 1):
+                add_own_arm(means, sample.recommended + tile * TILE, arm,
+                            own + (arm * size + k) * TILE)
+            outcome_means[k] += inner(multipliers, means, TILE) / total
+            mean_weights[k] += inner(share, weights + k * TILE, TILE) / (sample.scales[k] * total)
+            for i in range(TILE):
+                means[i] *= weights[k * TILE + i]
+            figures[VALUE] += inner(share, means, TILE) / total
     return 0
 
 
@@ -218,9 +240,7 @@ cdef int refit(const Sample* sample, const double* ridge, const double* centre,
         fitted = fitted_outcomes(&arena, sample, coefficients)
         set_attributes(&arena, sample, fitted, &drawn)
         make_ascent(&arena, &ascent, &drawn, ridge, centre, 1)
-        set_floor(&ascent, True)
-        copy(ascent.beta, sample.start, drawn.size)
-        climb(&ascent, False, tolerance(&drawn))
+        climb_from(&ascent, sample.start)
         copy(beta, ascent.beta, drawn.size)
         figures[CONVERGED] = ascent.converged
         describe(&arena, sample, &ascent, fitted, outcome_means, mean_weights, figures, agreeing)
@@ -245,7 +265,7 @@ def refit_each(BoundChoices bound, source, const double[:, ::1] ridges,
     cdef Sample sample
     cdef bitgen_t** streams
     arena.last = NULL
-    sample.choices, sample.groups, sample.recommended = &bound.choices, &groups[0], &recommended[0]
+    sample.choices, sample.groups = &bound.choices, &groups[0]
     sample.outcomes = outcomes.shape[1]
     sample.n_groups, sample.start = source.groups.max() + 1, address(source.start)
     sample.scales, sample.stated = address(source.scales), address(source.stated)
@@ -264,6 +284,9 @@ def refit_each(BoundChoices bound, source, const double[:, ::1] ridges,
             for k in range(sample.outcomes):
                 for i in range(design.shape[0]):
                     sample.observed[k * sample.design.padded + i] = outcomes[i, k]
+            sample.recommended = doubles(&arena, bound.choices.tiles * TILE)
+            for i in range(design.shape[0]):
+                sample.recommended[i] = recommended[i]
             for draw in prange(draws, num_threads=n_threads, schedule="dynamic"):
                 refit(&sample, &ridges[draw, 0], &centres[draw, 0],
                       &lines[draw, 0, 0, 0], streams[draw], &beta[draw, 0],

@@ -19,6 +19,7 @@ from fastcomp._engine.threshold_records import (
 )
 from fastcomp._runtime.arrays import Bools, Floats, Streams
 from fastcomp._runtime.constants import TIE
+from fastcomp._runtime.tasks import counted_progress
 from fastcomp._runtime.threads import StopFlag, run_kernel
 from fastcomp.kernels._core.calls import all_below, mean_weights
 from fastcomp.kernels._threshold import guided, joint, profile, recommend, refit, sweep
@@ -113,12 +114,15 @@ def sample_joint(
 ) -> JointSamples:
     rows, q = len(problem.start), len(problem.effects)
     states, acceptance = np.empty((len(streams), kept, rows + q)), np.zeros(len(streams))
-    arguments = problem, length, streams, states, acceptance
-    converged = run_kernel(
-        lambda team, stop: joint.run(BoundProblem(problem.boundary, stop), *arguments, team),
-        len(streams) * length * (pass_work(problem.boundary.utility_design) + q**3),
-        min(threads, len(streams)),
-    )
+    done = np.zeros(len(streams), dtype=np.longlong)
+    arguments = problem, length, streams, states, acceptance, done
+    with counted_progress(len(streams) * length, "joint posterior", done) as watch:
+        converged = run_kernel(
+            lambda team, stop: joint.run(BoundProblem(problem.boundary, stop), *arguments, team),
+            len(streams) * length * (pass_work(problem.boundary.utility_design) + q**3),
+            min(threads, len(streams)),
+            watch,
+        )
     return JointSamples(states[..., :rows], states[..., rows:], acceptance, converged)
 
 

@@ -14,7 +14,7 @@ cdef enum:
     MEMOS = 4096  # small cohorts revisit rules, and under separation each fit is dear
 
 
-cdef inline const double* scanned_point(Chain* chain, const double* theta) noexcept nogil:
+cdef const double* scanned_point(Chain* chain, const double* theta) noexcept nogil:
     """What the scanner takes for this theta: the weights if they are constant, otherwise theta."""
     if chain.boundary.geometry != CONSTANT:
         return theta

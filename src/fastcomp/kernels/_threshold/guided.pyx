@@ -13,6 +13,9 @@ from fastcomp.kernels._threshold.chain cimport Chain, advance, make_chain
 from fastcomp.kernels._threshold.problem cimport BoundProblem
 from fastcomp.kernels._threshold.sampler cimport Run, Sampling, keep, log_prior, plain_move
 from fastcomp.kernels._threshold.search cimport BoundPlan
+from fastcomp.kernels._threshold.surrogate cimport (
+    Surrogate, advance_on_surrogate, begin_run, confirm_run, make_surrogate,
+)
 from fastcomp.kernels._threshold.tuning cimport GUIDED, SHAPED
 
 from fastcomp._runtime import constants
@@ -30,6 +33,7 @@ cdef struct Proposals:
     const double* spreads
     const double* log_heights  # each component's share, over its volume
     const double* pivot
+    Py_ssize_t run
 
 # The guide at one theta.
 cdef struct Guide:
@@ -82,49 +86,104 @@ cdef double guided_move(const Proposals* proposals, Chain* chain, Guide* here, G
     return here.log_density - there.log_density
 
 
+# A chain, and what its steps keep between them.
+cdef struct Walker:
+    const Sampling* sampling
+    const Proposals* proposals
+    Surrogate surrogate
+    Chain chain
+    Guide here, there
+    double* noise
+    double prior, power
+
+
+cdef inline double prior_at(const Walker* walker, const double* theta) noexcept nogil:
+    cdef Py_ssize_t rows = walker.chain.boundary.problem.outcomes - 1
+    return log_prior(walker.sampling, theta, rows, walker.proposals.size // rows)
+
+
+cdef bint step(Walker* walker, int move, bitgen_t* stream) except -1 nogil:
+    """One Metropolis-Hastings move, on the surrogate if there is one."""
+    cdef const Proposals* proposals = walker.proposals
+    cdef Chain* chain = &walker.chain
+    cdef Py_ssize_t j, size = proposals.size
+    cdef double scale, needed, prior
+    cdef bint accepted
+    for j in range(size if move == SHAPED or move == GUIDED else 1):
+        walker.noise[j] = random_standard_normal(stream)
+    scale = exp(proposals.log_scales[move] + SCALE_JITTER * (random_standard_uniform(stream) - 0.5))
+    walker.there.known = False
+    if move == GUIDED:
+        needed = -guided_move(proposals, chain, &walker.here, &walker.there, min(scale, 1.0),
+                              walker.noise, stream)
+    else:
+        needed = -plain_move(chain, move, scale, walker.noise, proposals.root, proposals.pivot)
+    needed += log(random_standard_uniform(stream))
+    if inner(chain.proposal.theta, chain.proposal.theta, size) > walker.sampling.radius ** 2:
+        return False
+    prior = prior_at(walker, chain.proposal.theta)
+    needed = (needed + walker.prior - prior) / walker.power
+    if walker.surrogate.credit <= 0:
+        accepted = advance(chain, needed)
+    else:
+        accepted = advance_on_surrogate(chain, &walker.surrogate, needed)
+    if accepted:
+        walker.here, walker.there, walker.prior = walker.there, walker.here, prior
+    return accepted
+
+
+cdef int run_on_surrogate(Walker* walker, Py_ssize_t length, bitgen_t* stream,
+                          double* accepted) except -1 nogil:
+    """Steps that the exact score accepts or rejects as one."""
+    cdef const Proposals* proposals = walker.proposals
+    cdef Py_ssize_t _step
+    cdef int move
+    begin_run(&walker.chain, &walker.surrogate)
+    for _step in range(length):
+        move = <int>proposals.cycle[<Py_ssize_t>(random_standard_uniform(stream)
+                                                 * proposals.cycle_length)]
+        accepted[move] += step(walker, move, stream)
+    if not confirm_run(&walker.chain, &walker.surrogate,
+                       log(random_standard_uniform(stream)) / walker.power):
+        walker.here.known, walker.prior = False, prior_at(walker, walker.chain.current.theta)
+    return 0
+
+
 cdef Py_ssize_t run_chain(const Boundary* boundary, const Sampling* sampling,
                           const Proposals* proposals, const double* start, bitgen_t* stream,
                           double* samples, double* accepted) except -1 nogil:
     """Returns how many logistic fits did not converge."""
     cdef Arena arena
-    cdef Chain chain
-    cdef Guide here, there
+    cdef Walker walker
     cdef Run run = Run(samples, 0, 0, 0)
-    cdef Py_ssize_t t, j, kept = 0, size = proposals.size, rows = boundary.problem.outcomes - 1
-    cdef Py_ssize_t d = size // rows
-    cdef double scale, needed, new_prior, prior = log_prior(sampling, start, rows, d)
-    cdef double power = sampling.power if d > 1 else 1
-    cdef double* noise
+    cdef Py_ssize_t length, t = 0, kept = 0, size = proposals.size
     cdef int move
     arena.last = NULL
+    walker.sampling, walker.proposals = sampling, proposals
+    walker.surrogate.credit = 0
+    walker.power = sampling.power if size > boundary.problem.outcomes - 1 else 1
     try:
-        make_chain(&arena, &chain, boundary, start, False)
-        noise = doubles(&arena, size)
-        here = Guide(False, doubles(&arena, size), doubles(&arena, proposals.components), 0, 0)
-        there = Guide(False, doubles(&arena, size), doubles(&arena, proposals.components), 0, 0)
-        for t in range(sampling.length):
+        make_chain(&arena, &walker.chain, boundary, start, False)
+        walker.noise, walker.prior = doubles(&arena, size), prior_at(&walker, start)
+        walker.here = Guide(False, doubles(&arena, size), doubles(&arena, proposals.components),
+                            0, 0)
+        walker.there = Guide(False, doubles(&arena, size), doubles(&arena, proposals.components),
+                             0, 0)
+        if proposals.run:
+            make_surrogate(&arena, &walker.surrogate, &walker.chain)
+        while t < sampling.length:
             check_stop(boundary.problem.stop)
-            move = <int>proposals.cycle[t % proposals.cycle_length]
-            for j in range(size if move == SHAPED or move == GUIDED else 1):
-                noise[j] = random_standard_normal(stream)
-            scale = exp(proposals.log_scales[move]
-                        + SCALE_JITTER * (random_standard_uniform(stream) - 0.5))
-            there.known = False
-            if move == GUIDED:
-                needed = -guided_move(proposals, &chain, &here, &there, min(scale, 1.0), noise,
-                                      stream)
+            if walker.surrogate.credit <= 0:
+                length, move = 1, <int>proposals.cycle[t % proposals.cycle_length]
+                accepted[move] += step(&walker, move, stream)
             else:
-                needed = -plain_move(&chain, move, scale, noise, proposals.root, proposals.pivot)
-            needed += log(random_standard_uniform(stream))
-            if inner(chain.proposal.theta, chain.proposal.theta, size) <= sampling.radius ** 2:
-                new_prior = log_prior(sampling, chain.proposal.theta, rows, d)
-                if advance(&chain, (needed + prior - new_prior) / power):
-                    here, there, prior = there, here, new_prior
-                    accepted[move] += 1
-            keep(&chain, sampling, t + 1, sampling.length, &kept, &run)
+                length = min(proposals.run, sampling.length - t)
+                run_on_surrogate(&walker, length, stream, accepted)
+            t += length
+            keep(&walker.chain, sampling, t, sampling.length, &kept, &run)
     finally:
         release(&arena)
-    return chain.solver.unconverged
+    return walker.chain.solver.unconverged
 
 
 def run(BoundProblem bound, BoundPlan plan, source, const double[:, ::1] states, generators,
@@ -147,7 +206,7 @@ def run(BoundProblem bound, BoundPlan plan, source, const double[:, ::1] states,
         proposals = Proposals(
             size, components, cycle.shape[0], &cycle[0], address(source.log_scales),
             address(source.root), address(source.means), precisions, address(source.spreads),
-            log_heights, address(source.pivot),
+            log_heights, address(source.pivot), source.run,
         )
         streams = streams_of(&arena, generators, states.shape[0])
         with nogil:

@@ -18,6 +18,9 @@ from fastcomp.kernels._core.weights cimport softmax
 from fastcomp.kernels._threshold.agreement cimport Boundary, make_boundary
 from fastcomp.kernels._threshold.chain cimport Chain, advance, make_chain
 from fastcomp.kernels._threshold.problem cimport BoundProblem
+from fastcomp.kernels._threshold.surrogate cimport (
+    Surrogate, advance_on_surrogate, begin_run, confirm_run, fit_surrogate, make_surrogate,
+)
 from fastcomp.kernels._threshold.tuning cimport (
     SHAPED, Move, Tuning, close_window, draw_scale, ends_window, make_tuning, observe,
     warm_up_power,
@@ -27,6 +30,7 @@ from fastcomp._runtime import constants
 
 cdef double LARGEST_LOG_ODDS = constants.LARGEST_LOG_ODDS
 cdef double LEAST_BOUNDARY_VARIANCE = constants.LEAST_BOUNDARY_VARIANCE
+cdef Py_ssize_t SURROGATE_LIFE = constants.SURROGATE_LIFE
 cdef Py_ssize_t WARM_UP_TENTHS = constants.WARM_UP_TENTHS
 
 cdef enum:
@@ -39,6 +43,7 @@ cdef struct Joint:
     const double* covariance  # (K, K, q, q)
     const double* start
     const double* first_boundary
+    Py_ssize_t run
 
 # The boundary's prior at some weights.
 cdef struct Prior:
@@ -54,6 +59,9 @@ cdef struct Walker:
     double* proposal
     double* noise
     double* work
+    double density  # the prior's, at the current state
+    Surrogate surrogate
+    double* first_state  # the log-odds and the boundary where the present run began
 
 
 cdef int make_prior(Arena* arena, Prior* prior, const Joint* joint) except -1 nogil:
@@ -138,37 +146,40 @@ cdef double propose(Walker* walker, int move, const Tuning* tuning,
 
 
 cdef bint step(Walker* walker, Chain* chain, int move, const Tuning* tuning, double power,
-               double* density, bitgen_t* stream) except -1 nogil:
-    """One Metropolis-Hastings move. `density` is the prior's at the current state."""
+               bitgen_t* stream) except -1 nogil:
+    """One Metropolis-Hastings move, on the surrogate if there is one."""
     cdef Py_ssize_t q = walker.joint.q
     cdef double proposed, needed, correction = propose(walker, move, tuning, stream)
     cdef bint reweighs = move == CARRY or move == SLIDE
+    cdef bint delayed = walker.surrogate.credit > 0
     needed = log(random_standard_uniform(stream)) - correction
     if correction == -INFINITY:
         return False
     proposed = log_density(&walker.moved if reweighs else &walker.current, walker.proposal, q,
                            walker.work)
-    needed += density[0] - proposed
+    needed += walker.density - proposed
     if move == TURN or move == CARRY:
         # No log-likelihood is above zero, so a move that needs more than that is not scanned.
-        if needed / power > -chain.current.score.low - chain.boundary.problem.count_prior[
-                chain.current.agreeing]:
+        if not delayed and needed / power > (
+                -chain.current.score.low
+                - chain.boundary.problem.count_prior[chain.current.agreeing]):
             return False
         scale_into(chain.proposal.theta, walker.proposal,
                    1 / sqrt(inner(walker.proposal, walker.proposal, q)), q)
-        if not advance(chain, needed / power):
+        if not (advance_on_surrogate(chain, &walker.surrogate, needed / power) if delayed
+                else advance(chain, needed / power)):
             return False
     elif not needed <= 0:
         return False
     if reweighs:
         walker.current, walker.moved = walker.moved, walker.current
-    walker.gamma, walker.proposal, density[0] = walker.proposal, walker.gamma, proposed
+    walker.gamma, walker.proposal, walker.density = walker.proposal, walker.gamma, proposed
     return True
 
 
 cdef int make_walker(Arena* arena, Walker* walker, const Joint* joint) except -1 nogil:
     cdef Py_ssize_t most = max(joint.q, joint.outcomes)
-    walker.joint = joint
+    walker.joint, walker.surrogate.credit = joint, 0
     make_prior(arena, &walker.current, joint)
     make_prior(arena, &walker.moved, joint)
     walker.gamma, walker.proposal = doubles(arena, joint.q), doubles(arena, joint.q)
@@ -177,11 +188,30 @@ cdef int make_walker(Arena* arena, Walker* walker, const Joint* joint) except -1
     set_prior(joint, &walker.current, walker.work)
     copy(walker.gamma, joint.first_boundary, joint.q)
     walker.gamma[0] += LEAST_BOUNDARY_VARIANCE  # never zero
+    walker.density = log_density(&walker.current, walker.gamma, joint.q, walker.work)
+    walker.first_state = doubles(arena, joint.outcomes - 1 + joint.q)
+    return 0
+
+
+cdef void write_state(const Walker* walker, double* state) noexcept nogil:
+    cdef Py_ssize_t rows = walker.joint.outcomes - 1
+    copy(state, walker.current.log_odds, rows)
+    copy(state + rows, walker.gamma, walker.joint.q)
+
+
+cdef int end_run(Walker* walker, Chain* chain, double power, bitgen_t* stream) except -1 nogil:
+    """Go back to where the run began, unless the exact score confirms it."""
+    cdef Py_ssize_t rows = walker.joint.outcomes - 1, q = walker.joint.q
+    if not confirm_run(chain, &walker.surrogate, log(random_standard_uniform(stream)) / power):
+        copy(walker.current.log_odds, walker.first_state, rows)
+        copy(walker.gamma, walker.first_state + rows, q)
+        set_prior(walker.joint, &walker.current, walker.work)
+        walker.density = log_density(&walker.current, walker.gamma, q, walker.work)
     return 0
 
 
 cdef Py_ssize_t run_chain(const Joint* joint, bitgen_t* stream, double* states,
-                          double* acceptance) except -1 nogil:
+                          double* acceptance, long long* done) except -1 nogil:
     """Keep rows of log-odds and boundary. Returns how many logistic fits did not converge."""
     cdef Arena arena
     cdef Walker walker
@@ -191,25 +221,38 @@ cdef Py_ssize_t run_chain(const Joint* joint, bitgen_t* stream, double* states,
     cdef Py_ssize_t warm_up = joint.length * WARM_UP_TENTHS // 10, after = joint.length - warm_up
     cdef int move
     cdef bint accepted
-    cdef double density
+    cdef Py_ssize_t turn, run = joint.run
+    cdef bint delayed, settled = True  # no run awaits confirmation
     arena.last = NULL
     try:
         make_walker(&arena, &walker, joint)
-        density = log_density(&walker.current, walker.gamma, q, walker.work)
         scale_into(walker.work, walker.gamma, 1 / sqrt(inner(walker.gamma, walker.gamma, q)), q)
         make_chain(&arena, &chain, joint.boundary, walker.work, False)
         make_tuning(&arena, &turning, walker.work, q)
         make_tuning(&arena, &weighing, joint.start, rows)
         for t in range(joint.length):
             check_stop(joint.boundary.problem.stop)
-            move = TURN if t % 2 == 0 else t // 2 % 3
+            if t % 256 == 0:
+                done[0] = t
+            if run and t == warm_up // (3 * run) * run:  # by now the chain has found a mode
+                make_surrogate(&arena, &walker.surrogate, &chain)
+            delayed = walker.surrogate.credit > 0
+            if delayed and settled:
+                if t <= warm_up and t % (SURROGATE_LIFE * run) == 0:
+                    fit_surrogate(&walker.surrogate, &chain)
+                begin_run(&chain, &walker.surrogate)
+                write_state(&walker, walker.first_state)
+            turn = <Py_ssize_t>(6 * random_standard_uniform(stream)) if delayed else t
+            move = TURN if turn % 2 == 0 else turn // 2 % 3
             accepted = step(&walker, &chain, move, &turning if move == TURN else &weighing,
-                            warm_up_power(t, warm_up), &density, stream)
+                            warm_up_power(t, warm_up), stream)
+            settled = not delayed or (t + 1) % run == 0 or t + 1 == joint.length
+            if delayed and settled:
+                end_run(&walker, &chain, warm_up_power(t, warm_up), stream)
             if t >= warm_up:
                 acceptance[0] += accepted / <double>after
-                while (kept + 1) * after <= (t + 1 - warm_up) * joint.kept:
-                    copy(states + kept * (rows + q), walker.current.log_odds, rows)
-                    copy(states + kept * (rows + q) + rows, walker.gamma, q)
+                while settled and (kept + 1) * after <= (t + 1 - warm_up) * joint.kept:
+                    write_state(&walker, states + kept * (rows + q))
                     kept += 1
                 continue
             if move == TURN:
@@ -225,8 +268,9 @@ cdef Py_ssize_t run_chain(const Joint* joint, bitgen_t* stream, double* states,
 
 
 def run(BoundProblem bound, source, Py_ssize_t length, generators, double[:, :, ::1] states,
-        double[::1] acceptance, int n_threads):
-    """One chain for each generator. Returns whether every logistic fit converged."""
+        double[::1] acceptance, long long[::1] done, int n_threads):
+    """One chain for each generator, which counts its steps in `done` as it goes. Returns whether
+    every logistic fit converged."""
     cdef Arena arena
     cdef Boundary boundary
     cdef Py_ssize_t c, unconverged = 0
@@ -234,7 +278,7 @@ def run(BoundProblem bound, source, Py_ssize_t length, generators, double[:, :, 
     cdef Joint joint = Joint(
         &boundary, source.effects.shape[0], source.effects.shape[1], length, states.shape[1],
         address(source.effects), address(source.covariance), address(source.start),
-        address(source.first_boundary),
+        address(source.first_boundary), source.run,
     )
     arena.last = NULL
     try:
@@ -242,7 +286,8 @@ def run(BoundProblem bound, source, Py_ssize_t length, generators, double[:, :, 
         with nogil:
             make_boundary(&arena, &boundary, &bound.problem, False)
             for c in prange(states.shape[0], num_threads=n_threads, schedule="dynamic"):
-                unconverged += run_chain(&joint, streams[c], &states[c, 0, 0], &acceptance[c])
+                unconverged += run_chain(&joint, streams[c], &states[c, 0, 0], &acceptance[c],
+                                         &done[c])
     finally:
         release(&arena)
     return unconverged == 0

@@ -1,12 +1,20 @@
-"""A Markov chain on theta, with a full profile fit at every step."""
+"""A Markov chain on theta, with a full profile fit at every step or after every run of steps."""
 
 from __future__ import annotations
 
+import numpy as np
+
 from fastcomp._engine.threshold_records import Problem
-from fastcomp._runtime.arrays import Bools, Floats
-from fastcomp._runtime.constants import TIE
+from fastcomp._runtime.arrays import Bools, Floats, expit
+from fastcomp._runtime.constants import (
+    FIRST_CREDIT,
+    FLOOR,
+    FURTHEST_EXPANSION,
+    REJECTED_RUN_COST,
+    TIE,
+)
 from fastcomp.reference._core.weights import recommend
-from fastcomp.reference._threshold.profile import Scorer
+from fastcomp.reference._threshold.profile import Profile, Scorer
 
 
 class Chain:
@@ -28,3 +36,61 @@ class Chain:
         if score >= self.best_score + TIE:
             self.best_theta, self.best_score = proposal, score
         return True
+
+
+class DelayedChain(Chain):
+    """While it has credit, it advances on a quadratic surrogate for the score. After a run of
+    steps, the exact score accepts or rejects them all, by how much more it gained than the
+    surrogate did.
+
+    That leaves the posterior exact if a run is as likely backwards as forwards, so its moves must
+    come in random order.
+    """
+
+    def __init__(self, problem: Problem, start: Floats) -> None:
+        super().__init__(problem, start)
+        self.credit = 0
+
+    @property
+    def delayed(self) -> bool:
+        return self.credit > 0
+
+    def start_delaying(self) -> None:
+        self.credit = FIRST_CREDIT
+        self.fit_surrogate()
+
+    def fit_surrogate(self) -> None:
+        """Expand each patient's part of the likelihood about their log-odds at the present state,
+        and begin a run."""
+        design, ridge = self.problem.accuracy_design, self.problem.ridge
+        beta = Profile(design, ridge).fit(self.treat(self.theta) == self.problem.treated).beta
+        eta = np.clip(design @ beta, -FURTHEST_EXPANSION, FURTHEST_EXPANSION)
+        variances = expit(eta) * expit(-eta)
+        self.information = (design.T * (variances + FLOOR)) @ design + np.diag(ridge)
+        self.centre = (expit(eta) - variances * eta) @ design
+        self.level = self._surrogate(self.theta)
+        self.first = self.theta, self.level
+
+    def _surrogate(self, theta: Floats) -> float:
+        agree = self.treat(theta) == self.problem.treated
+        gap = agree @ self.problem.accuracy_design - self.centre
+        quadratic = gap @ np.linalg.solve(self.information, gap) / 2
+        return float(quadratic + self.problem.count_prior[agree.sum()])
+
+    def advance(self, proposal: Floats, log_threshold: float) -> bool:
+        if not self.delayed:
+            return super().advance(proposal, log_threshold)
+        level = self._surrogate(proposal)
+        if level - self.level < log_threshold:
+            return False
+        self.theta, self.level = proposal, level
+        return True
+
+    def confirm(self, log_threshold: float) -> bool:
+        """End the run, and begin the next. A run that is rejected goes back to where it began."""
+        confirmed = super().advance(self.theta, log_threshold + self.level - self.first[1])
+        self.credit += 1 if confirmed else -REJECTED_RUN_COST
+        if not confirmed:
+            self.theta, self.level = self.first
+        self.first = self.theta, self.level
+        return confirmed

@@ -12,7 +12,7 @@ import numpy as np
 from fastcomp._engine.threshold_records import Plan, Problem, Proposals, Round
 from fastcomp._runtime.arrays import Floats, Streams
 from fastcomp._runtime.constants import GUIDED, SCALE_JITTER, SHAPED
-from fastcomp.reference._threshold.chain import Chain
+from fastcomp.reference._threshold.chain import DelayedChain
 from fastcomp.reference._threshold.sampler import log_prior, plain_move
 from fastcomp.reference._threshold.tuning import thinned
 
@@ -53,18 +53,27 @@ def continue_chains(
 ) -> Round:
     d, samples, converged = problem.utility_design.shape[1], [], True
     accepted = np.zeros((len(states), len(proposals.log_scales)))
+    power = plan.power if d > 1 else 1
     for state, stream, counts in zip(states, streams, accepted, strict=True):
-        chain, visited = Chain(problem, state), []
+        chain = DelayedChain(problem, state)
+        if proposals.run:
+            chain.start_delaying()
+        visited: list[Floats] = []
         for t in range(plan.chain_length):
-            move = proposals.cycle[t % len(proposals.cycle)]
+            turn = int(len(proposals.cycle) * stream.random()) if chain.delayed else t
+            move = proposals.cycle[turn % len(proposals.cycle)]
             proposal, correction = _propose(proposals, chain.theta, move, d, stream)
             needed = np.log(stream.random()) - correction
             if proposal @ proposal <= plan.radius**2:
                 needed += log_prior(chain.theta.reshape(-1, d), plan) - log_prior(
                     proposal.reshape(-1, d), plan
                 )
-                counts[move] += chain.advance(proposal, needed / (plan.power if d > 1 else 1))
-            visited.append(chain.theta)
+                counts[move] += chain.advance(proposal, needed / power)
+            if chain.delayed:
+                if (t + 1) % proposals.run and t + 1 < plan.chain_length:
+                    continue
+                chain.confirm(np.log(stream.random()) / power)
+            visited += [chain.theta] * (t + 1 - len(visited))
         samples.append(thinned(visited, plan.kept))
         converged &= chain.scorer.converged
     return Round(np.array(samples), accepted, converged)

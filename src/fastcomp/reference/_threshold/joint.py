@@ -21,10 +21,11 @@ from fastcomp._runtime.constants import (
     LARGEST_LOG_ODDS,
     LEAST_BOUNDARY_VARIANCE,
     SHAPED,
+    SURROGATE_LIFE,
     WARM_UP_TENTHS,
 )
 from fastcomp.reference._core.weights import weights_at
-from fastcomp.reference._threshold.chain import Chain
+from fastcomp.reference._threshold.chain import DelayedChain
 from fastcomp.reference._threshold.tuning import Tuning, ends_window, thinned, warm_up_power
 
 CARRY, SLIDE, STRETCH, TURN = range(4)  # the first three are also places in the weights' tuning
@@ -84,10 +85,18 @@ def _run(
     gamma = (
         problem.first_boundary + np.eye(len(prior.mean))[0] * LEAST_BOUNDARY_VARIANCE
     )  # never zero
-    chain = Chain(problem.boundary, gamma / np.linalg.norm(gamma))
-    turning, weighing, states, moves = Tuning(len(gamma)), Tuning(len(problem.start)), [], 0
+    chain = DelayedChain(problem.boundary, gamma / np.linalg.norm(gamma))
+    turning, weighing, moves = Tuning(len(gamma)), Tuning(len(problem.start)), 0
+    states: list[Floats] = []
+    first, settled = (prior, gamma), True  # where a run began, and whether none is under way
     for t in range(length):
-        move = MOVES[t % len(MOVES)]
+        if problem.run and t == warm_up // (3 * problem.run) * problem.run:
+            chain.start_delaying()  # by now it has found a mode
+        if chain.delayed and settled:
+            if t <= warm_up and t % (SURROGATE_LIFE * problem.run) == 0:
+                chain.fit_surrogate()
+            first = prior, gamma
+        move = MOVES[int(len(MOVES) * stream.random()) if chain.delayed else t % len(MOVES)]
         tuning = turning if move == TURN else weighing
         moved, proposal, correction = _propose(problem, prior, gamma, move, tuning, stream)
         needed = (
@@ -103,8 +112,13 @@ def _run(
             )
         if accepted:
             prior, gamma = moved, proposal
+        if chain.delayed:
+            settled = (t + 1) % problem.run == 0 or t + 1 == length
+            if settled and not chain.confirm(np.log(stream.random()) / warm_up_power(t, warm_up)):
+                prior, gamma = first
         if t >= warm_up:
-            states.append(np.append(prior.log_odds, gamma))
+            if settled:
+                states += [np.append(prior.log_odds, gamma)] * (t + 1 - warm_up - len(states))
             moves += accepted
             continue
         tuning.observe(

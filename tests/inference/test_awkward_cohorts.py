@@ -1,0 +1,125 @@
+"""Cohorts and models that look ordinary, and would give a wrong number without a word."""
+
+import warnings
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.calibration import CalibratedClassifierCV
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.ensemble import GradientBoostingRegressor, VotingClassifier, VotingRegressor
+from sklearn.feature_selection import RFECV
+from sklearn.frozen import FrozenEstimator
+from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge, RidgeCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import fastcomp as fc
+from fastcomp import study
+
+STATED = {0: 1, 1: 1}
+
+
+def curved(n=400):
+    stream = np.random.default_rng(0)
+    X = stream.normal(size=(n, 2))
+    arms = stream.binomial(1, 1 / (1 + np.exp(-X[:, 0])))
+    return X, arms, arms[:, None] * X**2 + stream.normal(size=(n, 2))
+
+
+def test_a_hospital_that_is_most_of_one_arm_widens_the_intervals():
+    groups, covered = np.r_[np.zeros(200, int), np.repeat(np.arange(1, 181), 10)], 0
+    for seed in range(20):
+        stream = np.random.default_rng(seed)
+        arms = 1 * (stream.random(2000) < np.where(groups == 0, 0.8, 0.06))
+        X, noise = stream.normal(size=(2, 2000, 2))
+        data = X, arms, X + 0.5 * stream.normal(size=(181, 2))[groups] * arms[:, None] + noise
+        rule = fc.LogitRule(STATED).fit(*data, groups=groups)
+        effects = fc.evaluate(rule, *data, groups=groups, n_repeats=1).effects.to_frame()
+        covered += ((effects.low < 0) & (effects.high > 0)).sum()
+    assert "few_groups" in [finding.code for finding in rule.findings_]
+    assert covered >= 20
+
+
+class PassesOn(LinearRegression):
+    def fit(self, X, y, **arguments):
+        return super().fit(X, y, **arguments)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        make_pipeline(StandardScaler(), PassesOn()),
+        make_pipeline(StandardScaler(), RidgeCV([1e-9], scoring="neg_mean_squared_error")),
+        make_pipeline(RFECV(LinearRegression(), min_features_to_select=2), LinearRegression()),
+    ],
+)
+def test_weights_reach_a_pipeline_that_cannot_route_them(model):
+    data = curved()
+    weights = np.exp(data[0][:, 0])
+    ours, plain = (
+        fc.LogitRule(STATED, outcome_model=each).fit(*data, weights).predict_contrasts(data[0])
+        for each in (model, None)
+    )
+    assert_allclose(ours, plain, atol=1e-6)
+
+
+def test_a_frozen_outcome_model_is_refused_whatever_wraps_it():
+    X, arms, outcomes = curved()
+    frozen = FrozenEstimator(LinearRegression().fit(X, outcomes[:, 0]))
+    for model in (
+        TransformedTargetRegressor(frozen, transformer=StandardScaler()),
+        VotingRegressor([("old", frozen), ("new", Ridge())]),
+    ):
+        with pytest.raises(ValueError, match="frozen"):
+            fc.LogitRule(STATED, outcome_model=model).fit(X, arms, outcomes)
+
+
+@pytest.mark.parametrize(
+    "wrap", [CalibratedClassifierCV, lambda model: VotingClassifier([("a", model)], voting="soft")]
+)
+def test_a_wrapped_frozen_propensity_model_ignores_how_the_arms_sort(wrap):
+    X, arms, outcomes = curved()
+    gains = []
+    for names in (["aspirin", "warfarin"], ["aspirin", "Warfarin"]):
+        data = X, np.array(names)[arms], outcomes
+        model = wrap(FrozenEstimator(LogisticRegression(tol=1e-10).fit(*data[:2])))
+        rule = fc.LogitRule(STATED).fit(*data)
+        gains.append(fc.evaluate(rule, *data, propensity_model=model, n_repeats=1).gain[0])
+    assert_allclose(*gains, rtol=1e-3)
+
+
+def test_a_model_that_learns_one_constant_is_accepted():
+    X, arms, outcomes = curved()
+    outcomes[:, 0] = np.maximum(X[:, 1] - 1.3, 0) * (np.arange(400) % 3 == 0)
+    median = GradientBoostingRegressor(loss="absolute_error", n_estimators=3, min_samples_leaf=50)
+    rule = fc.LogitRule(STATED, outcome_model=[median, None]).fit(X, arms, outcomes)
+    assert not rule.predict_contrasts(X)[:, 0].any()
+
+
+def test_a_curve_that_censoring_brought_to_zero_is_cautioned():
+    with pytest.warns(fc.FastcompWarning, match="from 100% to zero"):
+        fc.restricted_mean(range(1, 101), [0] * 99 + [1], 1000)
+    with warnings.catch_warnings(action="error"):
+        assert fc.restricted_mean([1, 2, 3], [1, 1, 1], 10).mean() == pytest.approx(2)
+
+
+def test_noisy_effects_under_the_right_model_are_not_called_a_misfit():
+    data = study.logit_clinicians(4000, noise=10, random_state=14).data
+    assert "no_model_fits" not in fc.diagnose(fc.LogitRule().fit(*data), *data).codes
+
+
+def test_whether_a_weight_is_identified_ignores_the_order_of_the_outcomes():
+    X, arms, outcomes = study.logit_clinicians(
+        500, noise=3, n_outcomes=3, n_arms=3, slopes=(0, 0, 3), random_state=9
+    ).data
+    weights = np.random.default_rng(9).lognormal(0, 0.5, 500)
+    for order in ([0, 1, 2], [2, 0, 1]):
+        rule = fc.LogitRule().fit(X, arms, outcomes[:, order], weights)
+        assert "weights_unidentified" in [finding.code for finding in rule.findings_]
+
+
+def test_infinite_groups_are_refused():
+    groups = np.r_[np.inf, np.arange(399) // 4]
+    with pytest.raises(ValueError, match="infinite"):
+        fc.LogitRule().fit(*curved(), groups=groups)

@@ -1,0 +1,153 @@
+"""The shortcuts that large problems take, against the exact kernels and the reference."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import fastcomp as fc
+from fastcomp import study
+from fastcomp._choice.logit import bootstrap as logit_bootstrap
+from fastcomp._choice.threshold import bootstrap, convergence, joint, planning
+from fastcomp._choice.threshold.simulation import make_generative
+from fastcomp._data.reading import UserData
+from fastcomp._engine.interface import load_engine
+from fastcomp._engine.threshold_records import Proposals
+from fastcomp._runtime.seeds import streams
+from fastcomp.inference._inputs import apply_rule
+
+COMPILED, REFERENCE = load_engine("compiled"), load_engine("reference")
+
+
+def with_rare_levels(n, columns, seed=0):
+    X, arms, outcomes = study.patient_specific(n, n_covariates=columns, random_state=seed).data
+    rare = np.zeros((n, 4))
+    for j, count in enumerate((3, 6, 12, 24)):
+        rare[np.random.default_rng(j).choice(n, count, replace=False), j] = 1
+    return np.hstack([X, rare]), arms, outcomes
+
+
+COHORTS = {
+    "rare levels": lambda: with_rare_levels(1500, 26),
+    "few patients": lambda: study.patient_specific(600, n_covariates=45).data,
+    "two modes": lambda: study.anticoagulation(4000).data,
+    "no signal": lambda: study.logit_clinicians(30_000, noise=30).data,
+}
+
+
+def search_of(data, utility="constant", **settings):
+    rule = fc.CompositeRule(utility, **settings).fit(*data)
+    analysis = apply_rule(rule, UserData(*data))
+    return analysis, *bootstrap._search(analysis, analysis.predictions.policy.utility_basis)
+
+
+@pytest.mark.parametrize("name", COHORTS)
+def test_a_rough_posterior_mean_is_within_a_hundredth_of_a_standard_deviation(name):
+    _, problem, plan = search_of(COHORTS[name]())
+    assert plan.rough
+    for stream in streams(0, "bootstrap", 5):
+        noise = 0.3 * problem.contrasts.std(axis=0) * stream.normal(size=problem.contrasts.shape)
+        drawn = replace(problem, contrasts=problem.contrasts + noise)
+        ends, scores = COMPILED.sweep_scores(drawn, 30.0)
+        mass, middles = np.exp(scores - scores.max()) * np.ptp(ends, axis=1), ends.mean(axis=1)
+        mean = np.average(middles, weights=mass)
+        spread = np.sqrt(np.average((middles - mean) ** 2, weights=mass))
+        found = COMPILED.search(drawn, plan, [stream], 1).constant_weights[0]
+        assert abs(found - mean) < spread / 100
+
+
+def test_rough_refits_agree_with_exact_ones_and_ignore_the_threads():
+    analysis, problem, plan = search_of(COHORTS["rare levels"]())
+    generative = make_generative(analysis, False)
+    assert len(generative.rare_starts) == 5
+    rough, again, exact = (
+        COMPILED.refit_each(problem, own, generative, streams(0, "bootstrap", 8), threads)
+        for own, threads in ((plan, 1), (plan, 2), (replace(plan, rough=False), 2))
+    )
+    assert (rough.beta == again.beta).all()
+    gaps = np.abs(rough.constant_weights - exact.constant_weights)
+    assert 0 < gaps.max() < exact.constant_weights.std(axis=0)[0] / 100
+    same = rough.figure("accuracy") == exact.figure("accuracy")
+    assert same.sum() >= 6
+    assert (np.abs(rough.beta - exact.beta)[same] < exact.beta.std(axis=0) / 100).all()
+
+
+def test_a_unanimous_level_gives_the_fit_that_finding_the_separation_would():
+    analysis, problem, plan = search_of(with_rare_levels(300, 3))
+    told = make_generative(analysis, False)
+    untold = replace(told, rare_starts=told.rare_starts[:1])
+    first, second = (
+        COMPILED.refit_each(problem, plan, each, streams(0, "bootstrap", 12), 1).beta
+        for each in (told, untold)
+    )
+    assert_allclose(first, second, atol=1e-9)
+
+
+def test_fits_and_the_maximum_are_never_rough():
+    data = COHORTS["few patients"]()
+    analysis, _, plan = search_of(data, method="maximum")
+    assert not plan.rough and not analysis.settings.rough
+
+
+@pytest.mark.parametrize("n_arms", [2, 4])
+def test_rough_logit_refits_are_within_a_hundredth_of_a_standard_error(n_arms, monkeypatch):
+    data = study.logit_clinicians(20_000, noise=5, n_arms=n_arms).data
+    rule = fc.LogitRule().fit(*data)
+    rough = fc.bootstrap(rule, *data, n_draws=20)
+    monkeypatch.setattr(logit_bootstrap, "worth_roughening", lambda problem: False)
+    exact = fc.bootstrap(rule, *data, n_draws=20)
+    for name in ("weights", "decisiveness", "habit"):
+        one, other = getattr(rough, name), getattr(exact, name)
+        assert (np.abs(one - other) <= other.std(axis=0) / 100).all()
+    assert (rough.weights != exact.weights).any()
+
+
+@pytest.mark.usefixtures("instruction_set")
+def test_chains_on_a_surrogate_match_the_reference():
+    data = with_rare_levels(200, 3)
+    analysis, problem, plan = search_of(data, [0, 1], chain_length=1000)
+    theta = analysis.predictions.policy.samples
+    guide, cycle = convergence._fit_guide(theta), np.array(convergence._cycle(1, 3))
+    proposals = Proposals(cycle, np.full(4, -1.0), *guide, np.full(3, 0.1), run=8)
+    arguments = problem, replace(plan, chain_length=300, kept=30), proposals, theta[:2, 0].copy()
+    ours, theirs = (
+        engine.continue_chains(*arguments, streams(0, "chains", 2), 2)
+        for engine in (COMPILED, REFERENCE)
+    )
+    assert_allclose(ours.samples, theirs.samples, atol=1e-7)
+    assert (ours.accepted == theirs.accepted).all() and ours.accepted.sum() > 50
+
+
+def joint_samples(analysis, run, monkeypatch, **settings):
+    monkeypatch.setattr(joint, "surrogate_run", lambda problem, size: run)
+    model = joint.JointModel.of(analysis)
+    model = replace(model, settings=replace(model.settings, method="joint", **settings))
+    return model.sample(streams(0, "joint", 2))
+
+
+def test_the_joint_posterior_on_a_surrogate_matches_the_reference(monkeypatch):
+    analysis = search_of(with_rare_levels(200, 2))[0]
+    ours, theirs = (
+        joint_samples(analysis, 2, monkeypatch, chain_length=700, backend=backend).weights
+        for backend in ("compiled", "reference")
+    )
+    assert_allclose(ours, theirs, atol=1e-7)
+
+
+def test_a_surrogate_leaves_the_joint_posterior_as_it_was(monkeypatch):
+    analysis = search_of(study.fixed_utility(300).data)[0]
+    delayed, exact = (
+        joint_samples(analysis, run, monkeypatch, chain_length=100_000).weights[:, 0]
+        for run in (16, 0)
+    )
+    assert (delayed != exact).any()
+    quantiles = [0.1, 0.5, 0.9]
+    assert_allclose(
+        np.quantile(delayed, quantiles), np.quantile(exact, quantiles), atol=0.25 * exact.std()
+    )
+
+
+def test_only_wide_problems_get_a_surrogate():
+    narrow, wide = (search_of(COHORTS[name]())[1] for name in ("no signal", "rare levels"))
+    assert planning.surrogate_run(narrow, 6) == 0 < planning.surrogate_run(wide, 6)
