@@ -35,11 +35,13 @@ def analyse(table: Table, draws: int) -> None:
     rule = fc.LogitRule(
         dict.fromkeys(OUTCOMES, 1), lower_is_better=OUTCOMES, outcome_model="pooled", missing="fill"
     ).fit(*data, groups=hospitals)
+    tree, chances = fc.simplify(rule, X), {"none": 0.5, "low": 0.25, "medium": 0.25}
     for result in (
         rule.summary(),
         fc.diagnose(rule, *data, groups=hospitals),
         fc.bootstrap(rule, *data, groups=hospitals, n_draws=draws),
-        fc.evaluate(rule, *data, groups=hospitals),
+        tree,
+        fc.evaluate(rule, *data, groups=hospitals, compare={"tree": tree}, propensity=chances),
     ):
         print(result, end="\n\n")
 

@@ -271,6 +271,11 @@ class Rule:
         path : str or path
             The file to write. If writing fails, a file that was there is left as it was.
         """
+        if self._fitted.policy.outcomes.holds_code:
+            raise ValueError(
+                "A rule with a custom outcome_model cannot be saved, because the format holds no "
+                'code. Refit with outcome_model="pooled" or None, or pickle the rule.'
+            )
         files.write(self._fitted, path)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
@@ -342,6 +347,10 @@ class Rule:
 
         return Tags(estimator_type=None, target_tags=TargetTags(required=True))
 
+    def _repr_html_(self) -> str | None:
+        """A notebook shows a fitted rule's summary, and otherwise its settings."""
+        return self.summary()._repr_html_() if hasattr(self, "_state") else None
+
     def __repr__(self) -> str:
         changed = (
             f"{name}={value!r}"
@@ -349,3 +358,9 @@ class Rule:
             if repr(value) != repr(self._defaults()[name])
         )
         return f"{type(self).__name__}({', '.join(changed)})"
+
+
+def fitted_state(rule: Rule) -> FittedRule:
+    if not isinstance(rule, Rule):
+        raise TypeError(f"The first argument must be a fitted rule, not {type(rule).__name__}.")
+    return rule._fitted

@@ -17,7 +17,9 @@ from fastcomp._estimator import NotFittedError, Rule
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.blas import serial_blas
 from fastcomp._runtime.tasks import default_progress
+from fastcomp._simplify import Tree
 from fastcomp._storage import files
+from fastcomp._tree.records import FittedTree
 
 __all__ = ["CompositeRule", "LogitRule", "NotFittedError", "load"]
 
@@ -333,7 +335,7 @@ class LogitRule(Rule):
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read a rule that `save` wrote, in this release or an earlier one.
+    """Read a rule or a tree that `save` wrote, in this release or an earlier one.
 
     Parameters
     ----------
@@ -342,8 +344,8 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     Returns
     -------
-    CompositeRule or LogitRule
-        The rule, fitted.
+    CompositeRule, LogitRule or Tree
+        What was saved, ready to predict.
 
     Examples
     --------
@@ -353,5 +355,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     True
     """
     fitted = files.read(path)
+    if isinstance(fitted, FittedTree):
+        return Tree(fitted)
     estimator = next(each for each in Rule.__subclasses__() if each._model is type(fitted.choice))
     return estimator(**fitted.settings.arguments())._adopt(fitted)

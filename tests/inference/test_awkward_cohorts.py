@@ -38,7 +38,7 @@ def test_a_hospital_that_is_most_of_one_arm_widens_the_intervals():
         effects = fc.evaluate(rule, *data, groups=groups, n_repeats=1).effects.to_frame()
         covered += ((effects.low < 0) & (effects.high > 0)).sum()
     assert "few_groups" in [finding.code for finding in rule.findings_]
-    assert covered >= 20
+    assert covered >= 32
 
 
 class PassesOn(LinearRegression):

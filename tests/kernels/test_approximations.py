@@ -57,6 +57,21 @@ def test_a_rough_posterior_mean_is_within_a_hundredth_of_a_standard_deviation(na
         assert abs(found - mean) < spread / 100
 
 
+def test_tied_patients_cannot_hide_a_mode():
+    stream, n = np.random.default_rng(0), 16_000
+    X = 1.0 * (stream.random((n, 7)) < 0.4)
+    _, problem, plan = search_of((X, stream.integers(2, size=n), stream.normal(size=(n, 2))))
+    for _ in range(40):
+        contrasts = problem.accuracy_design @ stream.normal(size=(8, 2))
+        treated = stream.random(n) < 1 / (1 + np.exp(-1 - 3 * contrasts @ stream.dirichlet([1, 1])))
+        drawn = replace(problem, contrasts=contrasts, treated=treated)
+        rough, exact = (
+            COMPILED.search(drawn, replace(plan, rough=own), [stream], 1).constant_weights
+            for own in (True, False)
+        )
+        assert_allclose(rough, exact, atol=1e-4)
+
+
 def test_rough_refits_agree_with_exact_ones_and_ignore_the_threads():
     analysis, problem, plan = search_of(COHORTS["rare levels"]())
     generative = make_generative(analysis, False)

@@ -46,9 +46,10 @@ def test_tradeoff_draws_the_held_out_values(frames, either, ax):
     rule = either(*frames)
     found = fc.evaluate(rule, *frames, n_repeats=1)
     plot.tradeoff(rule, *frames, evaluation=found, ax=ax)
-    curve, learned, standard = (line.get_xydata() for line in ax.lines)
+    curve, learned, standard, *singles = (line.get_xydata() for line in ax.lines)
     assert_allclose(curve, found.tradeoff.to_frame()[["mean relief", "mean cost"]])
     assert_allclose([learned[0], standard[0]], found.outcomes[[0, -1]])
+    assert_allclose(np.vstack(singles), found.outcomes[-3:-1])
     across = ax.containers[1].lines[2][0].get_segments()[0][:, 0]
     assert_allclose(across, np.array(found.interval("outcomes"))[:, 0, 0])
 
@@ -80,12 +81,20 @@ def test_boxes_are_by_arm_and_subgroup(frames, quick, ax):
     assert [label.get_text() for label in ax.get_xticklabels()] == ["a", "b", "c"]
 
 
+def draw(name, rule, data, ax):
+    if name in ("balance", "effects"):
+        return getattr(plot, name)(fc.evaluate(rule, *data, n_repeats=1), ax=ax)
+    if name == "tree":
+        return plot.tree(fc.simplify(rule, data[0]), ax=ax)
+    return getattr(plot, name)(rule, *(() if name == "traces" else data), ax=ax)
+
+
 @pytest.mark.parametrize("name", plot.__all__)
 def test_three_outcomes_and_awkward_names_render(quick, ax, tmp_path, name):
     X, treatment, outcomes = fc.study.three_outcomes(150).data
     data = X, treatment, dict(zip([r"$\cost$", "_b", "c"], outcomes.T, strict=True))
     rule = quick(*data, lower_is_better=None, chain_length=100)
-    assert getattr(plot, name)(rule, *(() if name == "traces" else data), ax=ax) is ax
+    assert draw(name, rule, data, ax) is ax
     ax.figure.savefig(tmp_path / "plot.png")
 
 
@@ -99,11 +108,11 @@ def test_two_values_are_rates_with_intervals(frames, either, ax):
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["arm 0", "arm 1"]
 
 
-@pytest.mark.parametrize("name", sorted(set(plot.__all__) - {"traces"}))
+@pytest.mark.parametrize("name", sorted(set(plot.__all__) - {"traces", "tree"}))
 def test_many_arms_and_numbered_outcomes_render_with_the_legend_outside(ax, name):
     X, treatment, outcomes = fc.study.logit_clinicians(400, n_arms=3).data
     data = X, treatment, {1: outcomes[:, 0], 2: 1e5 * outcomes[:, 1]}
-    getattr(plot, name)(fc.LogitRule([0]).fit(*data), *data, ax=ax)
+    draw(name, fc.LogitRule([0]).fit(*data), data, ax)
     ax.figure.draw_without_rendering()
     assert ax.get_legend().get_window_extent().y0 >= ax.get_window_extent().y1
     assert not (ax.xaxis.get_offset_text().get_text() or ax.yaxis.get_offset_text().get_text())

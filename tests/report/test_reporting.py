@@ -137,14 +137,12 @@ def test_no_result_holds_covariate_rows(either, utility, custom):
         outcome_model=Shrunken() if custom else None,
     )
     draws, sizes = fc.bootstrap(rule, X, arms, outcomes, n_draws=2), []
+    held = fc.evaluate(rule, X, arms, outcomes, cv=2, n_repeats=1)
+    by_patient = draws.agreement, draws.rows, held.scores, held.rows
 
     class Measuring(pickle.Pickler):
         def reducer_override(self, value):
-            if (
-                isinstance(value, np.ndarray)
-                and value is not draws.agreement
-                and value is not draws.rows
-            ):
+            if isinstance(value, np.ndarray) and not any(value is each for each in by_patient):
                 sizes.append(max(value.shape, default=0))
             return NotImplemented
 
@@ -152,7 +150,8 @@ def test_no_result_holds_covariate_rows(either, utility, custom):
         rule,
         draws,
         fc.diagnose(rule, X, arms, outcomes),
-        fc.evaluate(rule, X, arms, outcomes, cv=2, n_repeats=1),
+        held,
+        fc.simplify(rule, X),
     )
     Measuring(type("Sink", (), {"write": staticmethod(lambda _: None)})).dump(results)
     assert sizes and max(sizes) < 2900

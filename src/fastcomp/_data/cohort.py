@@ -14,7 +14,7 @@ from fastcomp._data.encoding import Encoder
 from fastcomp._runtime.arrays import Bools, Floats, Ints
 from fastcomp._runtime.cautions import Finding
 
-_LARGE_SHARE = 0.1
+LARGE_SHARE = 0.1  # of an arm, for one group
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ class Cohort:
         """(units, arms): each unit's share of each arm, where that is large; otherwise zero."""
         totals = self.unit_totals(self.mass[:, None] * (self.arms[:, None] == range(self.n_arms)))
         shares = totals / np.maximum(totals.sum(axis=0), 1e-300)
-        return shares * (shares > _LARGE_SHARE)
+        return shares * (shares > LARGE_SHARE)
 
     @cached_property
     def unit_corrections(self) -> Floats:

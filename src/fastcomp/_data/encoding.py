@@ -181,7 +181,7 @@ def _unseen(name: str, label: Label, levels: tuple[Label, ...]) -> ValueError:
     )
 
 
-def _ranks(column: Column, levels: tuple[Label, ...]) -> Ints:
+def level_ranks(column: Column, levels: tuple[Label, ...]) -> Ints:
     labels, codes = column.as_labels()
     position: dict[Label, int] = {str(level): rank for rank, level in enumerate(levels)}
     position |= {level: rank for rank, level in enumerate(levels)}
@@ -241,6 +241,19 @@ class Encoder:
             patterns.setdefault(table.columns[source].missing.tobytes(), []).append(source)
         together = tuple(tuple(sources) for sources in patterns.values() if len(sources) > 1)
         return replace(self, fills=tuple(fills), flagged=flagged, together=together)
+
+    def only(self, sources: list[int]) -> Encoder:
+        """For some of the columns, each with a flag of its own."""
+
+        def part(values: tuple[Any, ...]) -> tuple[Any, ...]:
+            return tuple(values[source] for source in sources) if values else ()
+
+        flagged = tuple(j for j, source in enumerate(sources) if source in self.flagged)
+        own = {
+            name: part(getattr(self, name))
+            for name in ("names", "levels", "originals", "kinds", "fills")
+        }
+        return replace(self, **own, flagged=flagged, together=())  # type: ignore[arg-type]
 
     @property
     def readings(self) -> list[Reading]:
@@ -315,7 +328,7 @@ class Encoder:
             if levels is None:
                 matrix[:, own.start] = np.where(gaps, values, finite_numbers(column))
             else:
-                values[~gaps] = _ranks(column.observed, levels)
+                values[~gaps] = level_ranks(column.observed, levels)
                 matrix[values > 0, own.start + values[values > 0].astype(np.intp) - 1] = 1
             if source in self.flagged:
                 matrix[:, own.stop] = gaps

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -47,19 +47,68 @@ def _fitted_columns(source: Source, names: tuple[str, ...], named: bool) -> Sour
     return selected
 
 
-def read_covariates(X: Any, encoder: Encoder) -> Floats:
-    """Encode patients for prediction."""
-    if hasattr(X, "iloc") and X.ndim == 1 and set(encoder.names) <= set(map(str, X.index)):
+def _find_patients(X: Any, encoder: Encoder, needed: Sequence[str]) -> Source:
+    if hasattr(X, "iloc") and X.ndim == 1 and set(needed) <= set(map(str, X.index)):
         X = dict(X.items())  # one row of a pandas frame
     source = find_columns(X, "X", "x")
     if not source.named and np.ndim(X) == 1 and len(encoder.names) > 1:
         source = find_columns([list(X)] if len(X) else np.zeros((0, len(encoder.names))), "X", "x")
-    table = _fitted_columns(source, encoder.names, encoder.named).read(encoder.readings)
+    return source
+
+
+def _encode_all(encoder: Encoder, table: Columns) -> Floats:
     if not encoder.fills:
         require_complete(
             table.incomplete, 'Fill them in, leave those rows out, or fit with missing="fill".'
         )
     return _encode(encoder, table)
+
+
+def _read_fitted(source: Source, encoder: Encoder) -> Columns:
+    return _fitted_columns(source, encoder.names, encoder.named).read(encoder.readings)
+
+
+def read_covariates(X: Any, encoder: Encoder) -> Floats:
+    """Encode patients for prediction."""
+    return _encode_all(encoder, _read_fitted(_find_patients(X, encoder, encoder.names), encoder))
+
+
+def read_some_covariates(X: Any, encoder: Encoder, sources: list[int]) -> tuple[Encoder, Floats]:
+    """Only these columns, and their encoder. A table with names need not have the others."""
+    own = encoder.only(sources)
+    source = _find_patients(X, encoder, own.names or encoder.names)
+    if not (encoder.named and source.named):
+        source = _fitted_columns(source, encoder.names, encoder.named)
+        source = replace(source, names=list(encoder.names), named=True, matrix=None)
+    if not sources:
+        return own, np.zeros((len(source.select(source.names[:1], True).read()), 0))
+    return own, _encode_all(own, source.select(own.names, True).read(own.readings))
+
+
+def read_patients(
+    X: Any, sample_weight: Any, encoder: Encoder, missing: str
+) -> tuple[Floats, Floats, str]:
+    """The encoded patients that count, their weights, and a note of any that were dropped."""
+    tables = {"X": _read_fitted(_find_patients(X, encoder, encoder.names), encoder)}
+    if sample_weight is not None:
+        tables["sample_weight"] = read_one_column(sample_weight, "sample_weight", Reading())
+    check_pairing(tables)
+    kept, note = np.ones(len(tables["X"]), dtype=bool), ""
+    if missing == "drop" and (gaps := tables["X"].incomplete):
+        kept = ~np.any([column.missing for column in gaps], axis=0)
+        note = _dropped_note(kept, gaps)
+    if not kept.any():
+        raise ValueError(f"X has no patients to use. {note}".strip())
+    weights = 1.0 * kept
+    if sample_weight is not None:
+        weights = _read_weights(tables["sample_weight"].columns[0], kept)
+    kept = weights > 0
+    return _encode_all(encoder, tables["X"].take(kept)), weights[kept] / weights[kept].mean(), note
+
+
+def _dropped_note(kept: Bools, gaps: list[Column]) -> str:
+    dropped = len(kept) - int(kept.sum())
+    return f"Dropped {dropped} of {len(kept)} rows with missing values: {_describe_gaps(gaps)}."
 
 
 def _encode(encoder: Encoder, table: Columns) -> Floats:
@@ -277,6 +326,7 @@ def read_cohort(
     kept = np.ones(len(arms), dtype=bool)
     for column in gaps:
         kept &= ~column.missing
+    complete = kept.copy()
     n_dropped, weights, groups = len(kept) - int(kept.sum()), None, None
     whole = False
     findings: tuple[Finding, ...] = ()
@@ -299,9 +349,7 @@ def read_cohort(
         raise ValueError("The data have no rows.")
     note = ""
     if n_dropped:
-        note = (
-            f"Dropped {n_dropped} of {len(kept)} rows with missing values: {_describe_gaps(gaps)}."
-        )
+        note = _dropped_note(complete, gaps)
         if arms.incomplete:
             note += (
                 " Some gaps are in the treatment: if an arm is called None or NA, check that it "

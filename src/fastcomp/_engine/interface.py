@@ -23,6 +23,7 @@ from fastcomp._engine.threshold_records import (
     Round,
     SearchResult,
 )
+from fastcomp._engine.tree_records import TreeProblem
 from fastcomp._runtime.arrays import Bools, Floats, Ints, Streams
 
 BACKENDS = {"compiled": "fastcomp.kernels._backend", "reference": "fastcomp.reference._backend"}
@@ -92,6 +93,8 @@ class Engine(Protocol):
     ) -> LogitRefits: ...
 
     def fit_pooled(self, problem: PooledProblem, threads: int) -> PooledSolution: ...
+
+    def search_tree(self, problem: TreeProblem, threads: int) -> Ints: ...
 
     def absolute_sums(
         self, loadings: Floats, terms: Floats, points: Floats, threads: int

@@ -11,16 +11,19 @@ from fastcomp._choice.interface import Coefficients
 from fastcomp._report.tables import Summary, Table, compose
 from fastcomp._report.weights import rate_sentence, rate_terms, reported, weights_table
 
+_MOST_TERMS = 12  # a longer inequality tells a reader nothing
+_SIMPLIFY = "Use predict for a patient's arm, and fastcomp.simplify for a tree that can be read."
+
 
 def _formula(fitted: FittedRule) -> str:
     policy, arms = fitted.policy, fitted.schema.arms
     if len(arms) > 2:
-        return "Rule: give the arm whose weighted sum of outcomes is best. Use predict to find it."
+        return f"Rule: give the arm whose weighted sum of outcomes is best. {_SIMPLIFY}"
     lines = policy.outcomes.lines()
-    if not (policy.constant and lines):
+    if not (policy.constant and lines) or lines.basis.size > _MOST_TERMS:
         return (
             f"Rule: give {arms[1]!r} where the weighted sum of its effects is zero or more, "
-            f"otherwise {arms[0]!r}. It is not linear in the covariates: use predict."
+            f"otherwise {arms[0]!r}. {_SIMPLIFY}"
         )
     basis = lines.basis
     coefficients = basis.to_user(lines.coefficients[0] @ (fitted.training.weights * policy.scales))

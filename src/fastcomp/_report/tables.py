@@ -65,6 +65,19 @@ class Table:
             ) from error
 
 
+@dataclass(frozen=True)
+class Lines:
+    """Text whose line breaks and indents must stay."""
+
+    lines: Sequence[str]
+
+    def text(self) -> str:
+        return "\n".join(self.lines)
+
+    def html(self) -> str:
+        return f"<pre>{html.escape(self.text())}</pre>"
+
+
 class Summary(str):
     """Text that a notebook shows as tables."""
 
@@ -77,11 +90,11 @@ class Summary(str):
         return self._html
 
 
-def compose(title: str, parts: Iterable[Table | str]) -> Summary:
+def compose(title: str, parts: Iterable[Table | Lines | str]) -> Summary:
     """Tables and paragraphs under a title."""
     text, markup = [f"{title}\n{'=' * len(title)}"], [f"<h4>{html.escape(title)}</h4>"]
     for part in parts:
-        if isinstance(part, Table):
+        if not isinstance(part, str):
             text.append(part.text())
             markup.append(part.html())
         else:

@@ -1,4 +1,4 @@
-"""The saved form of a fitted rule: one JSON document, described in docs/interface.md."""
+"""The saved form of a fitted rule or tree: one JSON document, described in docs/interface.md."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from fastcomp._choice.fitted import FittedRule
 from fastcomp._runtime.files import write_json
 from fastcomp._storage.migrations import VERSION, migrate, require_readable
 from fastcomp._storage.records import decode, encode
+from fastcomp._tree.records import FittedTree
 
 FORMAT = "fastcomp rule"
 
@@ -20,18 +21,13 @@ def _checksum(content: Any) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
-def write(fitted: FittedRule, path: str | os.PathLike[str]) -> None:
-    if fitted.policy.outcomes.holds_code:
-        raise ValueError(
-            "A rule with a custom outcome_model cannot be saved, because the format holds no "
-            'code. Refit with outcome_model="pooled" or None, or pickle the rule.'
-        )
+def write(fitted: FittedRule | FittedTree, path: str | os.PathLike[str]) -> None:
     content = encode(fitted)
     document = {"format": FORMAT, "version": VERSION, "sha256": _checksum(content), "rule": content}
     write_json(document, path)
 
 
-def read(path: str | os.PathLike[str]) -> FittedRule:
+def read(path: str | os.PathLike[str]) -> FittedRule | FittedTree:
     damaged = ValueError(
         f"{path} is truncated, damaged or not a saved fastcomp rule. Restore it, or save again."
     )

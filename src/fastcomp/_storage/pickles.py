@@ -8,13 +8,14 @@ from fastcomp._choice.fitted import FittedRule
 from fastcomp._storage.first_pickles import versioned_state
 from fastcomp._storage.migrations import VERSION, migrate, require_readable
 from fastcomp._storage.records import decode, encode
+from fastcomp._tree.records import FittedTree
 
 
-def pack(attributes: dict[str, Any], fitted: FittedRule | None) -> dict[str, Any]:
+def pack(attributes: dict[str, Any], fitted: FittedRule | FittedTree | None) -> dict[str, Any]:
     return {"fastcomp version": VERSION, "attributes": attributes, "rule": encode(fitted)}
 
 
-def unpack(state: dict[str, Any]) -> tuple[dict[str, Any], FittedRule | None]:
+def unpack(state: dict[str, Any]) -> tuple[dict[str, Any], Any]:
     if "fastcomp version" not in state:
         state = versioned_state(state)
     version, rule = state["fastcomp version"], state["rule"]

@@ -17,6 +17,7 @@ from fastcomp._data.encoding import Encoder
 from fastcomp._outcomes.basis import Basis
 from fastcomp._outcomes.models import KINDS, OutcomeModels
 from fastcomp._runtime.cautions import Finding
+from fastcomp._tree.records import Branch, FittedTree, Leaf, Question
 
 # The fields of these records are the format. Changing one needs a migration.
 _RECORDS: dict[str, type] = {
@@ -28,6 +29,10 @@ _RECORDS: dict[str, type] = {
     "basis": Basis,
     "training": Training,
     "finding": Finding,
+    "tree": FittedTree,
+    "branch": Branch,
+    "leaf": Leaf,
+    "question": Question,
     **{kind.name: kind for kind in KINDS},
     **{name: record for kind in KINDS for name, record in kind.records.items()},
     **{f"{name} choice": model for name, model in CHOICE_MODELS.items()},

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from fastcomp._choice.certainty import Certainty
 from fastcomp._choice.fitted import FittedRule
 from fastcomp._choice.interface import Draws
 from fastcomp._choice.optimism import Optimism, optimism
@@ -13,7 +14,7 @@ from fastcomp._estimator import Rule, refuse_sampling
 from fastcomp._runtime.blas import serial_blas
 from fastcomp._runtime.limits import check_covariance
 from fastcomp._runtime.tasks import default_progress
-from fastcomp.inference._draws import Bootstrap
+from fastcomp.inference._draws import Bootstrap, Unpickled
 from fastcomp.inference._inputs import apply_rule, cautions, check_resampling, require_training_data
 
 if TYPE_CHECKING:
@@ -37,7 +38,7 @@ def _noise_notes(fitted: FittedRule, draws: Draws, share: float) -> list[str]:
 
 
 def _without_models(fitted: FittedRule) -> FittedRule:
-    """The user's own models can hold their patients' rows, and a result must not."""
+    """The user's own models can hold their patients' rows, and a pickled result must not."""
     outcomes = fitted.policy.outcomes
     if not outcomes.holds_code:
         return fitted
@@ -114,6 +115,7 @@ def bootstrap(
             check_covariance(*analysis.model_size)
         draws = fitted.choice.resample(analysis, resampling)
         excess = optimism(analysis, draws.means, resampling.seed) if draws.means else Optimism(0, 0)
+        certainty = Certainty.of(analysis, draws.means, resampling.seed) if draws.means else None
         notes = (
             *draws.notes,
             *_noise_notes(fitted, draws, excess.noise_share),
@@ -127,6 +129,8 @@ def bootstrap(
         bandwidth=draws.bandwidth,
         notes=notes,
         _fitted=_without_models(fitted),
+        _certainty=certainty,
+        _outcomes=Unpickled(fitted.policy.outcomes),
         _optimism=excess.value,
         _freedom=cohort.freedom,
         _draws=draws,

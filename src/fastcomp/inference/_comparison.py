@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -31,6 +31,7 @@ class Comparison:
     terms: dict[str, Floats]  # each patient's held-out log-probability, by the model's label
     settings: dict[type[ChoiceModel], Settings]  # of the choice models that could be fitted
     failures: dict[type[ChoiceModel], str]  # why the others could not
+    plain_pvalue: float  # for the hypothesis that the arm is unrelated to the covariates
 
     def loglik(self, label: str) -> float:
         return float(self.cohort.mass @ self.terms[label])
@@ -41,6 +42,14 @@ class Comparison:
             return False
         gaps = (self.terms[label] - self.terms[other])[:, None]
         return bool(self.cohort.mean(gaps)[0] > 2 * np.sqrt(self.cohort.mean_variance(gaps)[0]))
+
+    @property
+    def anyone_chose(self) -> bool:
+        """Whether anything about the patients predicts their arms, as nothing does in a trial."""
+        cohort = self.cohort
+        by_lot = np.log(np.bincount(cohort.arms, cohort.shares))[cohort.arms]
+        with_lot = replace(self, terms=self.terms | {"": by_lot})
+        return self.plain_pvalue < 0.001 or any(with_lot.clearly_beats(x, "") for x in self.terms)
 
     @property
     def plain_is_best(self) -> bool:
@@ -61,6 +70,18 @@ def _plain_chances(analysis: Analysis, start: Floats, rows: Bools) -> Floats:
     training, design = analysis.cohort.take(~rows), analysis.design
     fit = fit_plain(training, design[~rows], analysis.settings, penalised=True, start=start)
     return plain_probabilities(design[rows], fit.coefficients)
+
+
+def _plain_pvalue(analysis: Analysis, loglik: float) -> float:
+    """By the likelihood ratio, discounted for unequal weights and for groups."""
+    from scipy.special import chdtrc
+
+    cohort, n = analysis.cohort, len(analysis.cohort.X)
+    shares = np.bincount(cohort.arms, cohort.shares)
+    statistic = 2 * (loglik - n * shares @ np.log(shares)) * cohort.effective_units / n
+    return float(
+        chdtrc(max(1, (cohort.n_arms - 1) * (analysis.design.shape[1] - 1)), max(statistic, 0))
+    )
 
 
 def compare_models(analysis: Analysis) -> Comparison:
@@ -92,10 +113,11 @@ def compare_models(analysis: Analysis) -> Comparison:
                 else:
                     used[model] = settings
                     break
-        start = fit_plain(cohort, analysis.design, own, penalised=True).coefficients
-        chances[PLAIN] = held_out(partial(_plain_chances, analysis, start))
+        plain = fit_plain(cohort, analysis.design, own, penalised=True)
+        chances[PLAIN] = held_out(partial(_plain_chances, analysis, plain.coefficients))
     received = np.arange(len(folds)), cohort.arms
     terms = {
         label: np.log(np.maximum(each[received], _LEAST_CHANCE)) for label, each in chances.items()
     }
-    return Comparison(cohort, terms, used, {m: why for m, why in failures.items() if m not in used})
+    failures = {model: why for model, why in failures.items() if model not in used}
+    return Comparison(cohort, terms, used, failures, _plain_pvalue(analysis, plain.loglik))

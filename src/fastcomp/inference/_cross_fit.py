@@ -19,6 +19,8 @@ from fastcomp._outcomes.user_models import Feeding, class_chances, first_that_wo
 from fastcomp._runtime.arrays import Bools, Floats, Ints
 from fastcomp._runtime.seeds import streams
 from fastcomp._runtime.threads import in_order
+from fastcomp._tree.growing import Grower
+from fastcomp._tree.records import FittedTree, recommend
 from fastcomp.inference._folds import fit_without, folds_at_once
 
 _STACKING_ROWS = 20_000
@@ -29,7 +31,7 @@ _STACKING_STEPS = 200
 class CrossFit:
     means: Floats  # (n, arms, K), in the user's units and direction
     contrasts: Floats  # (n, arms - 1, K), on the whole cohort's standardised scale
-    recommended: Ints
+    recommended: Ints  # (n, 1 + trees): by the rule, and by each tree that was relearned from it
     propensities: Floats  # (n, arms)
     note: str
 
@@ -92,6 +94,14 @@ def _user_propensities(
     return chances, feeding.note
 
 
+def _relearned(tree: FittedTree, trained: Analysis, held: Predictions) -> Ints:
+    """The held-out patients' arms, by a tree of the same depth and columns from the others."""
+    cohort, encoder = trained.cohort, trained.cohort.schema.encoder
+    grower = Grower(cohort.schema, trained.predictions, cohort.mass, trained.settings)
+    grown = grower.grow(tree.depth, [encoder.names.index(name) for name in tree.columns])
+    return recommend(grown.root, encoder, held.designs.X)
+
+
 @dataclass(frozen=True)
 class _Fold:
     rows: Bools
@@ -103,6 +113,8 @@ class CrossFitter:
     analysis: Analysis
     cv: int
     propensity_model: Any
+    known: Floats | None  # (n, arms): the chances of each arm, if they need no model
+    trees: tuple[FittedTree, ...]
 
     @cached_property
     def _log_odds(self) -> Floats:
@@ -126,7 +138,9 @@ class CrossFitter:
         except ValueError as error:
             message = f"In a training fold: {error} Or raise cv. {cohort.dropped_note}"
             raise ValueError(message.strip()) from error
-        if self.propensity_model is None:
+        if self.known is not None:
+            candidates = self.known[None, rows]
+        elif self.propensity_model is None:
             candidates = _default_propensities(trained, held, self._log_odds[~rows])
         else:
             chances, note = _user_propensities(
@@ -135,7 +149,8 @@ class CrossFitter:
             candidates = chances[None]
         means = held.means * (held.policy.scales * cohort.schema.signs)
         contrasts = held.contrasts * held.policy.scales / scales
-        return rows, CrossFit(means, contrasts, held.recommended, candidates, note)
+        arms = [held.recommended, *(_relearned(tree, trained, held) for tree in self.trees)]
+        return rows, CrossFit(means, contrasts, np.column_stack(arms), candidates, note)
 
     def _join(self, parts: list[tuple[Bools, CrossFit]]) -> CrossFit:
         places = np.empty(len(self.analysis.cohort.X), dtype=np.intp)

@@ -24,6 +24,19 @@ from fastcomp.inference._comparison import Comparison, compare_models
 from fastcomp.inference._inputs import apply_rule
 
 _HELD_OUT = "held-out log-likelihood, "
+_NOBODY_CHOSE = (
+    "Nothing about the patients predicts their arms, as in a randomised trial. So these data say "
+    "nothing about how anybody trades the outcomes, and the weights must be stated. If the arms "
+    "were randomised, give evaluate their chances in propensity."
+)
+# What these say rests on somebody having chosen.
+_ABOUT_CHOICES = {
+    "stated_weights_differ",
+    "other_grounds",
+    "no_model_fits",
+    "logit_model_better",
+    "paper_model_better",
+}
 _KNOWN, _OWN = "known ", "cohort's "
 _PREFIXED_MEANINGS = {
     _HELD_OUT: "how well it predicts the arms of patients that it was not fitted on",
@@ -71,6 +84,7 @@ class Diagnosis(Result):
     findings: tuple[Finding, ...]
     figures: dict[str, float]
     _borrowed: tuple[BorrowedEffect, ...] = ()
+    _chosen: bool = True  # something about the patients predicts their arms
 
     @property
     def codes(self) -> list[str]:
@@ -89,12 +103,15 @@ class Diagnosis(Result):
             if name.startswith(_HELD_OUT)
         ]
         title = "How well each model predicts the arms of held-out patients; higher is better"
+        shown = [name for name in _MEANINGS if self._chosen or not name.endswith("p-value")]
         models.sort(key=lambda row: -row[1])
         parts: list[Table | str] = [
-            f"The {models[0][0]} predicts the arms of held-out patients best.",
+            f"The {models[0][0]} predicts the arms of held-out patients best."
+            if self._chosen
+            else _NOBODY_CHOSE,
             *([f"Caution: {finding.message}" for finding in self.findings] or ["No finding."]),
             Table(title, ("model", "log-likelihood"), models),
-            replace(table, rows=[row for row in table.rows if row[0] in _MEANINGS]),
+            replace(table, rows=[row for row in table.rows if row[0] in shown]),
         ]
         if self._borrowed:
             rows = [
@@ -102,13 +119,18 @@ class Diagnosis(Result):
             ]
             title = "Known effects beside the cohort's own, with 95% intervals"
             parts.append(Table(title, ("effect", "known", "in the cohort", "p-value"), rows))
-        if "stated weights p-value" in self.figures and "stated_weights_differ" not in self.codes:
+        if (
+            self._chosen
+            and "stated weights p-value" in self.figures
+            and "stated_weights_differ" not in self.codes
+        ):
             parts.append(
                 "Clinicians' choices are compatible with the stated weights. That is weak support "
                 "where the data can tell little about the weights."
             )
-        untestable = "No check can show that all confounders were measured."
-        return compose("Diagnosis", [*parts, untestable])
+        if self._chosen:
+            parts.append("No check can show that all confounders were measured.")
+        return compose("Diagnosis", parts)
 
 
 def _nothing_fits_message(analysis: Analysis) -> str:
@@ -263,4 +285,6 @@ def diagnose(
     for part in parts[1:]:
         findings += [new for new in part.findings if all(new.code != old.code for old in findings)]
         figures |= part.figures
-    return Diagnosis(tuple(findings), figures, tuple(borrowed))
+    if not (chosen := comparison.anyone_chose):
+        findings = [finding for finding in findings if finding.code not in _ABOUT_CHOICES]
+    return Diagnosis(tuple(findings), figures, tuple(borrowed), chosen)

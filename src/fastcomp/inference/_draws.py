@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from fastcomp._choice.certainty import Certainty
 from fastcomp._choice.fitted import FittedRule
 from fastcomp._choice.interface import Coefficients, Draws
 from fastcomp._choice.intervals import (
@@ -23,14 +25,25 @@ from fastcomp._choice.policy import user_theta
 from fastcomp._data.encoding import Position, locate_pair
 from fastcomp._data.reading import read_covariates
 from fastcomp._outcomes.basis import Designs
+from fastcomp._outcomes.models import OutcomeModels
 from fastcomp._report.summary import estimates
 from fastcomp._report.tables import Result, Summary, Table, compose
 from fastcomp._report.weights import rate_sentence
 from fastcomp._runtime.arguments import one_of
-from fastcomp._runtime.arrays import Floats, Ints, expit
+from fastcomp._runtime.arrays import Floats, Ints, expit, row_blocks
 from fastcomp._runtime.blas import serial_blas
 
 _RANGES = {"accuracy": (0, 1), "decisiveness": (0, np.inf)}
+
+
+@dataclass(frozen=True)
+class Unpickled:
+    """The user's own fitted models, which can hold their patients' rows and so stay behind."""
+
+    models: OutcomeModels | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Unpickled, ()
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -77,6 +90,8 @@ class Bootstrap(Result):
     notes: tuple[str, ...]
     _fitted: FittedRule
     _draws: Draws
+    _certainty: Certainty | None
+    _outcomes: Unpickled
     _optimism: float  # by how much the fitted value may overstate the true one
     _freedom: float
 
@@ -232,6 +247,55 @@ class Bootstrap(Result):
         encoded = read_covariates(X, self._fitted.schema.encoder)
         low, high = self._weight_ends(encoded, level, self._fitted.policy.scales)
         return low, high
+
+    @serial_blas()
+    def chance_best(self, X: Any) -> Floats:
+        """Say how sure the recommendation is, for any patients.
+
+        It allows for error in the effects and in the weights, and for there being no effect at
+        all. So it is cautious: where the data show no effect, every arm has the same chance.
+
+        Parameters
+        ----------
+        X : array or data frame
+            One row for each patient, with the columns that the rule was fitted on.
+
+        Returns
+        -------
+        (n, arms) array
+            The chance that each arm is the patient's best, in the order of the rule's `arms_`.
+        """
+        fitted, outcomes = self._fitted, self._outcomes.models or self._fitted.policy.outcomes
+        if self._certainty is None:
+            raise ValueError('chance_best needs draws of the outcome models. Use method="refit".')
+        if not outcomes.parts:
+            raise ValueError(
+                "chance_best needs your own outcome models, which a pickle of the draws leaves out "
+                "because they may hold patients' rows. Run bootstrap again."
+            )
+        encoded = read_covariates(X, fitted.schema.encoder)
+        chances = np.empty((len(encoded), len(fitted.schema.arms)))
+        for rows in row_blocks(len(encoded)):
+            designs = Designs(encoded[rows])
+            means, weights = (
+                outcomes.means(designs),
+                fitted.policy.weights(designs, fitted.settings),
+            )
+            chances[rows] = self._certainty.chances(
+                designs.X, means, weights, self._drawn_weights(designs.X)
+            )
+        return chances
+
+    def _drawn_weights(self, X: Floats) -> Iterator[Floats]:
+        """(n, K) for each draw, standardised."""
+        policy = self._fitted.policy
+        covariates = X[:, list(policy.utility_basis.columns)]
+        for mean, theta in zip(self.weights, self.theta, strict=True):
+            weights = np.broadcast_to(mean, (len(X), len(mean)))
+            if not policy.constant:
+                scores = np.pad(theta[:, 0] + covariates @ theta[:, 1:].T, ((0, 0), (0, 1)))
+                weights = np.exp(scores - scores.max(axis=1, keepdims=True))
+            yield weights * policy.scales / (weights @ policy.scales)[:, None]
 
     @serial_blas()
     def _weight_ends(self, X: Floats, level: float, scales: Floats) -> Floats:

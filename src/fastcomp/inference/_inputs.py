@@ -13,7 +13,7 @@ from fastcomp._choice.interface import Analysis
 from fastcomp._choice.resampling import Resampling
 from fastcomp._data.cohort import Cohort
 from fastcomp._data.reading import UserData, identify_rows, read_cohort
-from fastcomp._estimator import Rule, refuse_sampling
+from fastcomp._estimator import Rule, fitted_state, refuse_sampling
 from fastcomp._outcomes.basis import Designs
 from fastcomp._runtime.arguments import one_of, whole_number
 from fastcomp._runtime.cautions import warn
@@ -25,12 +25,6 @@ if TYPE_CHECKING:
     from concurrent.futures import Executor
 
 _SAMPLING = "sample_weight", "groups"
-
-
-def fitted_state(rule: Rule) -> FittedRule:
-    if not isinstance(rule, Rule):
-        raise TypeError(f"The first argument must be a fitted rule, not {type(rule).__name__}.")
-    return rule._fitted
 
 
 def apply_rule(

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastcomp._choice.interface import Analysis
 from fastcomp._data.checks import rare_events
+from fastcomp._data.cohort import LARGE_SHARE, Cohort
 from fastcomp._engine.interface import best_arms
 from fastcomp._runtime.arrays import Floats, Ints
 from fastcomp.inference._cross_fit import CrossFit
@@ -23,19 +25,100 @@ def curve_weights(size: int) -> Floats:
     return np.vstack([share * own[k] + (1 - share) * own[other] for k, other in pairs])
 
 
+def arm_pairs(n_arms: int) -> list[tuple[int, int]]:
+    """Every later arm and earlier one, starting with each against the first."""
+    return [(arm, earlier) for earlier, arm in itertools.combinations(range(n_arms), 2)]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where each policy is among the rows of estimates.
+
+    The named ones come first: the learned rule, each outcome alone, each arm for all, the user's
+    own, and standard care. Then come the points of the trade-off curve, and the pairs of arms.
+    """
+
+    outcomes: int
+    n_arms: int
+    compared: int
+
+    @property
+    def arms(self) -> slice:
+        return slice(1 + self.outcomes, 1 + self.outcomes + self.n_arms)
+
+    @property
+    def named(self) -> int:
+        return self.arms.stop + self.compared + 1
+
+    @property
+    def curve(self) -> slice:
+        return slice(self.named, self.named + len(curve_weights(self.outcomes)))
+
+    @property
+    def effects(self) -> slice:
+        return slice(self.curve.stop, None)
+
+
 @dataclass(frozen=True)
 class Split:
-    """What one cross-fitting found. Columns are the outcomes, the composite, and its gain.
-
-    Rows are the learned rule, each outcome alone, each arm for all, standard care, the points of
-    the trade-off curve, and each later arm's difference from the first.
-    """
+    """What one cross-fitting found. Columns of estimates are the outcomes, the composite, and its
+    gain. Patients are on the last axis, for NumPy is slow along short rows."""
 
     estimates: Floats
     variances: Floats
+    paired: Floats  # (named, named): the variance of the difference between two composites
     influence: Floats  # each patient's part of the error: of the learned rule, then of the effects
+    scores: Floats  # (arms, K, n), doubly robust
+    propensities: Floats  # (arms, n), before clipping
     inverse: Floats  # (n,): one over the chance of the arm received
-    n_clipped: int
+    n_clipped: float
+    squares: Floats  # (K + 1, n): of the residuals
+    recommended: Floats  # (arms, n): one for the learned rule's arm
+    gains: Floats  # (n,): the terms of its gain
+
+
+class _Scores(NamedTuple):
+    terms: Floats  # (K + 2, n): their mean is the estimate, and their spread its error
+    mean: Floats
+    followers: float  # the effective number who received the policy's arm
+    hidden: Floats  # (K + 2,): a variance that the spread misses
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    """One cross-fitting, laid out for scoring. The last column is the composite."""
+
+    cohort: Cohort
+    means: Floats  # (K + 1, arms * n)
+    residuals: Floats  # (K + 1, n)
+    inverse: Floats
+    composite: Floats  # (n,): as observed
+
+    def score(self, arms: Ints) -> _Scores:
+        cohort, n = self.cohort, len(arms)
+        weights = self.inverse * (arms == cohort.arms)
+        weights /= cohort.mean(weights) or 1  # so that no fold's weights can run away
+        shares = weights * cohort.shares
+        shift = (self.residuals @ shares)[:, None]
+        terms = np.empty((len(self.residuals) + 1, n))
+        np.subtract(self.residuals, shift, out=terms[:-1])
+        terms[:-1] *= weights
+        hidden = self._hidden(shares, terms[:-1])
+        terms[:-1] += self.means.take(arms * n + np.arange(n), axis=1)
+        terms[:-1] += shift
+        np.subtract(terms[-2], self.composite, out=terms[-1])
+        return _Scores(terms, terms @ cohort.shares, 1 / (shares @ shares or 1), hidden)
+
+    def _hidden(self, shares: Floats, residuals: Floats) -> Floats:
+        """(K + 2,): the variance that a group hides, if it is so much of those who followed the
+        policy that their mean is largely its own. The jackknife would find it."""
+        cohort = self.cohort
+        if cohort.groups is None:
+            return np.zeros(len(residuals) + 1)
+        own = np.bincount(cohort.groups, shares)
+        factors = np.where(own > LARGE_SHARE, np.maximum(1 - own, 0.01) ** -2.0 - 1, 0)
+        variances = factors @ cohort.unit_totals((residuals * cohort.shares).T) ** 2
+        return np.append(variances, variances[-1])
 
 
 @dataclass(frozen=True)
@@ -43,6 +126,12 @@ class Scorer:
     analysis: Analysis
     method: str
     clip: float
+    compared: tuple[Ints | None, ...]  # each patient's arm, or None for a tree that is relearned
+
+    @cached_property
+    def layout(self) -> Layout:
+        cohort = self.analysis.cohort
+        return Layout(cohort.outcomes.shape[1], cohort.n_arms, len(self.compared))
 
     @cached_property
     def weights(self) -> Floats:
@@ -54,8 +143,9 @@ class Scorer:
 
     @cached_property
     def observed(self) -> Floats:
+        """(K + 1, n): the outcomes and their composite."""
         outcomes = self.analysis.cohort.outcomes
-        return np.column_stack([outcomes, np.einsum("ik,ik->i", self.weights, outcomes)])
+        return np.vstack([outcomes.T, np.einsum("ik,ik->i", self.weights, outcomes)])
 
     @cached_property
     def event_squares(self) -> Floats:
@@ -69,77 +159,115 @@ class Scorer:
         composite = cohort.mean(self.weights**2) @ squares
         return np.array([*squares, composite, composite])
 
-    def _scores(self, arms: Ints, means: Floats, inverse: Floats) -> tuple[Floats, Floats]:
-        """Terms whose mean is the estimate and whose spread is its error; and a variance for the
-        events that those who followed the policy might have had, but did not."""
-        cohort = self.analysis.cohort
-        inverse = inverse * (arms == cohort.arms)
-        if not inverse.any() and self.method == "ipw":
-            return np.full((len(arms), means.shape[2] + 1), np.nan), 0 * self.event_squares
-        inverse = inverse / (cohort.mean(inverse) or 1)  # so that no fold's weights can run away
-        expected = means[np.arange(len(arms)), arms] * (self.method == "dr")
-        residuals = self.observed - expected
-        shift = cohort.mean(inverse[:, None] * residuals)
-        scores = expected + shift + inverse[:, None] * (residuals - shift)
-        shares = inverse * cohort.mass / cohort.mass.sum()
-        followers = 1 / (shares @ shares or 1)  # as Agresti and Coull do, allow for two more events
-        unseen = 2 * self.event_squares / (followers * (followers + 4))
-        return np.column_stack([scores, scores[:, -1] - self.observed[:, -1]]), unseen
+    def _errors(self, terms: Floats, mean: Floats) -> Floats:
+        """(m, units): each independent unit's part of the error of the means of terms (m, n)."""
+        cohort, parts = self.analysis.cohort, terms - mean[:, None]
+        parts *= self._unit_factors
+        return cohort.unit_totals(parts.T).T
+
+    @cached_property
+    def _unit_factors(self) -> Floats:
+        return self.analysis.cohort.shares * self.analysis.cohort.unit_corrections
+
+    def _variances(self, terms: Floats, mean: Floats) -> Floats:
+        errors = self._errors(terms, mean)
+        return np.einsum("ji,ji->j", errors, errors)
+
+    def _unseen(self, scores: _Scores, share: float = 1.0) -> Floats:
+        """The variance for what this share of the policy's followers might have shown, but did
+        not. As Agresti and Coull do, it allows for two more events."""
+        events = (
+            2 * self.event_squares * share / (scores.followers * (share * scores.followers + 4))
+        )
+        return events + scores.hidden
+
+    def _paired(self, named: list[_Scores], arms: list[Ints]) -> Floats:
+        """Standard care is the last policy, and has no arms."""
+        shares = self.analysis.cohort.shares
+        errors = self._errors(
+            np.array([x.terms[-2] for x in named]), np.array([x.mean[-2] for x in named])
+        )
+        variances = np.zeros((len(named), len(named)))
+        for one, other in itertools.combinations(range(len(named)), 2):
+            share = shares @ (arms[one] != arms[other]) if other < len(arms) else 1.0
+            unseen = sum(self._unseen(named[j], share)[-1] for j in (one, other) if j < len(arms))
+            gap = errors[one] - errors[other]
+            variances[one, other] = variances[other, one] = gap @ gap + (unseen if share else 0)
+        return variances
+
+    def _score(self, fitted: _Fitted, arms: Ints) -> _Scores:
+        scores = fitted.score(arms)
+        if self.method == "ipw" and not (arms == fitted.cohort.arms).any():
+            return scores._replace(terms=scores.terms * np.nan, mean=scores.mean * np.nan)
+        return scores
 
     def __call__(self, held: CrossFit) -> Split:
         cohort, (n, size) = self.analysis.cohort, self.analysis.cohort.outcomes.shape
-        clipped = np.clip(held.propensities, self.clip, 1 - self.clip)
-        inverse = 1 / clipped[np.arange(n), cohort.arms]
-        means = np.dstack([held.means, np.einsum("iak,ik->ia", held.means, self.weights)])
-        rows: list[tuple[Floats, Floats]] = []
-
-        def add(scores: Floats, unseen: Floats | float) -> None:
-            rows.append((cohort.mean(scores), cohort.mean_variance(scores) + unseen))
-
-        learned = self._scores(held.recommended, means, inverse)
-        add(*learned)
-        for weights in np.eye(size):
-            add(*self._scores(best_arms(weights, held.contrasts), means, inverse))
-        first, *later = (
-            self._scores(np.full(n, arm), means, inverse) for arm in range(cohort.n_arms)
-        )
-        for each in (first, *later):
-            add(*each)
-        add(np.column_stack([self.observed, np.zeros(n)]), 0)
+        propensities, received = held.propensities.T.copy(), cohort.arms * n + np.arange(n)
+        clipped = np.clip(propensities, self.clip, 1 - self.clip)
+        inverse, means = 1 / clipped.take(received), held.means.transpose(2, 1, 0)
+        composite = sum(weights * own for weights, own in zip(self.weights.T, means, strict=True))
+        means = np.vstack([means, [composite]]).reshape(size + 1, -1)
+        residuals = self.observed - means.take(received, axis=1)
+        robust = fitted = _Fitted(cohort, means, residuals, inverse, self.observed[-1])
+        if self.method == "ipw":
+            fitted = replace(robust, means=np.zeros_like(means), residuals=self.observed)
+        contrasts, trees = np.asfortranarray(held.contrasts), iter(held.recommended.T[1:])
+        arms = [held.recommended[:, 0], *(best_arms(own, contrasts) for own in np.eye(size))]
+        arms += [np.full(n, arm) for arm in range(cohort.n_arms)]
+        arms += [next(trees) if fixed is None else fixed for fixed in self.compared]
+        named = [self._score(fitted, own) for own in arms]
+        rows = [(x.mean, self._variances(x.terms, x.mean) + self._unseen(x)) for x in named]
+        usual = np.vstack([self.observed, np.zeros(n)])
+        care = _Scores(usual, usual @ cohort.shares, n, np.zeros(size + 2))
+        rows.append((care.mean, self._variances(care.terms, care.mean)))
         for weights in curve_weights(size):
-            add(*self._scores(best_arms(weights, held.contrasts), means, inverse))
-        for scores, unseen in later:
-            add(scores - first[0], unseen + first[1])
+            x = self._score(fitted, best_arms(weights, contrasts))
+            rows.append((x.mean, self._variances(x.terms, x.mean) + self._unseen(x)))
+        singles, watched = named[self.layout.arms], [named[0].terms - named[0].mean[:, None]]
+        for one, other in ((singles[a], singles[b]) for a, b in arm_pairs(cohort.n_arms)):
+            terms, mean = one.terms - other.terms, one.mean - other.mean
+            rows.append(
+                (mean, self._variances(terms, mean) + self._unseen(one) + self._unseen(other))
+            )
+            if other is singles[0]:
+                watched.append((terms - mean[:, None])[:size])
+        if self.method == "ipw":
+            singles = [robust.score(own) for own in arms[self.layout.arms]]
         estimates, variances = map(np.array, zip(*rows, strict=True))
-        watched = np.hstack([learned[0], *((scores - first[0])[:, :size] for scores, _ in later)])
-        influence = (watched - cohort.mean(watched)) * cohort.mass[:, None]
         return Split(
-            estimates,
-            variances,
-            influence,
-            inverse,
-            int((clipped != held.propensities).any(axis=1).sum()),
+            estimates=estimates,
+            variances=variances,
+            paired=self._paired([*named, care], arms),
+            influence=np.vstack(watched) * cohort.mass,
+            scores=np.array([x.terms[:size] for x in singles]),
+            propensities=propensities,
+            inverse=inverse,
+            n_clipped=float((clipped != propensities).any(axis=0).sum()),
+            squares=residuals**2,
+            recommended=1.0 * (arms[0] == np.arange(cohort.n_arms)[:, None]),
+            gains=named[0].terms[-1],
         )
 
 
 class Repeats:
-    """Running totals over cross-fittings."""
+    """The mean of several cross-fittings."""
 
     def __init__(self) -> None:
         self.estimates: list[Floats] = []
-        self.variances: list[Floats] = []
-        self.clipped: list[int] = []
-        self.influence = self.inverse = np.zeros(1)
+        self._totals: dict[str, Any] = {}
 
     def add(self, split: Split) -> None:
         self.estimates.append(split.estimates)
-        self.variances.append(split.variances)
-        self.clipped.append(split.n_clipped)
-        self.influence = self.influence + split.influence
-        self.inverse = self.inverse + split.inverse
+        for name, value in vars(split).items():
+            self._totals[name] = self._totals.get(name, 0) + value
 
     def __len__(self) -> int:
         return len(self.estimates)
+
+    @property
+    def mean(self) -> Split:
+        return Split(**{name: total / len(self) for name, total in self._totals.items()})
 
     @property
     def between(self) -> Floats:
@@ -148,7 +276,14 @@ class Repeats:
     @property
     def errors(self) -> Floats:
         """The spread over splits is part of the standard error."""
-        return np.sqrt(np.mean(self.variances, axis=0) + self.between)
+        return np.sqrt(self._totals["variances"] / len(self) + self.between)
+
+    @property
+    def paired_errors(self) -> Floats:
+        """Of the difference between each two named policies' composites."""
+        values = np.array(self.estimates)[:, : len(self._totals["paired"]), -2]
+        between = np.var(values[:, :, None] - values[:, None], axis=0, ddof=len(self) > 1)
+        return np.sqrt(self._totals["paired"] / len(self) + between)
 
     def settled(self, rows: int, share: float) -> bool:
         """Whether another seed would move the leading rows by at most this share of their

@@ -19,6 +19,7 @@ try:
         shortfall,
         sweep_scores,
     )
+    from fastcomp.kernels._tree.calls import search_tree
 except ImportError as error:
     raise ImportError(
         "fastcomp's compiled kernels did not load. Install the package (pip install PATH) "

@@ -8,7 +8,19 @@ try:
 except ImportError as error:
     raise ImportError("fastcomp.plot needs matplotlib: pip install matplotlib") from error
 
-from fastcomp.plot._outcomes import contrasts, outcomes_by_arm, tradeoff
+from fastcomp.plot._evaluation import balance, effects, tradeoff
+from fastcomp.plot._outcomes import contrasts, outcomes_by_arm
+from fastcomp.plot._tree import tree
 from fastcomp.plot._weights import profile_likelihood, traces, weights
 
-__all__ = ["contrasts", "outcomes_by_arm", "profile_likelihood", "traces", "tradeoff", "weights"]
+__all__ = [
+    "balance",
+    "contrasts",
+    "effects",
+    "outcomes_by_arm",
+    "profile_likelihood",
+    "traces",
+    "tradeoff",
+    "tree",
+    "weights",
+]

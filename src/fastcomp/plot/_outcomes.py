@@ -1,4 +1,4 @@
-"""Plots of the outcomes: as observed, as effects, and as what each rule would achieve."""
+"""Plots of the outcomes: as observed, and as each patient's effects."""
 
 from __future__ import annotations
 
@@ -9,14 +9,12 @@ from matplotlib.axes import Axes
 
 from fastcomp._choice.intervals import critical_value
 from fastcomp._data.cohort import Cohort, Schema
-from fastcomp._data.encoding import locate_pair
 from fastcomp._data.reading import UserData
 from fastcomp._estimator import Rule
 from fastcomp._runtime.arrays import Bools
 from fastcomp._runtime.blas import serial_blas
 from fastcomp._runtime.cautions import listing
-from fastcomp.inference import Evaluation, evaluate
-from fastcomp.inference._inputs import apply_rule, fitted_state
+from fastcomp.inference._inputs import apply_rule
 from fastcomp.plot._style import (
     FIRST,
     SECOND,
@@ -27,15 +25,10 @@ from fastcomp.plot._style import (
     directed,
     finish,
     name_ticks,
+    outcome_pair,
     outcome_position,
     text,
 )
-
-
-def _pair(schema: Schema, pair: tuple[str | int, str | int]) -> list[int]:
-    if isinstance(pair, str) or len(pair) != 2:
-        raise ValueError(f"pair must name two different outcomes, not {pair!r}.")
-    return list(locate_pair(*pair, schema.outcomes))
 
 
 def _later_arm(schema: Schema, arm: Any) -> int:
@@ -61,6 +54,9 @@ def contrasts(
     The line is where the rule changes arm. If clinicians follow the weights, the marks change near
     it. It is drawn at the median weights, and with any other outcomes' benefits at their means.
 
+    With more than two arms no one line divides them. Each patient then has a point for every later
+    arm against the first, and the line is where an arm and the first are equally good.
+
     Parameters
     ----------
     rule : CompositeRule or LogitRule
@@ -70,7 +66,7 @@ def contrasts(
     pair : two names or positions, default the first two
         The outcomes on the two axes.
     arm : label, optional
-        With more than two arms, the one to set against the first. The default is the second.
+        With more than two arms, one to set against the first alone. By default all are drawn.
     ax : matplotlib Axes, optional
         Where to draw. By default a new figure is made.
 
@@ -89,10 +85,17 @@ def contrasts(
     analysis = apply_rule(rule, UserData(X, treatment, outcomes), sampling_matters=False)
     fitted = rule._fitted
     schema, received = fitted.schema, analysis.cohort.arms
-    shown, later, ax = _pair(schema, pair), _later_arm(schema, arm), axes(ax)
+    shown, later, ax = outcome_pair(schema, pair), _later_arm(schema, arm), axes(ax)
     effects = analysis.predictions.contrasts[:, later - 1] * fitted.policy.scales
     size, alpha = (22, 0.7) if len(effects) < 2000 else (9, 0.35)
-    for each in (0, later):
+    every = arm is None and len(schema.arms) > 2
+    for each in range(1, len(schema.arms)) if every else ():
+        x, y = (analysis.predictions.contrasts[:, each - 1] * fitted.policy.scales)[:, shown].T
+        ax.scatter(x, y, size / 2, colour(each), alpha=alpha, lw=0, label=arm_name(schema, each))
+    if every:  # so that the line is in sight
+        ax.update_datalim([(0, 0)])
+        ax.autoscale_view()
+    for each in () if every else (0, later):
         x, y = effects[received == each][:, shown].T
         # Rings and crosses both show where patients coincide.
         style: Any = {"marker": "+", "c": colour(each)} if each else {"fc": "none", "ec": colour(0)}
@@ -107,103 +110,23 @@ def contrasts(
         foot = -offset * normal * scales**2 / np.sum((normal * scales) ** 2)
         along = np.array([normal[1], -normal[0]]) * scales.prod() / (normal @ scales)
         exact = fitted.policy.constant and len(schema.outcomes) == 2
+        label = "the rule's boundary" if exact else "typical boundary"
+        if len(schema.arms) > 2:
+            label = f"{'as' if exact else 'typically as'} good as {arm_name(schema, 0)}"
         ax.axline(
             tuple(foot),
             tuple(foot + along),
             color="black",
-            label="the rule's boundary" if exact else "typical boundary",
+            label=label,
         )
     for draw_zero in (ax.axhline, ax.axvline):
         draw_zero(0, color="0.8", linewidth=0.8, zorder=0)
     ax.set(**limits)
+    whose = "" if every else f" of {arm_name(schema, later)}"
     x_name, y_name = (
-        f"benefit in {text(schema.outcomes[k])} of {arm_name(schema, later)} over "
-        f"{arm_name(schema, 0)}"
-        for k in shown
+        f"benefit in {text(schema.outcomes[k])}{whose} over {arm_name(schema, 0)}" for k in shown
     )
-    return finish(ax, x_name, y_name)
-
-
-def tradeoff(
-    rule: Rule,
-    X: Any,
-    treatment: Any,
-    outcomes: Any,
-    *,
-    pair: tuple[str | int, str | int] = (FIRST, SECOND),
-    evaluation: Evaluation | None = None,
-    level: float = 0.95,
-    sample_weight: Any = None,
-    groups: Any = None,
-    ax: Axes | None = None,
-) -> Axes:
-    """Draw the mean outcomes that the best rule achieves as the weight moves between two of them.
-
-    Every point is estimated on held-out patients, as in `evaluate`, and has error bars.
-
-    Parameters
-    ----------
-    rule : CompositeRule or LogitRule
-        A fitted rule.
-    X, treatment, outcomes
-        The data that the rule was fitted on.
-    pair : two names or positions, default the first two
-        The outcomes on the two axes.
-    evaluation : Evaluation, optional
-        The result of `evaluate` for this rule. Without it, `evaluate` is run.
-    level : float, default 0.95
-        The confidence level of the bars.
-    sample_weight, groups : (n,) array, optional
-        As they were given to `LogitRule.fit`.
-    ax : matplotlib Axes, optional
-        Where to draw. By default a new figure is made.
-
-    Returns
-    -------
-    matplotlib Axes
-        The axes drawn on.
-
-    Examples
-    --------
-    >>> data = fc.study.logit_clinicians(500).data
-    >>> rule = fc.LogitRule().fit(*data)
-    >>> fc.plot.tradeoff(rule, *data).get_xlabel()
-    'mean y0 (higher is better)'
-    """
-    schema = fitted_state(rule).schema
-    shown = _pair(schema, pair)
-    evaluation = evaluation or evaluate(
-        rule, X, treatment, outcomes, sample_weight=sample_weight, groups=groups
-    )
-    if evaluation.outcome_names != schema.outcomes:
-        raise ValueError("evaluation is of other outcomes. Pass this rule's, or leave it out.")
-    z = critical_value(level, evaluation._freedom)
-    on_edge = ~np.delete(evaluation._curve[0], shown, axis=1).any(axis=1)
-    weights, means, errors = evaluation._curve[:, on_edge][..., shown]
-    order, ax = np.unique(weights[:, 0], return_index=True)[1], axes(ax)
-    ax.plot(*means[order].T, ".-", color="0.45", label="best rule at each constant weight")
-    barred = order[:: max(1, (len(order) - 1) // 4)]
-    points: list[tuple[Any, Any, dict[str, Any]]] = [
-        (means[barred], errors[barred], {"fmt": "none", "ecolor": "0.75", "zorder": 1}),
-        (
-            evaluation.outcomes[:1, shown],
-            evaluation.outcomes_se[:1, shown],
-            {"fmt": "o", "color": colour(1), "label": "learned rule"},
-        ),
-        (
-            evaluation.outcomes[-1:, shown],
-            evaluation.outcomes_se[-1:, shown],
-            {"fmt": "s", "color": colour(0), "label": "standard care"},
-        ),
-    ]
-    for centres, spreads, style in points:
-        bars = np.abs(
-            np.clip([centres - z * spreads, centres + z * spreads], *evaluation._limits[:, shown])
-            - centres
-        )
-        ax.errorbar(centres[:, 0], centres[:, 1], bars[..., 1], bars[..., 0], elinewidth=1, **style)
-    x_name, y_name = (f"mean {directed(schema, k)}" for k in shown)
-    return finish(ax, x_name, y_name, f"held out, with {100 * level:g}% intervals")
+    return finish(ax, x_name, y_name, columns=3)
 
 
 def _subgroups(cohort: Cohort, by: str | int | None) -> tuple[str, dict[str, Bools]]:
@@ -233,6 +156,24 @@ def _draw_rates(ax: Axes, places: np.ndarray, events: list[Bools], label: str, s
     ax.errorbar(places, 100 * rates, 100 * bars, fmt="o", color=shade, label=label, capsize=3)
 
 
+def _label_counts(
+    ax: Axes, places: np.ndarray, cells: list[np.ndarray], ceiling: float | None
+) -> None:
+    for place, cell in zip(places, cells, strict=True):
+        label = f"n={len(cell):,}"
+        if ceiling is not None and len(cell):
+            label = f"{np.mean(cell == ceiling):.0%} at {ceiling:g}\n{label}"
+        ax.text(
+            place,
+            0.01,
+            label,
+            transform=ax.get_xaxis_transform(),
+            ha="center",
+            va="bottom",
+            size="x-small",
+        )
+
+
 def outcomes_by_arm(
     rule: Rule,
     X: Any,
@@ -246,7 +187,8 @@ def outcomes_by_arm(
     """Draw an outcome as it was observed in each arm, with no adjustment and no sample weights.
 
     An outcome with two values is drawn as the rate of the higher, with a 95% interval. Others are
-    boxes, whose whiskers reach the 5th and 95th percentiles.
+    boxes, whose whiskers reach the 5th and 95th percentiles, with a diamond at the mean. Under each
+    is its number of patients, and the share at the outcome's greatest value if that is common.
 
     Parameters
     ----------
@@ -277,9 +219,11 @@ def outcomes_by_arm(
     schema, (name, subgroups), ax = cohort.schema, _subgroups(cohort, by), axes(ax)
     k, width = outcome_position(schema, outcome), 0.8 / cohort.n_arms
     values = np.unique(cohort.outcomes[:, k])
+    ceiling = len(values) > 2 and np.mean(cohort.outcomes[:, k] == values[-1]) > 0.25
     for arm in range(cohort.n_arms):
         cells = [cohort.outcomes[rows & (cohort.arms == arm), k] for rows in subgroups.values()]
         places = np.arange(len(cells)) + width * (arm - (cohort.n_arms - 1) / 2)
+        _label_counts(ax, places, cells, values[-1] if ceiling else None)
         if len(values) == 2:
             _draw_rates(
                 ax,
@@ -295,6 +239,8 @@ def outcomes_by_arm(
             widths=0.85 * width,
             whis=(5, 95),
             showfliers=False,
+            showmeans=True,
+            meanprops={"marker": "D", "mfc": "white", "mec": "black", "ms": 5},
             patch_artist=True,
             boxprops={"facecolor": colour(arm), "alpha": 0.7},
             medianprops={"color": "black"},
@@ -302,8 +248,12 @@ def outcomes_by_arm(
         boxes["boxes"][0].set_label(arm_name(schema, arm))
     name_ticks(ax, list(subgroups))
     ax.set_xlim(-0.6, len(subgroups) - 0.4)
+    low, high = ax.get_ylim()
+    ax.set_ylim(low - (0.14 if ceiling else 0.08) * (high - low), high)  # room for the counts
     if len(values) == 2:
         better = "higher" if schema.signs[k] > 0 else "lower"
         rate = f"% with {text(schema.outcomes[k])} = {values[1]:g} ({better} is better)"
         return finish(ax, name, rate, "as observed, with 95% intervals", 4)
-    return finish(ax, name, directed(schema, k), "as observed; whiskers from 5% to 95%", 4)
+    return finish(
+        ax, name, directed(schema, k), "as observed; whiskers from 5% to 95%; diamonds are means", 4
+    )

@@ -12,7 +12,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from fastcomp._data.cohort import Cohort, Schema
 from fastcomp._data.columns import is_number
-from fastcomp._data.encoding import Position, locate
+from fastcomp._data.encoding import Position, locate, locate_pair
 from fastcomp._runtime.arrays import Floats
 
 FIRST, SECOND = Position(0), Position(1)
@@ -24,12 +24,13 @@ def colour(number: int) -> str:
     return _COLOURS[number % len(_COLOURS)]
 
 
-def axes(ax: Axes | None) -> Axes:
+def axes(ax: Axes | None, width: float = 6.4, height: float = 4.8) -> Axes:
+    """The size, in inches, is for a new figure."""
     if ax is not None:
         return ax
     from matplotlib import pyplot
 
-    return pyplot.subplots(layout="constrained")[1]
+    return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
 
 
 def text(label: Any) -> str:
@@ -89,3 +90,9 @@ def finish(ax: Axes, xlabel: str, ylabel: str, title: str | None = None, columns
         if isinstance(handle, PathCollection):  # points are faint only because there are many
             handle.set(alpha=1, sizes=[30])
     return ax
+
+
+def outcome_pair(schema: Schema, pair: tuple[str | int, str | int]) -> list[int]:
+    if isinstance(pair, str) or len(pair) != 2:
+        raise ValueError(f"pair must name two different outcomes, not {pair!r}.")
+    return list(locate_pair(*pair, schema.outcomes))

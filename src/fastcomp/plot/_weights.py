@@ -10,11 +10,11 @@ from matplotlib.axes import Axes
 from fastcomp import inference
 from fastcomp._data.encoding import Position
 from fastcomp._data.reading import UserData
-from fastcomp._estimator import Rule
+from fastcomp._estimator import Rule, fitted_state
 from fastcomp._outcomes.basis import Designs
 from fastcomp._runtime.blas import serial_blas
 from fastcomp.inference import Bootstrap
-from fastcomp.inference._inputs import apply_rule, fitted_state
+from fastcomp.inference._inputs import apply_rule
 from fastcomp.plot._style import (
     FIRST,
     axes,
@@ -27,6 +27,7 @@ from fastcomp.plot._style import (
 )
 
 _POINTS = 201
+_UNTOLD = 0.9  # an interval this wide leaves a weight as good as unknown
 _WHOLE_RANGE = -0.02, 1.02
 
 
@@ -38,6 +39,10 @@ def _draws(rule: Rule, data: UserData, given: Bootstrap | None) -> Bootstrap:
     if not np.array_equal(given._fitted.theta, rule._fitted.theta):
         raise ValueError("bootstrap was drawn for another rule. Pass this rule's, or leave it out.")
     return given
+
+
+def _kind(rule: Rule) -> str:
+    return "stated weight" if rule._fitted.settings.stated else "estimate"
 
 
 def _axis_name(rule: Rule, k: int) -> str:
@@ -98,11 +103,11 @@ def profile_likelihood(
     shares = np.sort(np.append(np.linspace(0, 1, _POINTS), estimate[k]))
     others = np.delete(estimate, k) + 1e-300
     grid = np.insert(np.outer(1 - shares, others / others.sum()), k, shares, axis=1)
-    low, high = _draws(rule, data, bootstrap).interval("standardised weights", level)
     ax, whose = axes(ax), "" if fitted.policy.constant else ", median patient"
     ax.plot(shares, fitted.choice.profile(analysis, grid), color=colour(0))
-    ax.axvline(estimate[k], color="black", linestyle="--", label=f"estimate{whose}")
+    ax.axvline(estimate[k], color="black", linestyle="--", label=_kind(rule) + whose)
     if not fitted.settings.stated:
+        low, high = _draws(rule, data, bootstrap).interval("standardised weights", level)
         whole = " (all)" * bool(low[k] == 0 and high[k] == 1)
         ax.axvspan(
             low[k],
@@ -177,22 +182,29 @@ def weights(
         np.eye(len(points))[:, 1:] if levels else points[:, None]
     )
     middle = fitted.policy.weights(Designs(patients), fitted.settings)[:, k]
-    low, high = _draws(rule, data, bootstrap)._weight_ends(
-        patients, level, np.ones(len(rule.weights_))
-    )[..., k]
-    ax, band = axes(ax), f"{100 * level:g}% interval at each point"
+    ax, places = axes(ax), np.arange(len(points)) if discrete else points
+    line: dict[str, Any] = {"color": colour(0), "label": _kind(rule), "linewidth": 1.5}
+    if not fitted.settings.stated:
+        ones = np.ones(len(rule.weights_))
+        low, high = _draws(rule, data, bootstrap)._weight_ends(patients, level, ones)[..., k]
+        band: dict[str, Any] = {
+            "color": colour(0),
+            "label": f"{100 * level:g}% interval at each point",
+        }
+        if discrete:
+            ax.vlines(places, low, high, alpha=0.3, linewidth=8, **band)
+        else:
+            ax.fill_between(places, low, high, alpha=0.2, linewidth=0, **band)
+        if np.median(high - low) > _UNTOLD:
+            line = {"color": "0.6", "label": "the data cannot tell this weight", "linewidth": 0.8}
+            line |= {"linestyle": ":", "mfc": "none"}
     if discrete:
-        ax.vlines(
-            range(len(points)), low, high, color=colour(0), alpha=0.3, linewidth=8, label=band
-        )
-        ax.plot(range(len(points)), middle, "o", color=colour(0), label="estimate")
-        name_ticks(
-            ax, [text(each) for each in levels] if levels else [f"{each:g}" for each in points]
-        )
+        line |= {"marker": "o", "linestyle": ""}
+        ax.plot(places, middle, **line)
+        name_ticks(ax, [text(x) for x in levels] if levels else [f"{x:g}" for x in points])
         ax.set_xlim(-0.5, len(points) - 0.5)
     else:
-        ax.fill_between(points, low, high, color=colour(0), alpha=0.2, linewidth=0, label=band)
-        ax.plot(points, middle, color=colour(0), label="estimate")
+        ax.plot(places, middle, **line)
     ax.set_ylim(_WHOLE_RANGE)
     return finish(ax, text(fitted.schema.encoder.names[source]), _axis_name(rule, k))
 

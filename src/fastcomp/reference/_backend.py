@@ -11,3 +11,4 @@ from fastcomp.reference._threshold.guided import continue_chains
 from fastcomp.reference._threshold.joint import sample_joint
 from fastcomp.reference._threshold.profile import fit_each
 from fastcomp.reference._threshold.search import search
+from fastcomp.reference._tree.search import search_tree

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from fastcomp.study import _calibration, _estimation, _intervals, _pooled, _robustness
+from fastcomp.study import _calibration, _estimation, _intervals, _policies, _pooled, _robustness
 from fastcomp.study.harder_designs import CLINICIANS, NOISY_KINDS
 
 
@@ -155,6 +155,17 @@ STUDIES = {
             ]
         },
     ),
+    **{
+        f"policies-{name}": Study(
+            partial(_policies.policies, estimator=estimator),
+            {"model": _MODELS, "design": designs},
+            {"shares": _policies.QUANTITIES},
+        )
+        for name, estimator, designs in (
+            ("logit", "LogitRule", _policies.DESIGNS),
+            ("composite", "CompositeRule", _policies.DESIGNS[:2]),
+        )
+    },
     "pooled": Study(_pooled.rare_events, {"n": (2000, 8000, 10_000), "modifiers": (0, 0.4)}, _RARE),
     "pooled-large": Study(_pooled.rare_events, {"n": (50_000,), "modifiers": (0, 0.4)}, _RARE),
     "pooled-designs": Study(

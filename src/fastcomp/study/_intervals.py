@@ -35,7 +35,9 @@ _POPULATION = 10_000
 _PAPER_ACCURACY = 0.75
 
 
-def _cohort(stream: Stream, design: str, clinician: str, n: int | None = None) -> ArmsSimulation:
+def simulated_cohort(
+    stream: Stream, design: str, clinician: str, n: int | None = None
+) -> ArmsSimulation:
     if design == "rare events":
         return anticoagulation(n or 2000, random_state=stream, clinician=clinician)
     if design in ("clear", "noisy"):
@@ -68,7 +70,9 @@ def _clinicians(
 def every_interval(stream: Stream, estimator: str, model: str, design: str) -> Figures:
     """Where there is no effect, the weights are stated."""
     clinician = "habit" if estimator == "LogitRule" else "paper"
-    cohort, population = (_cohort(stream, design, clinician, n) for n in (None, _POPULATION))
+    cohort, population = (
+        simulated_cohort(stream, design, clinician, n) for n in (None, _POPULATION)
+    )
     settings = {
         "utility": dict(enumerate(cohort.weights[0]))
         if design.startswith("no effect")

@@ -41,8 +41,10 @@ def _make_sample(analysis: Analysis, order: Ints) -> LogitSample:
     else:
         problem = replace(problem, utility_design=designs[policy.utility_basis][order])
         leading = np.append(choice.kappa, policy.samples)
+    # A habit with covariates may be separated, and then needs the exact fit's floor.
+    rough = worth_roughening(problem) and problem.habit_design.shape[1] == 1
     return LogitSample(
-        problem=replace(problem, rough=worth_roughening(problem)),
+        problem=replace(problem, rough=rough),
         start=np.append(leading, choice.habit),
         basis=analysis.design[order],
         outcomes=cohort.outcomes * (cohort.schema.signs / policy.scales),

@@ -24,6 +24,7 @@ cdef double SPANNED_CHOICE_TERM = constants.SPANNED_CHOICE_TERM
 # Over the root of n. The last step leaves an error in utility of about its own mean square, and a
 # standard error is at least 2 over that root.
 cdef double ROUGHLY_SETTLED = 4e-3
+cdef double ROUGH_DECREMENT = 1e-2
 cdef double PILOT_SETTLED = 3e-2
 cdef enum:
     CHUNK_TILES = 128  # at least
@@ -201,6 +202,7 @@ cdef int climb(Ascent* ascent, bint evaluated, double settled) except -1 nogil:
     cdef const Choices* choices = ascent.choices
     cdef Py_ssize_t j, _iteration, size = choices.size
     cdef double decrement = 0, unit = choices.total_weight / choices.n
+    cdef bint wary = choices.rough and choices.h > 1  # a rare level's step is lost in the mean
     if not evaluated:
         for j in range(size):
             ascent.beta[j] *= ascent.usable[j]
@@ -208,7 +210,8 @@ cdef int climb(Ascent* ascent, bint evaluated, double settled) except -1 nogil:
     for _iteration in range(MAX_ITERATIONS):
         check_stop(choices.stop)
         decrement = bounded_step(ascent)
-        if decrement < unit * CONVERGED or reach(ascent) < settled:
+        if decrement < unit * CONVERGED or (
+                reach(ascent) < settled and (decrement < unit * ROUGH_DECREMENT or not wary)):
             ascent.converged = True
             break
         line_search(ascent)

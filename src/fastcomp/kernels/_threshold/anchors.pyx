@@ -16,7 +16,7 @@ from fastcomp.kernels._threshold.profile cimport (
 cdef double TOLERANCE = 3e-3  # the estimated error of the mean, in posterior standard deviations
 cdef double NEAR = 0.25  # the squared distance at which an anchor counts as on its candidate
 cdef double DEPTH = 25  # a score that cannot come this close to the best does not matter
-cdef double WANDER = 30  # what a score may gain between two milestones
+cdef double WANDER = 30  # what a score may gain between milestones that few patients separate
 cdef enum:
     MOST_ANCHORS = 60
     MOST_STEPS = 30
@@ -101,6 +101,15 @@ cdef Py_ssize_t bracket(Estimate* estimate, Milestones* milestones) noexcept nog
     return best
 
 
+cdef double extra_wander(const Candidates* candidates, Py_ssize_t tile) noexcept nogil:
+    """Tied patients flip together, and can carry a score anywhere. The last tile has no milestone
+    at its end."""
+    cdef Py_ssize_t end = min((tile + 1) * TILE, candidates.size - 1)
+    if candidates.positions[end] - candidates.positions[tile * TILE] > TILE + TILE // 4:
+        return INFINITY
+    return 2 * WANDER if end == candidates.size - 1 else 0
+
+
 cdef bint locate(Estimate* estimate, Milestones* milestones, const Anchor* start) except -1 nogil:
     """Find the range of candidates that may matter, and leave the home anchor at its best."""
     cdef Solver* solver = &estimate.solver
@@ -123,7 +132,7 @@ cdef bint locate(Estimate* estimate, Milestones* milestones, const Anchor* start
         if doubtful < 0:
             break
     for j in range(milestones.size):
-        if milestones.highs[j] > least or j == best:
+        if milestones.highs[j] + extra_wander(estimate.candidates, j) > least or j == best:
             first, last = min(first, max(j - 1, 0)), j + 1
     estimate.first, estimate.last = first * TILE, min(last * TILE, estimate.candidates.size)
     estimate.candidates.path.position = estimate.candidates.positions[estimate.first]

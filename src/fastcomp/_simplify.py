@@ -1,0 +1,152 @@
+"""A rule for the bedside: a shallow tree that keeps most of a fitted rule's gain."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fastcomp._data.encoding import locate
+from fastcomp._data.reading import read_patients, read_some_covariates
+from fastcomp._engine.tree_records import MAX_DEPTH
+from fastcomp._estimator import Rule, fitted_state
+from fastcomp._outcomes.basis import Designs
+from fastcomp._report.tables import Result, Summary, Table
+from fastcomp._report.tree import leaf_table, summarise_tree
+from fastcomp._runtime.arguments import column_list, whole_number
+from fastcomp._runtime.blas import serial_blas
+from fastcomp._runtime.cautions import listing, warn
+from fastcomp._storage import files, pickles
+from fastcomp._tree.growing import Grower
+from fastcomp._tree.records import FittedTree, recommend
+
+
+@dataclass(repr=False, eq=False)
+class Tree(Result):
+    """The result of `simplify`: a few questions that lead to an arm. It holds no patient rows.
+
+    Print it to read it. Its `to_frame` has a row for each leaf, with the condition, the arm, the
+    patients' number and share, and their expected outcomes.
+    """
+
+    __module__ = "fastcomp"  # so that a pickle names nothing private
+
+    _fitted: FittedTree
+
+    @property
+    def gain_kept(self) -> float:
+        """The share that it keeps of the full rule's expected gain over a random choice of arm."""
+        return self._fitted.kept
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The columns that the tree asks about."""
+        return tuple(self._fitted.schema.encoder.names[j] for j in self._fitted.used)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Recommend an arm for each patient.
+
+        Parameters
+        ----------
+        X : array or data frame
+            One row for each patient. If the columns have names, only the tree's own are needed.
+
+        Returns
+        -------
+        (n,) array
+            The arms, in the labels that were fitted.
+        """
+        schema = self._fitted.schema
+        encoder, encoded = read_some_covariates(X, schema.encoder, self._fitted.used)
+        return schema.arm_labels(recommend(self._fitted.root, encoder, encoded))
+
+    def summary(self) -> Summary:
+        """Describe the tree, each leaf's size and expected outcomes, and the gain that it keeps.
+
+        Returns
+        -------
+        str
+            Text, which a notebook shows as tables.
+        """
+        return summarise_tree(self._fitted)
+
+    def _table(self) -> Table:
+        return leaf_table(self._fitted)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the tree for `fastcomp.load`. The file holds no patient rows and no code.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. If writing fails, a file that was there is left as it was.
+        """
+        files.write(self._fitted, path)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return pickles.pack({}, self._fitted)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._fitted = pickles.unpack(state)[1]
+
+
+@serial_blas()
+def simplify(
+    rule: Rule, X: Any, depth: int = 2, columns: Any = None, sample_weight: Any = None
+) -> Tree:
+    """Find the shallow tree that does best on a rule's fitted utilities.
+
+    The search is exact over 32 bins of each column, with at least 1% of the patients in each leaf.
+    A split that adds under 1% of the rule's gain is dropped, and thresholds are moved to round
+    numbers where that costs next to nothing. Missing values are treated as the rule treats them.
+
+    Parameters
+    ----------
+    rule : CompositeRule or LogitRule
+        A fitted rule.
+    X : array or data frame
+        The patients whom the tree is for, with the columns that the rule was fitted on.
+    depth : {1, 2, 3}, default 2
+        The most questions that a patient is asked.
+    columns : list of names or positions, optional
+        The columns that it may ask about. The default is all. The others still adjust for
+        confounding, through the rule.
+    sample_weight : (n,) array, optional
+        How much each patient counts.
+
+    Returns
+    -------
+    Tree
+        Print it, or pass it to `evaluate` in `compare` to test it on held-out patients.
+
+    Examples
+    --------
+    >>> data = fc.study.logit_clinicians(2000).data
+    >>> rule = fc.LogitRule(outcome_model="pooled").fit(*data)
+    >>> tree = fc.simplify(rule, data[0], depth=2)
+    >>> tree.columns, bool(tree.gain_kept > 0.8)
+    (('x0', 'x1'), True)
+    """
+    fitted, depth = fitted_state(rule), whole_number("depth", depth, 1, MAX_DEPTH)
+    encoder, settings = fitted.schema.encoder, replace(fitted.settings, n_jobs=rule.n_jobs)
+    sources = list(range(len(encoder.names)))
+    if columns is not None:
+        wanted = [columns] if isinstance(columns, str) else column_list("columns", columns)
+        sources = locate(wanted, encoder.names, "columns")
+    if sample_weight is None and fitted.training.sampling[0]:
+        warn(
+            "The rule was fitted with sample_weight, but these patients come without. They count "
+            "equally unless you pass sample_weight too."
+        )
+    encoded, mass, note = read_patients(X, sample_weight, encoder, settings.missing)
+    predictions = fitted.policy.predict(Designs(encoded), settings)
+    grown = Grower(fitted.schema, predictions, mass, settings).grow(depth, sources)
+    cautions = [note] if note else []
+    if fitted.findings:
+        codes = listing([finding.code for finding in fitted.findings], 20)
+        cautions.append(
+            f"The tree inherits its rule's cautions ({codes}). Print the rule to read them."
+        )
+    return Tree(replace(grown, cautions=tuple(cautions)))

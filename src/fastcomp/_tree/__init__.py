@@ -1,0 +1,1 @@
+"""A shallow tree that stands in for a fitted rule."""
