@@ -1,6 +1,7 @@
 """The real cohorts that the benchmarks use. They are not in this repository."""
 
 import os
+import sys
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,6 +24,8 @@ class Trial(NamedTuple):
 
 
 def read(name):
+    if not (FOLDER / f"{name}.csv").exists() and "pytest" in sys.modules:
+        sys.modules["pytest"].skip("set FASTCOMP_DATA to the folder of the real cohorts")
     return pd.read_csv(FOLDER / f"{name}.csv")
 
 

@@ -46,6 +46,10 @@ SCALED = {
         "LogitRule(n_jobs=1)",
         "logit_clinicians({n}, n_covariates=19, n_arms=4, n_outcomes=3)",
     ),
+    "LogitRule, pooled, two rare events": (
+        "LogitRule(outcome_model='pooled', n_jobs=1)",
+        "anticoagulation({n})",
+    ),
 }
 
 

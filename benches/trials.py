@@ -47,6 +47,10 @@ def full_rule(model, *data):
     return fitted_rule(model, *data).predict
 
 
+def shallow_tree(X, *data):
+    return fc.simplify(fitted_rule("pooled", X, *data), X, depth=2).predict
+
+
 def causal_forest(X, arms, outcomes, weights):
     from econml.dml import CausalForestDML
     from sklearn.dummy import DummyClassifier
@@ -64,6 +68,7 @@ LEARNERS = {
     "least squares": partial(full_rule, None),
     **({"causal forest": causal_forest} if find_spec("econml") else {}),
     "pooled": partial(full_rule, "pooled"),
+    "its tree of depth 2": shallow_tree,
 }
 
 if __name__ == "__main__":

@@ -16,6 +16,12 @@ import fastcomp as fc
 MODES = ["car", "train", "air"]
 COVARIATES = ["dist", "income", "urban"]
 NEEDED = ["choice", *COVARIATES, *(f"{kind}_{mode}" for kind in ("time", "cost") for mode in MODES)]
+MODELS = {  # the habit, and the outcome model; None is least squares
+    "no habit": (None, None),
+    "constant habit": ("constant", None),
+    "pooled, no habit": (None, "pooled"),
+    "pooled, a habit": ("constant", "pooled"),
+}
 ROW = "{:<18}{:>16}{:>16}{:>20}{:>16}"
 
 
@@ -41,11 +47,13 @@ def analyse(table: Table, draws: int) -> None:
     warnings.filterwarnings("ignore", ".*rows repeat an earlier row", fc.FastcompWarning)
     print(f"Dollars for an hour, from {len(taken):,} journeys by car, train or air.\n")
     print(ROW.format("model", "nothing hidden", "mode taken", "95% interval", "log-likelihood"))
-    for name, habit in (("no habit", None), ("constant habit", "constant")):
+    for name, (habit, model) in MODELS.items():
         known = fc.kernels.conditional_logit(
             on_offer, taken, habit_design=habit and np.ones((len(taken), 1))
         )
-        rule = fc.LogitRule(habit=habit, lower_is_better=["hour", "dollars"]).fit(*data)
+        rule = fc.LogitRule(
+            habit=habit, lower_is_better=["hour", "dollars"], outcome_model=model
+        ).fit(*data)
         low, high = fc.bootstrap(rule, *data, n_draws=draws).exchange_rate("hour", "dollars")
         rates = known.coefficients[0] / known.coefficients[1], rule.exchange_rate("hour", "dollars")
         print(

@@ -147,6 +147,6 @@ def simplify(
     if fitted.findings:
         codes = listing([finding.code for finding in fitted.findings], 20)
         cautions.append(
-            f"The tree inherits its rule's cautions ({codes}). Print the rule to read them."
+            f"The tree inherits its rule's cautions ({codes}). rule.summary() has them."
         )
-    return Tree(replace(grown, cautions=tuple(cautions)))
+    return Tree(replace(grown, cautions=tuple(cautions), source=fitted.fingerprint))

@@ -83,10 +83,10 @@ def test_many_arms_effects_balance_and_the_curve_are_near_the_truth():
     found = fc.evaluate(rule, *cohort.data, n_repeats=2)
     effects, truth = (
         found.effects.to_frame(),
-        (cohort.means[:, 1:] - cohort.means[:, :1]).mean(axis=0),
+        (cohort.means[:, [1, 2, 2]] - cohort.means[:, [0, 0, 1]]).mean(axis=0),
     )
     assert (np.abs(effects.effect - truth.ravel()) < 3 * effects.se).all()
-    assert effects.arms.tolist() == ["1 against 0"] * 2 + ["2 against 0"] * 2
+    assert effects.arms.tolist() == ["1 against 0"] * 2 + ["2 against 0"] * 2 + ["2 against 1"] * 2
     balance, first, second = (
         found.balance.to_frame(),
         *(cohort.X[cohort.treatment == a, 1] for a in (0, 1)),

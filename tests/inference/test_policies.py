@@ -231,3 +231,27 @@ def test_a_pickle_gives_the_same_chances_or_says_why_it_cannot(cohort):
     own = fc.bootstrap(fc.LogitRule(outcome_model=LinearRegression()).fit(*data), *data, n_draws=3)
     with pytest.raises(ValueError, match="Run bootstrap again"):
         pickle.loads(pickle.dumps(own)).chance_best(data[0])
+
+
+def test_an_undetected_modifier_does_not_make_the_harmed_sure_to_benefit():
+    wrong = []
+    for seed in range(6):
+        stream = np.random.default_rng(seed)
+        X, arms = stream.normal(size=(2000, 20)), stream.integers(2, size=2000)
+        effects = 0.3 + 0.2 * X[:, 0]
+        data = X, arms, (arms * effects)[:, None] + 1.4 * stream.normal(size=(2000, 2))
+        rule = fc.LogitRule(STATED, outcome_model="pooled").fit(*data)
+        wrong += list(
+            fc.bootstrap(rule, *data, n_draws=99).chance_best(X[effects < -0.1])[:, 1] >= 0.9
+        )
+    assert np.mean(wrong) < 0.15
+
+
+def test_a_tree_of_another_rule_and_fitted_chances_are_not_taken_on_trust(cohort):
+    rule, data = cohort
+    other = fc.simplify(fc.LogitRule({0: 1, 1: 20}).fit(*data), data[0])
+    with pytest.raises(ValueError, match="another rule"):
+        fc.evaluate(rule, *data, compare={"other": other})
+    for chances in (rule.predict_proba(data[0]), {0: 0.9, 1: 0.1}):
+        said = text(fc.evaluate(rule, *data, propensity=chances, n_repeats=1))
+        assert "no hidden confounder" not in said and "would have to explain" in said

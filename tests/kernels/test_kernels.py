@@ -264,6 +264,7 @@ def calls():
         "metropolis": walk(case, 2, 5, 0.1),
         "k_tilde": (case.accuracy, *lad[1:], np.ones((10, 2))),
         "k_tilde_argmin": lad,
+        "policy_tree": (case.accuracy, case.contrasts),
     }
 
 

@@ -80,7 +80,7 @@ def test_missing_values_go_where_the_rule_sends_them():
     X, arms, outcomes = clinic()
     gappy = X.assign(age=X.age.mask(np.arange(3000) % 10 == 0))
     tree = fc.simplify(fitted(gappy, arms, outcomes, missing="fill"), gappy)
-    assert "(or missing)" in str(tree)
+    assert "(or is missing)" in str(tree)
     assert (tree.predict(gappy) == tree.predict(gappy.fillna(gappy.age.mean()))).all()
     dropping = fc.simplify(fitted(gappy, arms, outcomes, missing="drop"), gappy)
     assert "Dropped 300 of 3000" in str(dropping)
@@ -124,3 +124,10 @@ def test_bad_requests_are_refused(rule, given, message):
 def test_a_notebook_shows_a_fitted_rule_and_a_tree(rule):
     assert "<table>" in rule._repr_html_() and fc.LogitRule()._repr_html_() is None
     assert "age &lt;= 60" in fc.simplify(rule, clinic()[0])._repr_html_()
+
+
+def test_a_number_with_two_values_is_printed_with_the_threshold_that_predict_uses(rule):
+    X = clinic()[0]
+    tree = fc.simplify(rule, X.assign(age=np.where(X.age > 45, 85.0, 31.0), site="s1"), 1)
+    threshold = float(tree.to_frame().condition[0].removeprefix("age <= "))
+    assert list(tree.predict({"age": [threshold, threshold + 0.01]})) == ["none", "drug"]

@@ -2,7 +2,8 @@
 
 Counting the draws that agree would be sure of many patients where there is no effect at all. So the
 average effects, and how effects vary between patients, each have an even prior chance of being
-zero, and are shrunk by how far they stand above their own noise.
+zero, and are shrunk by how far they stand above their own noise. The error in how effects vary is
+never shrunk, for failing to detect a modifier does not show that nobody is harmed.
 """
 
 from __future__ import annotations
@@ -77,7 +78,10 @@ class Certainty:
                 freedom * variation / noise, freedom, _SIGNALS, stream.permutation(places)
             ),
         )
-        return cls(draws, seed, mean_outcomes, np.array(averages), np.column_stack(kept))
+        signal = np.column_stack(kept)
+        if predictions.policy.outcomes.shrinks:
+            signal[:, 1] = 1
+        return cls(draws, seed, mean_outcomes, np.array(averages), signal)
 
     def chances(self, X: Floats, means: Floats, weights: Floats, drawn: Iterable[Floats]) -> Floats:
         """(n, arms), from the patients' fitted means and weights, and draws of those weights."""
@@ -95,7 +99,7 @@ class Certainty:
                 average * (self.mean_outcomes @ own.T) + np.sqrt(average) * mean_error[:, None]
             )
             utilities += varying * np.einsum("kai,ik->ai", deviations, own)
-            utilities += np.sqrt(varying) * (error - mean_error[:, None])
+            utilities += error - mean_error[:, None]
             best = utilities >= utilities.max(axis=0) - 1e-12  # arms that tie share the draw
             wins += best / best.sum(axis=0)
         return (wins / len(self.kept)).T

@@ -49,6 +49,12 @@ class FittedRule:
         return user_theta(self.policy.utility_basis, self.policy.theta, self.policy.scales)
 
     @property
+    def fingerprint(self) -> tuple[float, ...]:
+        """Enough to tell this rule from one with other data, weights or models."""
+        training = self.training
+        return (*training.weights.tolist(), *training.recommended, self.choice.loglik)
+
+    @property
     def theta_terms(self) -> list[str]:
         """Labels of theta, flattened."""
         terms, outcomes = self.schema.terms(self.policy.utility_basis.columns), self.schema.outcomes

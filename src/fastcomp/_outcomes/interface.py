@@ -133,6 +133,7 @@ class OutcomeModel(ABC):
     takes_any_sample: ClassVar[bool] = True
     # Whether `covariance.linear_error` gives its sampling error, as the paper's theory needs.
     has_linear_error: ClassVar[bool] = False
+    shrinks: ClassVar[bool] = False  # it already takes the noise out of how effects vary
     refits_in_kernel: ClassVar[bool] = False  # the compiled bootstraps can refit it themselves
 
     @classmethod

@@ -77,6 +77,10 @@ class OutcomeModels:
         return all(part.has_linear_error for part in self.parts)
 
     @property
+    def shrinks(self) -> bool:
+        return all(part.shrinks for part in self.parts)
+
+    @property
     def refits_in_kernel(self) -> bool:
         return all(part.refits_in_kernel for part in self.parts)
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
+from typing import Any
 
 from fastcomp._data.encoding import Encoder
 from fastcomp._report.tables import Lines, Summary, Table, compose
@@ -10,44 +12,58 @@ from fastcomp._runtime.cautions import readable
 from fastcomp._tree.records import Branch, FittedTree, Leaf, Path, Question, leaves
 
 
-def _either(names: list[str]) -> str:
-    return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} or {names[-1]}"
+def _named(levels: list[Any]) -> list[str]:
+    """In quotes, if they could be read as part of the sentence."""
+    return [repr(str(x)) if re.search(r"[\s,]", str(x)) else str(x) for x in levels]
+
+
+def _level_condition(name: str, own: list[str], others: list[str]) -> str:
+    if len(own) > max(2, len(others)):
+        return f"{name} is {'not' if len(others) == 1 else 'none of'} {', '.join(others)}"
+    return (
+        f"{name} is {', '.join(own[:-1])} or {own[-1]}" if len(own) > 1 else f"{name} is {own[0]}"
+    )
 
 
 def condition(encoder: Encoder, question: Question, answer: bool) -> str:
-    """Such as "age <= 70", and where the patients without a value go."""
+    """Such as "age <= 70"."""
     name, source = question.column, encoder.names.index(question.column)
-    filled = encoder.fills[source] if source in encoder.flagged else None
+    if question.binary:
+        return f"{name} is {not answer if encoder.kinds[source] == 'bool' else int(not answer)}"
     if question.threshold is not None:
-        text = f"{name} {'<=' if answer else '>'} {question.threshold:.15g}"
-        if question.only_values:
-            value = question.only_values[not answer]
-            text = (
-                f"{name} is {bool(value) if encoder.kinds[source] == 'bool' else f'{value:.15g}'}"
-            )
-        gaps_here = filled is not None and (filled <= question.threshold) == answer
-    elif question.levels:
-        levels = list(enumerate(encoder.levels[source] or ()))
-        own = [str(level) for rank, level in levels if (rank in question.levels) == answer]
-        others = [str(level) for rank, level in levels if (rank in question.levels) != answer]
-        text = (
-            f"{name} is {_either(own)}"
-            if len(own) <= max(2, len(others))
-            else f"{name} is not {_either(others)}"
-        )
-        gaps_here = filled is not None and (filled in question.levels) == answer
-    else:
+        return f"{name} {'<=' if answer else '>'} {question.threshold:.15g}"
+    if not question.levels:
         return f"{name} is {'recorded' if answer else 'missing'}"
-    return f"{text} (or missing)" if gaps_here else text
+    levels = list(enumerate(encoder.levels[source] or ()))
+    own, others = (
+        _named([level for rank, level in levels if (rank in question.levels) == side])
+        for side in (answer, not answer)
+    )
+    return _level_condition(name, own, others)
+
+
+def answer_if_missing(encoder: Encoder, question: Question) -> bool | None:
+    """None unless the column had gaps, and the question is about its value."""
+    source = encoder.names.index(question.column)
+    if source not in encoder.flagged or (question.threshold is None and not question.levels):
+        return None
+    if question.threshold is None:
+        return encoder.fills[source] in question.levels
+    return encoder.fills[source] <= question.threshold
+
+
+def _branch(encoder: Encoder, question: Question, answer: bool) -> str:
+    text = condition(encoder, question, answer)
+    return f"{text} (or is missing)" if answer_if_missing(encoder, question) == answer else text
 
 
 def _conditions(tree: FittedTree, path: Path) -> str:
-    return " and ".join(condition(tree.schema.encoder, *step) for step in path) or "everyone"
+    return " and ".join(_branch(tree.schema.encoder, *step) for step in path) or "everyone"
 
 
 def _lines(tree: FittedTree, node: Branch, indent: str = "") -> Iterator[str]:
     for answer, child in ((True, node.yes), (False, node.no)):
-        start = f"{indent}if {condition(tree.schema.encoder, node.question, answer)}:"
+        start = f"{indent}if {_branch(tree.schema.encoder, node.question, answer)}:"
         if isinstance(child, Leaf):
             yield f"{start} give {tree.schema.arms[child.arm]!r} ({child.patients:,} patients)"
         else:

@@ -87,7 +87,7 @@ class Grower:
         if isinstance(node, Leaf):
             return self._leaf(rows)
         question, encoder = node.question, self.schema.encoder
-        if question.threshold is not None and not question.only_values:
+        if question.threshold is not None and not question.binary:
             values = encoder.column(
                 self.predictions.designs.X, encoder.names.index(question.column)
             )

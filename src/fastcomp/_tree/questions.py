@@ -11,7 +11,7 @@ import numpy as np
 
 from fastcomp._data.encoding import Encoder
 from fastcomp._engine.tree_records import bin_edges
-from fastcomp._runtime.arrays import Floats
+from fastcomp._runtime.arrays import Bools, Floats
 from fastcomp._tree.records import Question
 
 _BINS = 32
@@ -27,11 +27,11 @@ class Scale:
     questions: tuple[Question, ...]
 
 
-def _numeric_scale(name: str, values: Floats, mass: Floats) -> Scale:
-    edges = bin_edges(values, _BINS, mass)
-    two = len(edges) == 1 and np.isin(values, (values.min(), values.max())).all()
-    only = (float(values.min()), float(values.max())) if two else ()
-    return Scale(values, edges, tuple(Question(name, x, (), only) for x in edges.tolist()))
+def _numeric_scale(name: str, values: Floats, gaps: Bools, mass: Floats) -> Scale:
+    """The value that fills the gaps gets no bin of its own, for a question asks about them."""
+    seen = ~gaps if not gaps.all() else gaps
+    edges, binary = bin_edges(values[seen], _BINS, mass[seen]), np.isin(values[seen], (0, 1)).all()
+    return Scale(values, edges, tuple(Question(name, x, (), bool(binary)) for x in edges.tolist()))
 
 
 def _level_scales(
@@ -70,11 +70,12 @@ def scales(
             encoder.levels[source],
             encoder.column(X, source),
         )
+        gaps = encoder.gaps(X, source)
         if levels:
             yield from _level_scales(name, values, len(levels), rewards, mass)
         else:
-            yield _numeric_scale(name, values, mass)
-        if (gaps := encoder.gaps(X, source)).any():
+            yield _numeric_scale(name, values, gaps, mass)
+        if gaps.any():
             yield Scale(gaps.astype(np.float64), np.zeros(1), (Question(name),))
 
 

@@ -20,7 +20,7 @@ class Question:
     column: str
     threshold: float | None = None  # is the value at most this?
     levels: tuple[int, ...] = ()  # is its level's rank one of these?
-    only_values: tuple[float, ...] = ()  # for wording: the column's values, if it has but two
+    binary: bool = False  # for wording: the column holds only zeros and ones
 
     def answers(self, encoder: Encoder, X: Floats) -> Bools:
         source = encoder.names.index(self.column)
@@ -75,6 +75,7 @@ class FittedTree:
     kept: float
     kept_by_arm: Floats
     cautions: tuple[str, ...] = ()
+    source: tuple[float, ...] = ()  # identifies its rule
 
     @property
     def used(self) -> list[int]:

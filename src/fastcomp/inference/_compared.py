@@ -17,6 +17,7 @@ from fastcomp._runtime.cautions import listing
 from fastcomp._simplify import Tree
 from fastcomp._tree.records import FittedTree
 
+_STRATA = 50
 _ROUNDING = 0.011  # three arms at 0.33 each
 
 
@@ -41,14 +42,18 @@ def _kept_rows(table: Columns, role: str, cohort: Cohort, treatment: Any) -> Col
     return table
 
 
-def _read_policy(name: str, policy: Any, cohort: Cohort, treatment: Any) -> FittedTree | Ints:
+def _read_policy(
+    name: str, policy: Any, cohort: Cohort, treatment: Any, source: tuple[float, ...]
+) -> FittedTree | Ints:
     role, schema = f"compare[{name!r}]", cohort.schema
     if isinstance(policy, Tree):
         tree = policy._fitted
-        if set(tree.columns) - set(schema.encoder.names) or tree.schema.arms != schema.arms:
+        same = len(tree.source) == len(source) and np.allclose(tree.source, source, 1e-6, 0)
+        if not same or set(tree.columns) - set(schema.encoder.names):
             raise ValueError(
-                f"{role} is a tree for other columns or arms. Simplify this rule, or pass the "
-                "tree's predict(X) to take it as fixed."
+                f"{role} was simplified from another rule, so it cannot be relearned from this "
+                "one. Evaluate it with its own rule or, if that was fitted on other patients, pass "
+                "the tree's predict(X)."
             )
         return tree
     if hasattr(policy, "predict") or not hasattr(policy, "__len__") or isinstance(policy, str):
@@ -68,7 +73,10 @@ def _read_policy(name: str, policy: Any, cohort: Cohort, treatment: Any) -> Fitt
         ) from None
 
 
-def read_policies(compare: Any, cohort: Cohort, treatment: Any) -> dict[str, FittedTree | Ints]:
+def read_policies(
+    compare: Any, cohort: Cohort, treatment: Any, source: tuple[float, ...]
+) -> dict[str, FittedTree | Ints]:
+    """`source` is the rule's fingerprint."""
     if compare is None:
         return {}
     if not isinstance(compare, Mapping):
@@ -76,7 +84,9 @@ def read_policies(compare: Any, cohort: Cohort, treatment: Any) -> dict[str, Fit
     for name in compare:
         if not isinstance(name, str) or name in (*own_policies(cohort), "standard care"):
             raise ValueError(f"compare names a policy {name!r}. Use text that no other policy has.")
-    return {name: _read_policy(name, each, cohort, treatment) for name, each in compare.items()}
+    return {
+        name: _read_policy(name, each, cohort, treatment, source) for name, each in compare.items()
+    }
 
 
 def _by_label(given: Mapping[Any, Any], cohort: Cohort) -> list[Any]:
@@ -120,6 +130,11 @@ def read_propensities(propensity: Any, cohort: Cohort, treatment: Any) -> Floats
             "Correct it, or leave out the patients who could not receive every arm."
         )
     return chances / sums[:, None]
+
+
+def looks_randomised(cohort: Cohort, chances: Floats) -> bool:
+    """A trial has a few strata at most, whereas a model gives every patient their own chances."""
+    return len(np.unique(chances[:, 0])) <= _STRATA and not allocation_doubts(cohort, chances)
 
 
 def allocation_doubts(cohort: Cohort, chances: Floats) -> list[str]:

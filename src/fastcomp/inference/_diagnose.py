@@ -25,9 +25,13 @@ from fastcomp.inference._inputs import apply_rule
 
 _HELD_OUT = "held-out log-likelihood, "
 _NOBODY_CHOSE = (
-    "Nothing about the patients predicts their arms, as in a randomised trial. So these data say "
-    "nothing about how anybody trades the outcomes, and the weights must be stated. If the arms "
-    "were randomised, give evaluate their chances in propensity."
+    "There is no clear sign that anything about the patients predicts their arms. So these data do "
+    "not show how anybody trades the outcomes, and the weights must be stated. If the arms were "
+    "randomised, give evaluate their chances in propensity."
+)
+_STATE_THE_WEIGHTS = Finding(
+    "weights_unidentified",
+    f"The data cannot tell the weights, so do not report the estimate. Instead {STATE_THEM}.",
 )
 # What these say rests on somebody having chosen.
 _ABOUT_CHOICES = {
@@ -128,8 +132,11 @@ class Diagnosis(Result):
                 "Clinicians' choices are compatible with the stated weights. That is weak support "
                 "where the data can tell little about the weights."
             )
-        if self._chosen:
-            parts.append("No check can show that all confounders were measured.")
+        parts.append(
+            "No check can show that all confounders were measured."
+            if self._chosen
+            else "Outside a trial, no check can show that all confounders were measured."
+        )
         return compose("Diagnosis", parts)
 
 
@@ -286,5 +293,9 @@ def diagnose(
         findings += [new for new in part.findings if all(new.code != old.code for old in findings)]
         figures |= part.figures
     if not (chosen := comparison.anyone_chose):
-        findings = [finding for finding in findings if finding.code not in _ABOUT_CHOICES]
+        findings = [
+            _STATE_THE_WEIGHTS if finding.code == _STATE_THE_WEIGHTS.code else finding
+            for finding in findings
+            if finding.code not in _ABOUT_CHOICES
+        ]
     return Diagnosis(tuple(findings), figures, tuple(borrowed), chosen)

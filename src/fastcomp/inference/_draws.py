@@ -253,7 +253,7 @@ class Bootstrap(Result):
         """Say how sure the recommendation is, for any patients.
 
         It allows for error in the effects and in the weights, and for there being no effect at
-        all. So it is cautious: where the data show no effect, every arm has the same chance.
+        all. Where the data show no effect, the arms have about the same chance.
 
         Parameters
         ----------

@@ -15,7 +15,12 @@ from fastcomp._runtime.limits import MAX_REPEATS
 from fastcomp._runtime.seeds import resolve_seed
 from fastcomp._runtime.tasks import progress_bar
 from fastcomp._tree.records import FittedTree
-from fastcomp.inference._compared import allocation_doubts, read_policies, read_propensities
+from fastcomp.inference._compared import (
+    allocation_doubts,
+    looks_randomised,
+    read_policies,
+    read_propensities,
+)
 from fastcomp.inference._cross_fit import CrossFitter
 from fastcomp.inference._evaluation import ESTIMATORS, Evaluation
 from fastcomp.inference._evaluation_parts import report, skew_notes
@@ -80,9 +85,9 @@ def evaluate(
         Rows that share a label stay in one fold, and count as one unit in standard errors. Either
         estimator takes them here.
     compare : dict, optional
-        More policies, by name. A `Tree` is relearned within each fold, with its depth and allowed
-        columns. An array of each patient's arm, such as a guideline's, is taken as fixed, so it
-        must not have been learned from these patients.
+        More policies, by name. A `Tree` of this rule is relearned within each fold, with its depth
+        and allowed columns. An array of each patient's arm, such as a guideline's, is taken as
+        fixed, so it must not have been learned from these patients.
     propensity : dict or (n, arms) array, optional
         The known chances of each arm, as in a randomised trial: by arm, or with a column for each
         in the order of `rule.arms_`. They are not clipped.
@@ -135,7 +140,7 @@ def evaluate(
         if cv > cohort.n_units:
             units = "patients" if groups is None else "groups"
             raise ValueError(f"cv={cv} is more than the {cohort.n_units} {units}. Use fewer folds.")
-        policies, known = read_policies(compare, cohort, treatment), None
+        policies, known = read_policies(compare, cohort, treatment, rule._fitted.fingerprint), None
         if propensity is not None:
             known, clip = read_propensities(propensity, cohort, treatment), 0.0
         trees = tuple(each for each in policies.values() if isinstance(each, FittedTree))
@@ -159,4 +164,10 @@ def evaluate(
             doubts.append(_FROM_THE_COHORT)
         doubts += skew_notes(cohort) + cautions(rule._fitted, analysis)
         notes = [_how(fitter, repeats, clip), *(f"Caution: {doubt}" for doubt in doubts)]
-        return report(scorer, repeats, list(policies), known is not None, notes)
+        return report(
+            scorer,
+            repeats,
+            list(policies),
+            known is not None and looks_randomised(cohort, known),
+            notes,
+        )

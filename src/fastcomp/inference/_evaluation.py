@@ -194,17 +194,21 @@ class Evaluation(Result):
         paragraphs = [f"{self._against_care()} It {self._against_best_arm(self.policies[0])}"]
         for name in self.policies[1 + len(self.outcome_names) + len(self._arms) : -1]:
             care, rule = (self.difference(name, x) for x in ("standard care", self.policies[0]))
+            against_rule = "gives each patient the same arm as the learned rule does"
+            if any(rule):
+                against_rule = f"{_verdict(*rule[1:])} the learned rule, "
+                against_rule += f"with a difference of {_with_ends(*rule)}"
             paragraphs.append(
                 f"The policy {name!r} {_verdict(*care[1:])} standard care, with a gain of "
-                f"{_with_ends(*care)}. It {_verdict(*rule[1:])} the learned rule, with a "
-                f"difference of {_with_ends(*rule)}. It {self._against_best_arm(name)}"
+                f"{_with_ends(*care)}. It {against_rule}. It {self._against_best_arm(name)}"
             )
         return paragraphs
 
     def _sensitivity_sentence(self) -> str:
         if self._randomised:
             return (
-                "The chances of each arm are known, so no hidden confounder can bias these figures."
+                "If the arms were randomised with the chances given, no hidden confounder can bias "
+                "these figures."
             )
         erase, reach, name, strength = self.sensitivity._table().rows[0][3:7]
         text = (

@@ -199,6 +199,11 @@ def effects(value: Evaluation, *, ax: Axes | None = None) -> Axes:
     return finish(ax, "benefit of the first-named arm, in standard deviations", "", columns=1)
 
 
+def _shortened(name: str) -> str:
+    """It keeps the end, which names the level."""
+    return name if len(name) <= 40 else f"{name[:20]}...{name[-17:]}"
+
+
 def _draw_overlap(ax: Axes, value: Evaluation) -> None:
     edges = np.linspace(0, 1, value._overlap.shape[2] + 1)
     for arm in range(len(value._arms))[len(value._arms) == 2 :]:
@@ -257,7 +262,7 @@ def balance(value: Evaluation, *, ax: Axes | None = None) -> Axes:
     ax.axvline(0.1, color="0.6", linestyle=":", label="0.1")
     ax.set_yticks(
         places,
-        [textwrap.shorten(text(name), 40, placeholder="...") for name in names],
+        [text(_shortened(name)) for name in names],
         size="small",
     )
     ax.set(xlim=(0, None), ylim=(len(names) - 0.4, -0.6))

@@ -10,7 +10,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 
-from fastcomp._report.tree import condition
+from fastcomp._report.tree import answer_if_missing, condition
 from fastcomp._runtime.cautions import readable
 from fastcomp._simplify import Tree
 from fastcomp._tree.records import Branch, FittedTree, Leaf, leaves
@@ -18,7 +18,7 @@ from fastcomp.plot._style import arm_name, axes, colour, text
 
 
 def _box(ax: Axes, x: float, y: float, lines: list[str], fill: Any, edge: str) -> None:
-    wrapped = "\n".join(textwrap.fill(line, 26) for line in lines)
+    wrapped = "\n".join(textwrap.fill(line, 22) for line in lines)
     frame = {"boxstyle": "round,pad=0.4", "fc": fill, "ec": edge}
     ax.text(x, y, wrapped, ha="center", va="center", size="small", bbox=frame)
 
@@ -44,7 +44,10 @@ def _draw(
         return x
     ends = [_draw(ax, fitted, child, level + 1, places) for child in (node.yes, node.no)]
     x = sum(ends) / 2
-    for end, answer in zip(ends, ("yes", "no"), strict=True):
+    for end, yes in zip(ends, (True, False), strict=True):
+        answer = "yes" if yes else "no"
+        if answer_if_missing(schema.encoder, node.question) == yes:
+            answer += ", or missing"
         ax.plot([x, end, end], [-level, -level - 0.35, -level - 1], color="0.5", linewidth=1)
         ax.text(
             end,
@@ -90,6 +93,14 @@ def tree(tree: Tree, *, ax: Axes | None = None) -> Axes:
     ax = axes(ax, max(5, 2.0 * len(depths)), 0.4 + row * (max(depths) + 0.8))
     _draw(ax, tree._fitted, tree._fitted.root, 0, count())
     ax.set(xlim=(-0.55, len(depths) - 0.45), ylim=(-max(depths) - 0.45, 0.35))
-    ax.set_title(f"Keeps {tree.gain_kept:.0%} of the full rule's expected gain", size="medium")
+    ax.set_title(
+        f"Keeps {tree.gain_kept:.0%} of the full rule's expected gain over a random arm",
+        size="small",
+    )
+    # The user's axes may be narrow. A letter is about 0.6 of its size wide.
+    letters = max(len(line) for each in ax.texts for line in each.get_text().splitlines())
+    room = 72 * ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi / (len(depths) + 0.1)
+    for each in ax.texts:
+        each.set_fontsize(min(9, room / (0.6 * letters + 1)))
     ax.set_axis_off()
     return ax

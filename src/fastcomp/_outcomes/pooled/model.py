@@ -51,6 +51,7 @@ from fastcomp._runtime.limits import check_covariance
 @dataclass(frozen=True)
 class PooledOutcomes(OutcomeModel):
     name = "pooled outcomes"
+    shrinks = True
     records = {
         "pooled": Pooled,
         "pooled fit": PooledFit,
