@@ -72,15 +72,15 @@ class Certainty:
         places = (np.arange(len(averages)) + 0.5) / len(averages)
         # An average effect, if there is one, may be as large as one patient's noise.
         one_patient = np.array([cohort.effective_units])
+        shrunk = predictions.policy.outcomes.shrinks  # its variation is then the signal's alone
+        statistic = freedom * (variation / noise + shrunk)
         kept = (
             _kept_shares(float(distance), cohort.n_arms - 1, one_patient, places),
-            _kept_shares(
-                freedom * variation / noise, freedom, _SIGNALS, stream.permutation(places)
-            ),
+            _kept_shares(statistic, freedom, _SIGNALS, stream.permutation(places)),
         )
         signal = np.column_stack(kept)
-        if predictions.policy.outcomes.shrinks:
-            signal[:, 1] = 1
+        if shrunk:  # wherever there is an effect at all, the model has said how much it varies
+            signal[:, 1] = signal.any(axis=1)
         return cls(draws, seed, mean_outcomes, np.array(averages), signal)
 
     def chances(self, X: Floats, means: Floats, weights: Floats, drawn: Iterable[Floats]) -> Floats:

@@ -172,7 +172,7 @@ def report(
         _weights=np.abs(scorer.weights[0]) if analysis.predictions.policy.constant else None,
         _limits=limits,
         _curve=curve,
-        _paired_se=repeats.paired_errors,
+        _paired_se=repeats.paired_errors(scorer.relearned),
         _overlap=_overlap(cohort, split.propensities),
         _randomised=randomised,
         _freedom=cohort.freedom,

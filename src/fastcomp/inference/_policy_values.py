@@ -13,7 +13,7 @@ from fastcomp._choice.interface import Analysis
 from fastcomp._data.checks import rare_events
 from fastcomp._data.cohort import LARGE_SHARE, Cohort
 from fastcomp._engine.interface import best_arms
-from fastcomp._runtime.arrays import Floats, Ints
+from fastcomp._runtime.arrays import Bools, Floats, Ints
 from fastcomp.inference._cross_fit import CrossFit
 
 
@@ -67,6 +67,8 @@ class Split:
     estimates: Floats
     variances: Floats
     paired: Floats  # (named, named): the variance of the difference between two composites
+    composite_errors: Floats  # (named, units): each unit's part of the error of a composite
+    paired_spread: Floats  # the part of `paired` that those give
     influence: Floats  # each patient's part of the error: of the learned rule, then of the effects
     scores: Floats  # (arms, K, n), doubly robust
     propensities: Floats  # (arms, n), before clipping
@@ -75,6 +77,15 @@ class Split:
     squares: Floats  # (K + 1, n): of the residuals
     recommended: Floats  # (arms, n): one for the learned rule's arm
     gains: Floats  # (n,): the terms of its gain
+
+
+def _squared_gaps(rows: Floats) -> Floats:
+    """Between each two rows."""
+    squares = np.zeros((len(rows), len(rows)))
+    for one, other in itertools.combinations(range(len(rows)), 2):
+        gap = rows[one] - rows[other]
+        squares[one, other] = squares[other, one] = gap @ gap
+    return squares
 
 
 class _Scores(NamedTuple):
@@ -133,6 +144,12 @@ class Scorer:
         cohort = self.analysis.cohort
         return Layout(cohort.outcomes.shape[1], cohort.n_arms, len(self.compared))
 
+    @property
+    def relearned(self) -> Bools:
+        """Which of the named policies are learned anew in each fold."""
+        layout, trees = self.layout, [fixed is None for fixed in self.compared]
+        return np.array([True] * layout.arms.start + [False] * layout.n_arms + trees + [False])
+
     @cached_property
     def weights(self) -> Floats:
         """(n, K), for the outcomes as the user has them. They sum to one on average: making each
@@ -181,19 +198,17 @@ class Scorer:
         )
         return events + scores.hidden
 
-    def _paired(self, named: list[_Scores], arms: list[Ints]) -> Floats:
-        """Standard care is the last policy, and has no arms."""
+    def _paired_unseen(self, named: list[_Scores], arms: list[Ints]) -> Floats:
+        """For each pair of policies, from the patients whom they treat differently. Standard care
+        comes last, and differs for everyone."""
         shares = self.analysis.cohort.shares
-        errors = self._errors(
-            np.array([x.terms[-2] for x in named]), np.array([x.mean[-2] for x in named])
-        )
-        variances = np.zeros((len(named), len(named)))
-        for one, other in itertools.combinations(range(len(named)), 2):
-            share = shares @ (arms[one] != arms[other]) if other < len(arms) else 1.0
-            unseen = sum(self._unseen(named[j], share)[-1] for j in (one, other) if j < len(arms))
-            gap = errors[one] - errors[other]
-            variances[one, other] = variances[other, one] = gap @ gap + (unseen if share else 0)
-        return variances
+        variances = np.zeros((len(named) + 1, len(named) + 1))
+        for one, own in enumerate(named):
+            variances[one, -1] = self._unseen(own)[-1]
+            for other in range(len(named)):
+                if share := shares @ (arms[one] != arms[other]):
+                    variances[one, other] = self._unseen(own, share)[-1]
+        return variances + variances.T
 
     def _score(self, fitted: _Fitted, arms: Ints) -> _Scores:
         scores = fitted.score(arms)
@@ -235,10 +250,15 @@ class Scorer:
         if self.method == "ipw":
             singles = [robust.score(own) for own in arms[self.layout.arms]]
         estimates, variances = map(np.array, zip(*rows, strict=True))
+        composites = np.array([x.terms[-2] for x in (*named, care)])
+        errors = self._errors(composites, estimates[: len(composites), -2])
+        spread = _squared_gaps(errors)
         return Split(
             estimates=estimates,
             variances=variances,
-            paired=self._paired([*named, care], arms),
+            paired=spread + self._paired_unseen(named, arms),
+            composite_errors=errors,
+            paired_spread=spread,
             influence=np.vstack(watched) * cohort.mass,
             scores=np.array([x.terms[:size] for x in singles]),
             propensities=propensities,
@@ -278,12 +298,20 @@ class Repeats:
         """The spread over splits is part of the standard error."""
         return np.sqrt(self._totals["variances"] / len(self) + self.between)
 
-    @property
-    def paired_errors(self) -> Floats:
-        """Of the difference between each two named policies' composites."""
-        values = np.array(self.estimates)[:, : len(self._totals["paired"]), -2]
+    def paired_errors(self, relearned: Bools) -> Floats:
+        """Of the difference between each two named policies' composites.
+
+        Two policies that are both relearned differ for other patients in every cross-fitting, so
+        much of their noise averages out. Half of that is kept, for how far the whole cohort's
+        policies are from the folds'.
+        """
+        mean, values = self.mean, np.array(self.estimates)[:, : len(relearned), -2]
         between = np.var(values[:, :, None] - values[:, None], axis=0, ddof=len(self) > 1)
-        return np.sqrt(self._totals["paired"] / len(self) + between)
+        averaged_out = mean.paired_spread - _squared_gaps(mean.composite_errors)
+        both = np.outer(relearned, relearned)
+        return np.sqrt(
+            mean.paired + np.where(both, between / len(self) - averaged_out / 2, between)
+        )
 
     def settled(self, rows: int, share: float) -> bool:
         """Whether another seed would move the leading rows by at most this share of their
