@@ -117,4 +117,4 @@ def test_heterogeneity(measure):
     data = inputs.cohort(*SMALL).data
     run = partial(fc.heterogeneity_test, fc.CompositeRule().fit(*data), *data, progress=False)
     found = measure("test, 999 draws", SMALL, "two threads", partial(run, n_jobs=2))
-    assert found.pvalue < 0.05  # the simulated weights do vary
+    assert found.statistic == run(n_draws=1, n_jobs=1).statistic > 0

@@ -141,8 +141,11 @@ def joint_samples(analysis, run, monkeypatch, **settings):
     return model.sample(streams(0, "joint", 2))
 
 
-def test_the_joint_posterior_on_a_surrogate_matches_the_reference(monkeypatch):
-    analysis = search_of(with_rare_levels(200, 2))[0]
+@pytest.mark.parametrize(
+    ("n", "columns"), [(200, 2), pytest.param(900, 90, marks=pytest.mark.slow)]
+)
+def test_the_joint_posterior_on_a_surrogate_matches_the_reference(n, columns, monkeypatch):
+    analysis = search_of(with_rare_levels(n, columns))[0]
     ours, theirs = (
         joint_samples(analysis, 2, monkeypatch, chain_length=700, backend=backend).weights
         for backend in ("compiled", "reference")

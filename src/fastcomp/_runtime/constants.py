@@ -53,6 +53,9 @@ SURROGATE_LIFE = 64  # runs of steps, after which a chain that is warming up mak
 PIVOT_REACH = 20.0  # thresholds beyond this are clipped
 PIVOT_RIDGE = 1e-3
 LEAST_BOUNDARY_VARIANCE = 1e-12  # outcomes without noise still give the joint chain a density
+# A move of the joint weights costs the cube of the terms. Beyond this many, such moves are
+# rationed.
+CHEAP_JOINT_TERMS = 64
 LARGEST_LOG_ODDS = 50.0
 
 ARGMIN_JITTER = 1e-11  # relative; breaks the ties that would let the descent cycle

@@ -10,7 +10,8 @@ from libc.math cimport INFINITY, exp, expm1, fabs, sqrt
 from fastcomp.kernels._core.machine cimport TILE, Ops, check_stop, copy, count_tiles, doubles, fill
 from fastcomp.kernels._threshold.candidates cimport statistic_of
 from fastcomp.kernels._threshold.profile cimport (
-    Anchor, Solver, better_slot, copy_anchor, make_solver, newton_direction, newton_step, objective,
+    Anchor, Logistic, Solver, better_slot, copy_anchor, make_solver, newton_direction, newton_step,
+    objective,
 )
 
 cdef double TOLERANCE = 3e-3  # the estimated error of the mean, in posterior standard deviations
@@ -183,8 +184,10 @@ cdef double weigh_doubt(Estimate* estimate, Py_ssize_t* worst) noexcept nogil:
     cdef Py_ssize_t j, first = estimate.last, last = 0
     cdef double top = -INFINITY, total = 0, mean = 0, variance = 0, doubt = 0, largest = -1
     cdef double error, own, unit, assured = -INFINITY
-    # The error for each cubed distance is never taken as less than largest_error's.
-    cdef double rate = max(0.5 / sqrt(estimate.solver.model.n),
+    # The error for each cubed distance is never taken as less than a large sample's, or twice that
+    # if there are rare levels, whose flips a check may not have met.
+    cdef const Logistic* model = estimate.solver.model
+    cdef double rate = max((0.5 if model.has_heavy else 0.25) / sqrt(model.n),
                            estimate.changes / (estimate.cubes + 1e-300))
     for j in range(estimate.first, estimate.last):
         top = max(top, scores[j])

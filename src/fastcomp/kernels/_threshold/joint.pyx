@@ -30,6 +30,7 @@ from fastcomp._runtime import constants
 
 cdef double LARGEST_LOG_ODDS = constants.LARGEST_LOG_ODDS
 cdef double LEAST_BOUNDARY_VARIANCE = constants.LEAST_BOUNDARY_VARIANCE
+cdef Py_ssize_t CHEAP_JOINT_TERMS = constants.CHEAP_JOINT_TERMS
 cdef Py_ssize_t SURROGATE_LIFE = constants.SURROGATE_LIFE
 cdef Py_ssize_t WARM_UP_TENTHS = constants.WARM_UP_TENTHS
 
@@ -222,6 +223,7 @@ cdef Py_ssize_t run_chain(const Joint* joint, bitgen_t* stream, double* states,
     cdef int move
     cdef bint accepted
     cdef Py_ssize_t turn, run = joint.run
+    cdef Py_ssize_t rounds = max(1, q * q // (CHEAP_JOINT_TERMS * CHEAP_JOINT_TERMS))
     cdef bint delayed, settled = True  # no run awaits confirmation
     arena.last = NULL
     try:
@@ -242,8 +244,10 @@ cdef Py_ssize_t run_chain(const Joint* joint, bitgen_t* stream, double* states,
                     fit_surrogate(&walker.surrogate, &chain)
                 begin_run(&chain, &walker.surrogate)
                 write_state(&walker, walker.first_state)
-            turn = <Py_ssize_t>(6 * random_standard_uniform(stream)) if delayed else t
+            turn = <Py_ssize_t>(6 * rounds * random_standard_uniform(stream)) if delayed else t
             move = TURN if turn % 2 == 0 else turn // 2 % 3
+            if move in (CARRY, SLIDE) and turn // 6 % rounds:
+                move = TURN
             accepted = step(&walker, &chain, move, &turning if move == TURN else &weighing,
                             warm_up_power(t, warm_up), stream)
             settled = not delayed or (t + 1) % run == 0 or t + 1 == joint.length

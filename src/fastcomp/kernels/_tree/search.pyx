@@ -4,11 +4,13 @@ At depth three the root's threshold moves inwards along a column, and each patie
 added to the far side's table. The near side's table is the whole one less that.
 """
 
-from cython.parallel cimport prange
+from cython.parallel cimport prange, threadid
 from libc.stddef cimport ptrdiff_t
 from libc.stdint cimport int64_t
 
-from fastcomp.kernels._core.machine cimport Arena, check_stop, copy, doubles, indices, release, take
+from fastcomp.kernels._core.machine cimport (
+    Arena, check_stop, copy, doubles, fill, indices, release, take,
+)
 from fastcomp.kernels._tree.cuts cimport BoundCuts, Cuts
 from fastcomp.kernels._tree.pairs cimport (
     Shallow, Table, accumulate, add_patient, best_cut, best_shallow, make_table, subtract,
@@ -19,6 +21,14 @@ from fastcomp.kernels._tree.pairs cimport (
 cdef struct Members:
     ptrdiff_t* starts  # (cuts + 1)
     ptrdiff_t* patients
+
+# What one thread keeps from run to run.
+cdef struct Workspace:
+    Arena arena
+    Table table
+    double* cells
+    double* total
+    double* work
 
 
 cdef Py_ssize_t best_stump(Arena* arena, const Cuts* cuts) except -2 nogil:
@@ -64,32 +74,27 @@ cdef int list_members(Arena* arena, const Cuts* cuts, Members* members) except -
 
 
 cdef int try_run(const Cuts* cuts, const Members* members, const Table* whole, Py_ssize_t first,
-                 Shallow* sides) except -1 nogil:
+                 Workspace* own, Shallow* sides) except -1 nogil:
     """For each root in the run that starts at `first`, write the best far and near subtrees."""
-    cdef Arena arena
-    cdef Table table
     cdef Py_ssize_t root, place
-    cdef double* cells
-    cdef double* total
-    cdef double* work
-    arena.last = NULL
-    try:
-        make_table(&arena, &table, cuts)
-        cells = doubles(&arena, cuts.size * cuts.size * cuts.channels)
-        total, work = doubles(&arena, cuts.channels), doubles(&arena, work_size(cuts))
-        for root in range(first, cuts.size):
-            if root > first and cuts.starts_run[root]:
-                break
-            for place in range(members.starts[root], members.starts[root + 1]):
-                check_stop(cuts.stop)
-                add_patient(cuts, members.patients[place], cells, total)
-            accumulate(cuts, cells, &table)
-            copy(table.total, total, cuts.channels)
-            sides[2 * root] = best_shallow(cuts, &table, work)
-            subtract(cuts, whole, &table)
-            sides[2 * root + 1] = best_shallow(cuts, &table, work)
-    finally:
-        release(&arena)
+    if own.cells == NULL:  # by the thread that will use it, and once, for fresh pages are slow
+        make_table(&own.arena, &own.table, cuts)
+        own.cells = doubles(&own.arena, cuts.size * cuts.size * cuts.channels)
+        own.total = doubles(&own.arena, cuts.channels)
+        own.work = doubles(&own.arena, work_size(cuts))
+    fill(own.cells, 0, cuts.size * cuts.size * cuts.channels)
+    fill(own.total, 0, cuts.channels)
+    for root in range(first, cuts.size):
+        if root > first and cuts.starts_run[root]:
+            break
+        for place in range(members.starts[root], members.starts[root + 1]):
+            check_stop(cuts.stop)
+            add_patient(cuts, members.patients[place], own.cells, own.total)
+        accumulate(cuts, own.cells, &own.table)
+        copy(own.table.total, own.total, cuts.channels)
+        sides[2 * root] = best_shallow(cuts, &own.table, own.work)
+        subtract(cuts, whole, &own.table)
+        sides[2 * root + 1] = best_shallow(cuts, &own.table, own.work)
     return 0
 
 
@@ -117,12 +122,17 @@ cdef int search_deep(Arena* arena, const Cuts* cuts, const Table* whole, Shallow
     """Write the best tree of depth three, or `shallow` if none is better."""
     cdef Members members
     cdef Shallow* sides = <Shallow*>take(arena, 2 * cuts.size * sizeof(Shallow))
+    cdef Workspace* workspaces = <Workspace*>take(arena, n_threads * sizeof(Workspace))
     cdef Py_ssize_t root, best = -1
     cdef double reward = shallow.reward
     list_members(arena, cuts, &members)
-    for root in prange(cuts.size, num_threads=n_threads, schedule="dynamic"):
-        if cuts.starts_run[root]:
-            try_run(cuts, &members, whole, root, sides)
+    try:
+        for root in prange(cuts.size, num_threads=n_threads, schedule="dynamic"):
+            if cuts.starts_run[root]:
+                try_run(cuts, &members, whole, root, &workspaces[threadid()], sides)
+    finally:
+        for root in range(n_threads):
+            release(&workspaces[root].arena)
     for root in range(cuts.size):
         if sides[2 * root].reward + sides[2 * root + 1].reward > reward + cuts.tolerance:
             best, reward = root, sides[2 * root].reward + sides[2 * root + 1].reward

@@ -18,6 +18,7 @@ import numpy as np
 from fastcomp._engine.threshold_records import JointProblem, JointSamples
 from fastcomp._runtime.arrays import Floats, Streams
 from fastcomp._runtime.constants import (
+    CHEAP_JOINT_TERMS,
     LARGEST_LOG_ODDS,
     LEAST_BOUNDARY_VARIANCE,
     SHAPED,
@@ -87,6 +88,7 @@ def _run(
     )  # never zero
     chain = DelayedChain(problem.boundary, gamma / np.linalg.norm(gamma))
     turning, weighing, moves = Tuning(len(gamma)), Tuning(len(problem.start)), 0
+    rounds = max(1, len(gamma) ** 2 // CHEAP_JOINT_TERMS**2)  # the weights move in one of these
     states: list[Floats] = []
     first, settled = (prior, gamma), True  # where a run began, and whether none is under way
     for t in range(length):
@@ -96,7 +98,10 @@ def _run(
             if t <= warm_up and t % (SURROGATE_LIFE * problem.run) == 0:
                 chain.fit_surrogate()
             first = prior, gamma
-        move = MOVES[int(len(MOVES) * stream.random()) if chain.delayed else t % len(MOVES)]
+        turn = int(len(MOVES) * rounds * stream.random()) if chain.delayed else t
+        move = MOVES[turn % len(MOVES)]
+        if move in (CARRY, SLIDE) and turn // len(MOVES) % rounds:
+            move = TURN
         tuning = turning if move == TURN else weighing
         moved, proposal, correction = _propose(problem, prior, gamma, move, tuning, stream)
         needed = (
