@@ -70,6 +70,10 @@ class Analysis:
     def plain(self) -> LogitSolution:
         return fit_plain(self.cohort, self.design, self.settings)
 
+    @cached_property
+    def penalised_plain(self) -> LogitSolution:
+        return fit_plain(self.cohort, self.design, self.settings, penalised=True)
+
 
 class Coefficients(NamedTuple):
     """Estimates in the user's units; `terms` label them once flattened."""

@@ -132,9 +132,9 @@ def read_propensities(propensity: Any, cohort: Cohort, treatment: Any) -> Floats
     return chances / sums[:, None]
 
 
-def looks_randomised(cohort: Cohort, chances: Floats) -> bool:
+def has_few_strata(chances: Floats) -> bool:
     """A trial has a few strata at most, whereas a model gives every patient their own chances."""
-    return len(np.unique(chances[:, 0])) <= _STRATA and not allocation_doubts(cohort, chances)
+    return len(np.unique(chances[:, 0])) <= _STRATA
 
 
 def allocation_doubts(cohort: Cohort, chances: Floats) -> list[str]:

@@ -113,7 +113,7 @@ def compare_models(analysis: Analysis) -> Comparison:
                 else:
                     used[model] = settings
                     break
-        plain = fit_plain(cohort, analysis.design, own, penalised=True)
+        plain = analysis.penalised_plain
         chances[PLAIN] = held_out(partial(_plain_chances, analysis, plain.coefficients))
     received = np.arange(len(folds)), cohort.arms
     terms = {

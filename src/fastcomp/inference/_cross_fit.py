@@ -119,9 +119,8 @@ class CrossFitter:
     @cached_property
     def _log_odds(self) -> Floats:
         """(n, arms - 1): of the plain model of treatment, fitted to everyone."""
-        cohort, design = self.analysis.cohort, self.analysis.design
-        fit = fit_plain(cohort, design, self.analysis.settings, penalised=True)
-        return design @ fit.coefficients.reshape(cohort.n_arms - 1, -1).T
+        design = self.analysis.design
+        return design @ self.analysis.penalised_plain.coefficients.reshape(-1, design.shape[1]).T
 
     def _folds(self, seed: int, repeats: int) -> Iterator[_Fold]:
         for repeat in range(repeats):

@@ -17,7 +17,7 @@ from fastcomp._runtime.tasks import progress_bar
 from fastcomp._tree.records import FittedTree
 from fastcomp.inference._compared import (
     allocation_doubts,
-    looks_randomised,
+    has_few_strata,
     read_policies,
     read_propensities,
 )
@@ -156,18 +156,15 @@ def evaluate(
                 if len(repeats) >= least and repeats.settled(scorer.layout.named - 1, _SEED_SHARE):
                     break
         doubts = [held.note] if held.note else []
+        randomised = False
         if known is not None:
-            doubts += allocation_doubts(cohort, known)
+            misfits = allocation_doubts(cohort, known)
+            randomised = has_few_strata(known) and not misfits
+            doubts += misfits
         if propensity_model is not None and cohort.weights is not None:
             doubts += [each.message for each in unweighted_findings([propensity_model])]
         if analysis.predictions.policy.outcomes.borrowed_effects(analysis.outcome_data):
             doubts.append(_FROM_THE_COHORT)
         doubts += skew_notes(cohort) + cautions(rule._fitted, analysis)
         notes = [_how(fitter, repeats, clip), *(f"Caution: {doubt}" for doubt in doubts)]
-        return report(
-            scorer,
-            repeats,
-            list(policies),
-            known is not None and looks_randomised(cohort, known),
-            notes,
-        )
+        return report(scorer, repeats, list(policies), randomised, notes)

@@ -16,7 +16,6 @@ import numpy as np
 
 from fastcomp._choice.interface import Analysis
 from fastcomp._choice.intervals import critical_value
-from fastcomp._choice.plain import fit_plain
 from fastcomp._report.tables import Table, TableResult
 from fastcomp._runtime.arrays import Floats, arm_probabilities
 from fastcomp.inference._policy_values import Scorer, Split, arm_pairs
@@ -89,7 +88,7 @@ class Covariates:
     def chances(self) -> Floats:
         """(1 + columns, arms, rows): with every column, then without each, by one Newton step."""
         cohort, design = self.analysis.cohort, self.analysis.design
-        fit = fit_plain(cohort, design, self.analysis.settings, penalised=True)
+        fit = self.analysis.penalised_plain
         covariance, fits = np.linalg.pinv(fit.information, hermitian=True), [fit.coefficients]
         for own in self.constraints.values():
             rows = np.kron(np.eye(cohort.n_arms - 1), own)

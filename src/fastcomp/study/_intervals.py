@@ -52,6 +52,19 @@ def simulated_cohort(
     )
 
 
+def constant_rule(
+    stream: Stream, cohort: ArmsSimulation, estimator: str, model: str, stated: bool
+) -> Rule:
+    """Fitted with constant weights, which are the true ones if they are stated."""
+    settings = {
+        "utility": dict(enumerate(cohort.weights[0])) if stated else "constant",
+        "outcome_model": None if model == "least squares" else model,
+    }
+    if estimator == "LogitRule":
+        return logit_rule(stream, cohort, **settings)
+    return seeded_rule(stream, accuracy="constant", **settings).fit(*cohort.data)
+
+
 def _clinicians(
     design: str, clinician: str, population: ArmsSimulation
 ) -> tuple[Floats, dict[str, Any]]:
@@ -73,17 +86,8 @@ def every_interval(stream: Stream, estimator: str, model: str, design: str) -> F
     cohort, population = (
         simulated_cohort(stream, design, clinician, n) for n in (None, _POPULATION)
     )
-    settings = {
-        "utility": dict(enumerate(cohort.weights[0]))
-        if design.startswith("no effect")
-        else "constant",
-        "outcome_model": None if model == "least squares" else model,
-    }
-    rule: Rule
-    if estimator == "LogitRule":
-        rule = logit_rule(stream, cohort, **settings)
-    else:
-        rule = seeded_rule(stream, accuracy="constant", **settings).fit(*cohort.data)
+    stated = design.startswith("no effect")
+    rule = constant_rule(stream, cohort, estimator, model, stated)
     draws = bootstrap(rule, *cohort.data, n_draws=_DRAWS, random_state=rule.random_state)
     held = evaluate(rule, *cohort.data, random_state=rule.random_state)
     chances, truths = _clinicians(design, clinician, population)
@@ -91,7 +95,7 @@ def every_interval(stream: Stream, estimator: str, model: str, design: str) -> F
     outcomes = population.means[recommended].mean(axis=0)
     standard = np.einsum("ia,iak->k", chances, population.means) / _POPULATION
     truths |= {"accuracy": chances[recommended].mean(), "value": outcomes @ cohort.weights[0]}
-    if settings["utility"] == "constant":
+    if not stated:
         truths["weights"] = cohort.weights[0]
     figures = {}
     for name, truth in truths.items():

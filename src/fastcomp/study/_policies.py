@@ -6,12 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from fastcomp._estimator import Rule
 from fastcomp._simplify import simplify
 from fastcomp.inference import bootstrap, evaluate
-from fastcomp.study._estimation import Figures, Stream, seeded_rule
-from fastcomp.study._intervals import simulated_cohort
-from fastcomp.study._robustness import logit_rule
+from fastcomp.study._estimation import Figures, Stream
+from fastcomp.study._intervals import constant_rule, simulated_cohort
 from fastcomp.study.harder_designs import ArmsSimulation
 
 DESIGNS = "clear", "noisy", "rare events", "one arm best", "no effect", "no effect, three arms"
@@ -40,16 +38,8 @@ def policies(stream: Stream, estimator: str, model: str, design: str) -> Figures
     tie, the first counts as the best, so that no claim about another can be right."""
     clinician = "habit" if estimator == "LogitRule" else "paper"
     cohort, population = (_cohort(stream, design, clinician, n) for n in (None, _POPULATION))
-    chosen = design in ("clear", "noisy", "rare events")
-    settings = {
-        "utility": "constant" if chosen else dict(enumerate(cohort.weights[0])),
-        "outcome_model": None if model == "least squares" else model,
-    }
-    rule: Rule
-    if estimator == "LogitRule":
-        rule = logit_rule(stream, cohort, **settings)
-    else:
-        rule = seeded_rule(stream, accuracy="constant", **settings).fit(*cohort.data)
+    stated = design not in ("clear", "noisy", "rare events")
+    rule = constant_rule(stream, cohort, estimator, model, stated)
     tree = simplify(rule, cohort.X)
     compare = {"tree": tree, "guideline": 1 * (cohort.X[:, 0] > 0)}
     held = evaluate(rule, *cohort.data, compare=compare, random_state=rule.random_state)
