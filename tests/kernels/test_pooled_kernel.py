@@ -40,6 +40,7 @@ def make_problem(seed, n, q, arms, link, variation=0.3):
         ridge=np.ones(q + arms - 1),
         spreads=np.geomspace(0.01, 3, 12) / np.sqrt(q),
         dispersed=link != "logit",
+        term_arms=np.zeros((0, arms)),
     )
 
 

@@ -11,9 +11,10 @@ from fastcomp._choice.interface import Analysis, Checks, Figure
 from fastcomp._choice.plain import plain_probabilities
 from fastcomp._data.checks import column_findings, terms_missing_an_arm
 from fastcomp._engine.best_arm import best_arms
+from fastcomp._outcomes.missed_curves import missed_curves
 from fastcomp._runtime.arrays import Ints
 from fastcomp._runtime.cautions import Finding, listing
-from fastcomp._runtime.evidence import STRONG
+from fastcomp._runtime.evidence import ANOTHER_ANSWER, STRONG
 from fastcomp._runtime.tolerances import ROUNDING
 
 # These decide only whether a caution is shown. They are round conventions and move no estimate.
@@ -24,7 +25,6 @@ _FEW_CONFLICTS = 20  # patients
 _FEW_CONFLICTS_SHARE = 0.05  # of the patients
 _NEGLIGIBLE_WEIGHT = 0.02  # standardised
 NEARLY_EVERYONE = 0.95  # of the patients
-_ANOTHER_ANSWER = 0.1  # as a share of the recommendations, or in a standardised weight
 
 STATE_THEM = "state the weights, as in utility={outcome: weight, ...}"
 
@@ -187,13 +187,19 @@ def _rival_findings(analysis: Analysis) -> Iterator[Finding]:
         other = analysis.choice.fit(cohort, settings).predictions
         changed = cohort.mean(other.recommended != predictions.recommended)
         moved = np.abs(cohort.mean(other.weights - predictions.weights)).max()
-        if max(changed, moved) > _ANOTHER_ANSWER:
+        if max(changed, moved) > ANOTHER_ANSWER:
             yield Finding(
                 "model_tie",
                 f"{rival.description}, but it gives another answer: {changed:.0%} of "
                 f"recommendations change, and a standardised weight moves by {moved:.2f}. "
                 f"{rival.remedy}",
             )
+
+
+def curve_findings(analysis: Analysis) -> list[Finding]:
+    """Return a caution if straight outcome models miss curves that matter. It costs a search."""
+    predictions = analysis.predictions
+    return missed_curves(analysis.outcome_data, predictions.weights, predictions.means)
 
 
 def check_all(analysis: Analysis) -> Checks:

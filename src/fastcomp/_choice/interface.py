@@ -17,6 +17,7 @@ from fastcomp._choice.resampling import Resampling
 from fastcomp._choice.settings import Settings
 from fastcomp._data.cohort import Cohort, Schema
 from fastcomp._engine.logit_records import LogitSolution
+from fastcomp._outcomes.curves.terms import CurvedBasis
 from fastcomp._outcomes.interface import OutcomeData
 from fastcomp._outcomes.mean_draws import MeanDraws
 from fastcomp._runtime.arrays import Floats
@@ -39,6 +40,17 @@ class Analysis:
         """The orthonormal design (n, q) of every covariate."""
         return self.predictions.designs[self.predictions.designs.full_basis]
 
+    @property
+    def outcome_basis(self) -> CurvedBasis:
+        """The basis of a bootstrap's outcome models: every covariate, and the terms of any curves."""
+        predictions = self.predictions
+        return CurvedBasis(predictions.designs.full_basis, predictions.policy.outcomes.curves())
+
+    @property
+    def outcome_design(self) -> Floats:
+        """The design of that basis."""
+        return self.outcome_basis.design(self.predictions.designs)
+
     @cached_property
     def outcome_data(self) -> OutcomeData:
         """These patients, as an outcome model takes them."""
@@ -49,7 +61,7 @@ class Analysis:
     @property
     def model_size(self) -> tuple[int, int, int]:
         """The numbers of arms, terms and outcomes."""
-        return self.cohort.n_arms, self.design.shape[1], self.cohort.outcomes.shape[1]
+        return self.cohort.n_arms, self.outcome_basis.size, self.cohort.outcomes.shape[1]
 
     @property
     def refits_in_kernel(self) -> bool:

@@ -30,7 +30,8 @@ def mean_draws(
     if normal:
         links, centre = normal.means, normal.centre
     else:
-        projection = Projection(analysis.design, analysis.cohort.shares, links, predictions.means)
+        shares = analysis.cohort.shares
+        projection = Projection(analysis.outcome_design, shares, links, predictions.means)
         centre = projection.centre
     leftover = refits.leftover.mean(axis=0)
-    return MeanDraws(predictions.designs.full_basis, links, centre, refits.lines, leftover)
+    return MeanDraws(analysis.outcome_basis, links, centre, refits.lines, leftover)

@@ -8,6 +8,7 @@ from typing import Protocol, cast
 
 import numpy as np
 
+from fastcomp._engine.curve_records import BestAtoms, Bins
 from fastcomp._engine.logit_records import LogitProblem, LogitRefits, LogitSample, LogitSolution
 from fastcomp._engine.pooled_records import PooledProblem, PooledSolution
 from fastcomp._engine.threshold_records import (
@@ -93,6 +94,30 @@ class Engine(Protocol):
     ) -> LogitRefits: ...
 
     def fit_pooled(self, problem: PooledProblem, threads: int) -> PooledSolution: ...
+
+    def bin_sums(
+        self,
+        bins: Bins,
+        first: int,
+        arms: Ints,
+        n_arms: int,
+        columns: Floats,
+        weights: Floats,
+        n_powers: int,
+        threads: int,
+    ) -> Floats: ...
+
+    def atom_squares(self, bins: Bins, sums: Floats, arm_sets: Floats, threads: int) -> Floats: ...
+
+    def best_atoms(
+        self,
+        bins: Bins,
+        scores: Floats,
+        variances: Floats,
+        explained: Floats | None,
+        arm_sets: Floats,
+        threads: int,
+    ) -> BestAtoms: ...
 
     def search_tree(self, problem: TreeProblem, threads: int) -> Ints: ...
 

@@ -50,11 +50,12 @@ def inverse_link(link: str, eta: Floats) -> tuple[Floats, Floats]:
 class PooledProblem:
     """One outcome's generalised linear model, with its normal priors. For a patient x in arm a,
 
-        link(mean) = offsets[a] + x @ (b + coding[a] @ g)
+        link(mean) = offsets[a] + x @ (b + coding[a] @ g) + terms @ (term_arms[:, a] * h)
 
-    The unknowns are laid out as b (q), then the first column of g (c), which holds the arms' main
-    effects, and then the rest of g (c, q - 1). That rest is normal about zero, with a standard
-    deviation that is one of `spreads`. Arrays are C-contiguous.
+    The design holds x, with l columns, and then the T terms of any curves. The unknowns are laid
+    out as b (l), then the first column of g (c), which holds the arms' main effects, then h (T),
+    and then the rest of g (c, l - 1). That rest is normal about zero, with a standard deviation
+    that is one of `spreads`. Arrays are C-contiguous.
     """
 
     design: Floats  # (n, q), with the intercept first
@@ -64,20 +65,46 @@ class PooledProblem:
     link: str
     coding: Floats  # (arms, c): orthonormal contrasts between the arms
     offsets: Floats  # (arms,): the centre of the intercept's prior, plus any known effects
-    ridge: Floats  # (q + c,): the precision of the prior on b and on the main effects
+    ridge: Floats  # (l + c + T,): the precision of the prior on b, on the main effects and on h
     spreads: Floats  # (S,), rising
     dispersed: bool  # whether the dispersion is estimated; otherwise it is one
+    term_arms: Floats  # (T, arms): one where a term applies to an arm, and otherwise zero
+
+    @property
+    def n_linear(self) -> int:
+        """The number l of the design's columns that are not terms, with the intercept."""
+        return self.design.shape[1] - len(self.term_arms)
+
+    @property
+    def unknowns(self) -> tuple[Ints, Floats]:
+        """Each unknown's column of the design, and what it adds (unknowns, arms) in each arm."""
+        n_linear = self.n_linear
+        n_arms, n_contrasts = self.coding.shape
+        columns = [
+            np.arange(n_linear),
+            np.zeros(n_contrasts, dtype=np.int64),
+            np.arange(n_linear, self.design.shape[1]),
+            np.tile(np.arange(1, n_linear), n_contrasts),
+        ]
+        loadings = [
+            np.ones((n_linear, n_arms)),
+            self.coding.T,
+            self.term_arms,
+            np.repeat(self.coding.T, n_linear - 1, axis=0),
+        ]
+        return np.concatenate(columns), np.ascontiguousarray(np.vstack(loadings))
 
     @property
     def expansion(self) -> Floats:
         """The matrix (arms * q, unknowns) that gives each arm's coefficients, less its offset."""
-        terms, shared = np.eye(self.design.shape[1]), np.ones((len(self.coding), 1))
-        blocks = (shared, terms), (self.coding, terms[:, :1]), (self.coding, terms[:, 1:])
-        return np.hstack([np.kron(*pair) for pair in blocks])
+        columns, loadings = self.unknowns
+        by_arm = np.zeros((len(self.coding), self.design.shape[1], len(columns)))
+        by_arm[:, columns, np.arange(len(columns))] = loadings.T
+        return by_arm.reshape(-1, len(columns))
 
     def precisions(self, spread: float) -> Floats:
         """Return the prior's precision for each unknown, at this spread."""
-        varying = self.coding.shape[1] * (self.design.shape[1] - 1)
+        varying = self.coding.shape[1] * (self.n_linear - 1)
         return np.append(self.ridge, np.full(varying, spread**-2))
 
 

@@ -7,7 +7,7 @@ them uncorrelated, with variances of one, which is what "orthonormal" means in t
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,7 +16,7 @@ from typing import Literal
 import numpy as np
 
 from fastcomp._data.cohort import Cohort
-from fastcomp._runtime.arrays import Floats, Ints, row_blocks
+from fastcomp._runtime.arrays import Floats, Ints, column_extremes, row_blocks
 from fastcomp._runtime.tolerances import SINGLE_ROUNDING
 
 # These only save time.
@@ -32,7 +32,7 @@ _WELL_APART = 1e-2
 _COLLINEAR = SINGLE_ROUNDING
 # A column is constant if its standard deviation is at most this share of its mean, which is a few
 # hundred times the rounding error of one number.
-_CONSTANT = 1e-13
+CONSTANT = 1e-13
 # These decide only a column's sign. One with no more skewness than the first counts as symmetric,
 # and its first value that is further from zero than the second is made positive.
 _SYMMETRIC = 1e-6
@@ -148,7 +148,7 @@ def _covariance_factor(
 def _drop_dependent(factor: Floats, centre: Floats) -> tuple[list[int], Floats]:
     """Return the columns that vary and that earlier ones do not span, and their own factor."""
     stds = np.linalg.norm(factor, axis=0)
-    varies = stds > _CONSTANT * np.abs(centre)
+    varies = stds > CONSTANT * np.abs(centre)
     unspanned = np.abs(np.diag(factor)) >= _COLLINEAR * stds
     if (varies & unspanned).all():
         return list(range(len(stds))), factor
@@ -217,6 +217,7 @@ class Designs:
         self.weights = weights
         self._bases: dict[tuple[int, ...], Basis] = {}
         self._designs: dict[tuple[tuple[int, ...], bytes], Floats] = {}
+        self.latest: tuple[Hashable, Floats] | None = None  # of the designs with curves, by its key
 
     def basis(self, columns: list[int]) -> Basis:
         """Return the basis that makes these columns orthonormal in this cohort."""
@@ -231,6 +232,18 @@ class Designs:
     def full_basis(self) -> Basis:
         """The basis of every covariate."""
         return self.basis(list(range(self.X.shape[1])))
+
+    @cached_property
+    def limits(self) -> Floats:
+        """Each column's least and greatest value, as (2, columns)."""
+        return np.array(column_extremes(self.X))
+
+    def within(self, limits: Floats) -> Designs:
+        """Return the designs of these patients, with each column kept between its limits."""
+        low, high = limits
+        if not len(self.X) or ((low <= self.limits) & (self.limits <= high)).all():
+            return self
+        return Designs(self.X.clip(low, high), self.weights)
 
     def __getitem__(self, basis: Basis) -> Floats:
         if basis.key not in self._designs:

@@ -112,7 +112,8 @@ class CustomOutcomes(OutcomeModel):
         """Return True or raise, for this is the last kind that is asked."""
         if isinstance(specification, str):
             raise TypeError(
-                f'outcome_model must be None, "pooled" or a model, not {specification!r}.'
+                'outcome_model must be None, "pooled", "flexible" or a model, not '
+                f"{specification!r}."
             )
         require_estimator(specification, "outcome_model")
         recalibrates = hasattr(specification, "ensemble")  # as CalibratedClassifierCV has

@@ -13,6 +13,7 @@ import numpy as np
 from fastcomp._data.cohort import Cohort, Schema, assign_folds
 from fastcomp._engine.pooled_records import LinkedMeans
 from fastcomp._outcomes.basis import Basis, Designs, outside_span
+from fastcomp._outcomes.curves.terms import Terms
 from fastcomp._outcomes.effect_error import Axes, EffectError, Instruments, regression_error
 from fastcomp._runtime.arrays import Bools, Floats, Ints
 from fastcomp._runtime.cautions import Finding
@@ -172,6 +173,10 @@ class OutcomeModel(ABC):
     def means(self, designs: Designs) -> Floats:
         """Return each patient's means (n, arms, K) under every arm."""
 
+    def curves(self) -> Terms:
+        """Return the terms, besides the covariates, in which it is linear on its links' scale."""
+        return ()
+
     def links(self, n_outcomes: int) -> LinkedMeans:
         """Return the links on whose scale its means are linear in the covariates, or nearest so."""
         return LinkedMeans.straight(n_outcomes)
@@ -202,9 +207,10 @@ class OutcomeModel(ABC):
         return regression_error(data.cohort, data.scales, axes)
 
     def normal_draws(self, data: OutcomeData) -> NormalDraws | None:
-        """Return the approximate posterior of its coefficients on `data.design`, if it has one.
+        """Return the approximate posterior of its coefficients, if it has one.
 
-        A bootstrap of the choices then draws from that, and need not refit the model.
+        They are on `data.design` and then its `curves`. A bootstrap of the choices draws from that
+        posterior, and need not refit the model.
         """
         return None
 

@@ -1,8 +1,9 @@
 """How a bootstrap's draws move any patient's fitted means, in a form that holds no patient rows.
 
-Each draw is kept as the coefficients of a regression on the covariates, on the scale of the model's
-link. For least squares and the pooled model that is the refitted model itself. The user's own model
-may curve in other ways, and what the regression misses of its change is kept only as a variance.
+Each draw is kept as the coefficients of a regression on the covariates and the terms of any curves,
+on the scale of the model's link. For least squares and the pooled model that is the refitted model
+itself. The user's own model may curve in other ways, and what the regression misses of its change
+is kept only as a variance.
 """
 
 from __future__ import annotations
@@ -14,21 +15,28 @@ from functools import cached_property
 import numpy as np
 
 from fastcomp._engine.pooled_records import LinkedMeans
-from fastcomp._outcomes.basis import Basis
-from fastcomp._runtime.arrays import Floats
+from fastcomp._outcomes.curves.terms import CurvedBasis
+from fastcomp._runtime.arrays import Floats, inverse_root
 
 
 @dataclass(frozen=True)
 class Projection:
-    """Projects a refit's means onto the covariates, on the scale of the first fit's links."""
+    """Projects a refit's means onto a design, on the scale of the first fit's links."""
 
-    design: Floats  # (n, q), orthonormal under the shares
+    design: Floats  # (n, q)
     shares: Floats  # (n,): the sample weights, which sum to one
     links: LinkedMeans
     fitted: Floats  # (n, arms, K): the means as first fitted
 
+    @cached_property
+    def _inverse_gram(self) -> Floats:
+        """A generalised inverse (q, q), for two outcomes can have the same term."""
+        root = inverse_root((self.design.T * self.shares) @ self.design)
+        return root.T @ root
+
     def _coefficients(self, predictors: Floats) -> Floats:
-        return np.tensordot(predictors * self.shares[:, None, None], self.design, (0, 0))
+        products = np.tensordot(predictors * self.shares[:, None, None], self.design, (0, 0))
+        return products @ self._inverse_gram
 
     @cached_property
     def _fitted_predictors(self) -> Floats:
@@ -57,7 +65,7 @@ class Projection:
 class MeanDraws:
     """The outcome models of a bootstrap's draws. Outcomes are standardised."""
 
-    basis: Basis
+    basis: CurvedBasis
     links: LinkedMeans
     centre: Floats  # (arms, K, q): of the first fit
     coefficients: Floats  # (draws, arms, K, q)

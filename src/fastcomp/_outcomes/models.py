@@ -12,6 +12,7 @@ from fastcomp._data.cohort import Schema
 from fastcomp._data.encoding import locate
 from fastcomp._engine.pooled_records import LinkedMeans
 from fastcomp._outcomes.basis import Designs
+from fastcomp._outcomes.curves.terms import Terms
 from fastcomp._outcomes.custom import CustomOutcomes
 from fastcomp._outcomes.effect_error import Axes, EffectError, Instruments, join_errors
 from fastcomp._outcomes.interface import (
@@ -116,6 +117,14 @@ class OutcomeModels:
 
     def means(self, designs: Designs) -> Floats:
         return self._join([part.means(designs) for part in self.parts])
+
+    def curves(self) -> Terms:
+        """Return every part's terms, each with its outcome's place among all the outcomes."""
+        return tuple(
+            replace(term, outcome=columns[term.outcome])
+            for part, columns in self._with_columns()
+            for term in part.curves()
+        )
 
     def links(self) -> LinkedMeans:
         """Return every outcome's link, in the outcomes' order."""

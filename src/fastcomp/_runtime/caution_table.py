@@ -212,6 +212,22 @@ _OUTCOME_MODEL = {
         "The pooled model predicts means outside an outcome's range.",
         "Name the link in `Pooled`.",
     ),
+    "missed_curves": Caution(
+        "diagnose",
+        "Straight lines miss curves that move an average effect by more than its standard error, "
+        "or change over 10% of recommendations. `evaluate` gives it too.",
+        'Use `outcome_model="flexible"`.',
+    ),
+    "curves_unchecked": Caution(
+        "diagnose",
+        "The cohort is too small, or has too many covariates, to be searched for curves.",
+        "Use fewer covariates.",
+    ),
+    "curves_cut_short": Caution(
+        "fit",
+        "The search for curves reached its limit of terms, which is at most 100 for an outcome.",
+        "Use fewer covariates, arms or outcomes, or a model of your own.",
+    ),
     "model_tie": Caution(
         "fit",
         "Two links fit about as well, and give different answers.",

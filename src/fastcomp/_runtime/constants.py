@@ -41,6 +41,14 @@ LEAST_DISPERSION = 1e-12  # outcomes without noise still have a likelihood
 PILOT_DECREMENT = 0.1  # a third of a standard error, for a fit that is only a starting point
 POOLED_DECREMENT = 1e-6  # a thousandth of one
 
+# The search for curves
+
+# Statistics that differ by less than this share are equal, so that rounding does not choose.
+CURVE_TIE = 1e-8
+# This share of a term's sum of squares is added to what the model leaves of it, which keeps a term
+# that is already in the model from dividing rounding error by rounding error.
+SPANNED_CURVE = 1e-12
+
 # Constant weights
 
 SAME_THRESHOLD = 1e-11  # in log-odds; equal patients can differ by rounding

@@ -17,6 +17,9 @@ from fastcomp._runtime.arguments import number_between
 CLEAR = 0.05  # the conventional significance level
 STRONG = 0.001  # the smallest level that is conventionally reported
 CONFIDENCE = 1 - CLEAR  # the level of an interval that the user did not choose
+# Two models give different answers if they differ by more than this, as a share of the
+# recommendations or in a standardised weight. It is a round convention, and moves no estimate.
+ANOTHER_ANSWER = 0.1
 
 
 def critical_value(level: float, dof: float = np.inf) -> float:

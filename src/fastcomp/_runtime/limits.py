@@ -15,6 +15,8 @@ MAX_ARMS = 50
 MAX_OUTCOMES = 50
 MAX_TERMS = 5_000  # encoded covariates
 MAX_COEFFICIENTS = 6_400  # of outcome models whose covariance is needed; it is held six times over
+MAX_CURVE_TERMS = 100  # for each outcome
+MAX_SEARCH = 2 * 10**11  # patients * variables ** 2 * arms; one round then takes about a minute
 MAX_CHAINS = 1_024
 MAX_CHAIN_LENGTH = 10**12
 MAX_DRAWS = 10**7
@@ -49,6 +51,26 @@ def check_covariance(arms: int, terms: int, outcomes: int) -> None:
             f"{terms:,} terms and {outcomes} outcomes), and the limit for their covariance is "
             f"{MAX_COEFFICIENTS:,}. Use fewer covariates, arms or outcomes."
         )
+
+
+def room_for_curves(arms: int, terms: int, outcomes: int, searched: int) -> int:
+    """Return how many terms each of the searched outcomes may add, within `MAX_COEFFICIENTS`."""
+    spare = MAX_COEFFICIENTS // (arms * outcomes) - terms
+    return min(MAX_CURVE_TERMS, spare // max(searched, 1))
+
+
+def check_search(patients: int, variables: int, bins: int, arms: int) -> None:
+    """Refuse a search for curves that would not finish, or whose sums would not fit in memory."""
+    remedy = 'Use fewer covariates, levels or arms, or outcome_model="pooled".'
+    work = patients * variables**2 * arms
+    if work > MAX_SEARCH:
+        raise ValueError(
+            f"The search for curves is too large: {patients:,} patients, times the square of "
+            f"{variables:,} numbers and levels, times {arms} arms is {work:.1e}, and the limit is "
+            f"{MAX_SEARCH:.0e}. {remedy} Or fit a sample of the patients."
+        )
+    request = f"With {variables:,} numbers and levels and {arms} arms, the search for curves"
+    check_fits(bins * arms * variables * (2 * arms + 12), request, remedy)
 
 
 def check_count(count: int, limit: int, what: str) -> None:

@@ -69,7 +69,7 @@ def _make_sample(analysis: Analysis, order: Ints) -> LogitSample:
     return LogitSample(
         problem=replace(problem, rough=rough),
         start=np.append(leading, choice.habit),
-        basis=analysis.design[order],
+        basis=analysis.outcome_design[order],
         outcomes=cohort.outcomes * (cohort.schema.signs / policy.scales),
         groups=order if cohort.groups is None else cohort.groups,
         recommended=predictions.recommended[order],

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastcomp._data.cohort import Schema
+from fastcomp._outcomes.curves.terms import Terms
 from fastcomp._outcomes.interface import BorrowedEffect, OutcomeData, Report
 from fastcomp._outcomes.pooled.error import PooledError
 from fastcomp._outcomes.pooled.known import known_effects
@@ -131,10 +132,18 @@ def compare_known(data: OutcomeData, own: PooledError, k: int) -> Iterator[Borro
         )
 
 
-def _outcome_text(name: str, response: Response) -> str:
+def _has_event(response: Response) -> bool:
+    return response.link == "logit" and not response.dispersed
+
+
+def direction(response: Response) -> float:
+    """Return 1 if what `outcome_text` names rises with the linear predictor, and otherwise -1."""
+    return 1.0 if _has_event(response) or response.unit > 0 else -1.0
+
+
+def outcome_text(name: str, response: Response) -> str:
     """Return the outcome's name, with the event's value if two values are not coded 0 and 1."""
-    has_event = response.link == "logit" and not response.dispersed
-    if has_event and (response.origin, response.unit) != (0, 1):
+    if _has_event(response) and (response.origin, response.unit) != (0, 1):
         return f"{name} = {response.origin + response.unit:g}"
     return name
 
@@ -146,12 +155,14 @@ def _effect_text(fit: PooledFit, effect: RelativeEffect) -> str:
     return text if fit.exact else f"{text} ({low} to {high})"
 
 
-def _variation_text(fit: PooledFit, effect: RelativeEffect) -> str:
+def _variation_text(fit: PooledFit, effect: RelativeEffect, curves_differ: bool) -> str:
     """Return, in words, whether the effect differs between patients."""
     if fit.exact:
         return "no: the arm fixes it"
     if effect.known:
         return "taken as known"
+    if curves_differ:  # they were chosen for that, so a p-value would mean nothing
+        return "yes: see the curves"
     if effect.pvalue is None:
         return "cannot be told"
     if effect.pvalue < STRONG:
@@ -161,19 +172,23 @@ def _variation_text(fit: PooledFit, effect: RelativeEffect) -> str:
 
 
 def effects_report(
-    schema: Schema, fits: tuple[PooledFit, ...], effects: tuple[tuple[RelativeEffect, ...], ...]
+    schema: Schema, fits: tuple[PooledFit, ...], effects: tuple[tuple[RelativeEffect, ...], ...], terms: Terms
 ) -> Report:
     """Return the summary's table, with a row for each outcome and later arm."""
+    has_curves = any(len(term.arms) < len(schema.arms) for term in terms)
+    for_whom = "averaged over the patients" if has_curves else "for a patient with average covariates"
     title = (
-        f"Outcome models. Each effect is against {schema.arms[0]!r}, for a patient with average "
-        "covariates, and has its 95% interval. Even where a ratio is the same for all, patients at "
-        "higher risk gain or lose more."
+        f"Outcome models. Each effect is against {schema.arms[0]!r}, {for_whom}, and has its 95% "
+        "interval. Even where a ratio is the same for all, patients at higher risk gain or lose "
+        "more."
     )
     rows = []
-    for name, fit, by_arm in zip(schema.outcomes, fits, effects, strict=True):
-        outcome = _outcome_text(name, fit.response)
-        for arm, effect in zip(schema.arms[1:], by_arm, strict=True):
+    for k, (name, fit) in enumerate(zip(schema.outcomes, fits, strict=True)):
+        outcome = outcome_text(name, fit.response)
+        own_arms = [term.arms for term in terms if term.outcome == k]
+        for arm, effect in enumerate(effects[k], start=1):
+            curves_differ = any((0 in arms) != (arm in arms) for arms in own_arms)
             size = _effect_text(fit, effect)
-            variation = _variation_text(fit, effect)
-            rows.append((outcome, fit.response.link, str(arm), size, variation))
+            variation = _variation_text(fit, effect, curves_differ)
+            rows.append((outcome, fit.response.link, str(schema.arms[arm]), size, variation))
     return Report(title, ["outcome", "link", "arm", "effect", "differs between patients"], rows)

@@ -11,7 +11,8 @@ information in the data. Their covariance is the sum of four parts:
 If the model's variance is right, the meat estimates I, and the first two parts add up to B. The
 first three are then the law of total variance over the spread, as in Kass and Steffey (JASA 84,
 1989). We depart from them in the sandwich, and in summing over a grid of spreads. The columns' own
-variances from `modifiers` are taken as known. Two outcomes share only sampling error.
+variances from `modifiers` are taken as known. So are the terms of any curves, although a search
+chose them. Two outcomes share only sampling error.
 """
 
 from __future__ import annotations
@@ -22,6 +23,7 @@ import numpy as np
 
 from fastcomp._data.cohort import Cohort
 from fastcomp._engine.pooled_records import inverse_link
+from fastcomp._outcomes.curves.terms import CurvedBasis, Terms
 from fastcomp._outcomes.interface import OutcomeData
 from fastcomp._outcomes.pooled.modifiers import times_information
 from fastcomp._outcomes.pooled.regression import PooledFit, Regression, fixed_by_arm, regress
@@ -76,10 +78,11 @@ def _residuals_and_leverage(
 
 
 @memoised
-def pooled_error(data: OutcomeData, responses: tuple[Response, ...]) -> PooledError:
+def pooled_error(data: OutcomeData, responses: tuple[Response, ...], terms: Terms) -> PooledError:
     """Return each outcome's regression on these patients, with the covariance of them all."""
     cohort = data.cohort
-    n, q = data.design.shape
+    design = CurvedBasis(data.designs.full_basis, terms).design(data.designs)
+    n, q = design.shape
     n_outcomes = len(responses)
     width = cohort.n_arms * q
 
@@ -92,10 +95,10 @@ def pooled_error(data: OutcomeData, responses: tuple[Response, ...]) -> PooledEr
     shared_coefficients = np.zeros((n_outcomes, width))
     fits = []
     for k, response in enumerate(responses):
-        if exact := fixed_by_arm(data, k):
+        if exact := fixed_by_arm(data, k, terms):
             fits.append(exact)
             continue
-        regression = regress(data, k, response)
+        regression = regress(data, k, response, terms)
         fits.append(regression.to_fit())
         bread = regression.posterior.within_covariance
         breads[k] = bread
@@ -106,7 +109,7 @@ def pooled_error(data: OutcomeData, responses: tuple[Response, ...]) -> PooledEr
         shared_breads[k] = regression.shared.within_covariance
         shared_coefficients[k] = regression.shared.coefficients.ravel()
 
-    meat = sandwich_meat(cohort, data.design, residuals, leverage)
+    meat = sandwich_meat(cohort, design, residuals, leverage)
     by_outcome_pair = meat.reshape(width, n_outcomes, width, n_outcomes).transpose(1, 3, 0, 2)
     same_outcome = np.diag_indices(n_outcomes)
     covariance = breads[:, None] @ by_outcome_pair @ breads

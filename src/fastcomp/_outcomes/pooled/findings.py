@@ -13,7 +13,7 @@ from fastcomp._outcomes.interface import OutcomeData
 from fastcomp._outcomes.pooled.known import known_effects
 from fastcomp._outcomes.pooled.regression import PooledFit, make_problem
 from fastcomp._outcomes.pooled.response import unvarying_arms
-from fastcomp._outcomes.pooled.specification import as_pooled
+from fastcomp._outcomes.pooled.specification import as_pooled, spelled
 from fastcomp._outcomes.ranges import beyond_range
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.cautions import Finding, listing
@@ -113,16 +113,31 @@ def _known_findings(data: OutcomeData) -> Iterator[Finding]:
                 )
 
 
+def _search_findings(data: OutcomeData, fits: Sequence[PooledFit]) -> Iterator[Finding]:
+    """Yield a caution if a search for curves had no room for more terms."""
+    names = data.cohort.schema.outcomes
+    if cut_short := [name for name, fit in zip(names, fits, strict=True) if fit.cut_short]:
+        yield Finding(
+            "curves_cut_short",
+            f"The search for curves in {listing(cut_short)} stopped at its limit of terms, so some "
+            "may be missing. Use fewer covariates, arms or outcomes, or give that outcome a model "
+            "of your own, such as gradient boosting.",
+        )
+
+
 def pooled_findings(
     data: OutcomeData, fits: Sequence[PooledFit], means: Floats
 ) -> Iterator[Finding]:
     """Yield every reason to doubt these fits, whose means (n, arms, K) are given."""
     yield from _known_findings(data)
+    yield from _search_findings(data, fits)
     if beyond := beyond_range(data, np.ascontiguousarray(means.T)):
+        curves = any(fit.searched for fit in fits)
         yield Finding(
             "impossible_means",
             f"The pooled model predicts means outside the range of {beyond}. Check the units of "
-            'any known effect. For an amount, try Pooled("log"); for a risk, or an outcome with a '
-            'ceiling that you scale to run from 0 to 1, try Pooled("logit").',
+            f"any known effect. For an amount, try {spelled('log', curves)}; for a risk, or an "
+            "outcome with a ceiling that you scale to run from 0 to 1, try "
+            f"{spelled('logit', curves)}.",
         )
     yield from _ratio_findings(data, fits)

@@ -41,6 +41,16 @@ class KnownEffects(NamedTuple):
         null_space = directions[len(taken) :]
         return null_space.T.copy()
 
+    @property
+    def arm_sets(self) -> Floats:
+        """Ones (sets, arms) for all the arms, and then for each set whose effect is left open."""
+        n_arms = self.contrasts.shape[1]
+        # This projects onto the vectors that are level across each set of joined arms.
+        averaging = np.eye(n_arms) - self.placement @ self.contrasts
+        joined = np.unique(averaging > 0.5 / n_arms, axis=0)
+        everyone = np.ones((1, n_arms))
+        return np.vstack([everyone, joined]) if len(joined) > 1 else everyone
+
 
 def _find_arm(label: Any, arms: Sequence[Any], outcome: str) -> int:
     """Return the position of the arm with this label, or with its text, whatever the spacing."""

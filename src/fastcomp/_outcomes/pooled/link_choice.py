@@ -8,17 +8,28 @@ under both the identity and the log, and each patient's loss under each is
 The numerator's mean is generalised cross-validation's estimate of the error on new patients (Golub,
 Heath and Wahba, Technometrics 21, 1979). The denominator is our addition, so that a few huge values
 do not decide. The log link is taken if a paired z statistic for the mean loss is above a margin.
+
+With curves, each link has a search of its own, for a bend could otherwise pass for the log link.
+Terms also let either link imitate the other, so of two that tie, the one with fewer terms is taken.
 """
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 
 from fastcomp._engine.pooled_records import mean_of
+from fastcomp._outcomes.curves.search import Search
+from fastcomp._outcomes.curves.terms import Terms
 from fastcomp._outcomes.interface import OutcomeData
-from fastcomp._outcomes.pooled.regression import PooledFit, Regression, fixed_by_arm, regress
+from fastcomp._outcomes.pooled.known import known_effects
+from fastcomp._outcomes.pooled.regression import PooledFit, fixed_by_arm, regress
 from fastcomp._outcomes.pooled.response import code_response, two_values
 from fastcomp._outcomes.pooled.specification import as_pooled
+from fastcomp._runtime.arrays import Floats
 
 # In standard errors; within it the links are tied. It is a rounded 1.96. Released fits depend on
 # it, so it does not come from `evidence`.
@@ -27,41 +38,72 @@ LOG_LINK_MARGIN = 2.0
 # are near zero do not decide either. It is a round number, with no derivation.
 _LEAST_MEAN = 0.1
 _LEAST_VARIANCE = 1e-24  # keeps the statistic finite if both links fit exactly
+# A term was chosen to fit, so it counts as three coefficients, as Friedman advises for MARS (Annals
+# of Statistics 19, 1991).
+_DOF_OF_A_TERM = 3
 
 
-def _advantage_of_log(data: OutcomeData, identity: Regression, log: Regression) -> float:
+class _Linked(NamedTuple):
+    """One outcome's fit under one link."""
+
+    fit: PooledFit
+    terms: Terms
+    means: Floats  # (n,): of the response
+    residuals: Floats  # (n,): times n / (n - dof)
+
+
+def _fit_under(data: OutcomeData, k: int, most_terms: int, link: str) -> _Linked:
+    """Return the fit of outcome k under this link, with curves if the user asked for them."""
+    response = code_response(link, data, k)
+    with_terms = partial(regress, data, k, response)
+    if as_pooled(data.specifications[k]).curves:
+        arm_sets = known_effects(data, k, response.unit).arm_sets
+        regression, had_room = Search(data, k, arm_sets, most_terms, with_terms).run()
+        fit = replace(regression.to_fit(), searched=True, cut_short=not had_room)
+    else:
+        regression = with_terms()
+        fit = regression.to_fit()
+    n = regression.problem.weights.sum()
+    dof = regression.solution.effective_dof + (_DOF_OF_A_TERM - 1) * len(regression.terms)
+    means = mean_of(link, regression.predictors)
+    residuals = (regression.problem.response - means) * (n / max(n - dof, 1))
+    return _Linked(fit, regression.terms, means, residuals)
+
+
+def _advantage_of_log(data: OutcomeData, identity: _Linked, log: _Linked) -> float:
     """Return by how many standard errors the log link's mean loss is below the identity's."""
-    log_means = mean_of("log", log.predictors)
-    to_log_units = identity.response.unit / log.response.unit
-    identity_residuals = to_log_units * (identity.problem.response - identity.predictors)
-    log_residuals = log.problem.response - log_means
-    identity_squares = (identity_residuals * identity.inflation) ** 2
-    log_squares = (log_residuals * log.inflation) ** 2
-    differences = ((identity_squares - log_squares) / np.maximum(log_means, _LEAST_MEAN))[:, None]
+    to_log_units = identity.fit.response.unit / log.fit.response.unit
+    identity_squares = (to_log_units * identity.residuals) ** 2
+    log_squares = log.residuals**2
+    differences = ((identity_squares - log_squares) / np.maximum(log.means, _LEAST_MEAN))[:, None]
     mean = data.cohort.mean(differences).item()
     variance = data.cohort.mean_variance(differences).item()
     return float(mean / np.sqrt(variance + _LEAST_VARIANCE))
 
 
-def fit_outcome(data: OutcomeData, k: int) -> PooledFit:
+def _under_best_link(data: OutcomeData, k: int, most_terms: int) -> _Linked:
     """Return the fit of outcome k, under the link that the user or the data choose."""
-    if exact := fixed_by_arm(data, k):
-        return exact
-
-    def regress_under(link: str) -> Regression:
-        return regress(data, k, code_response(link, data, k))
-
+    fit_under = partial(_fit_under, data, k, most_terms)
     link = as_pooled(data.specifications[k]).link
     if link != "auto":
-        return regress_under(link).to_fit()
+        return fit_under(link)
     y = data.cohort.outcomes[:, k]
     if two_values(y):
-        return regress_under("logit").to_fit()
-    identity = regress_under("identity")
+        return fit_under("logit")
+    identity = fit_under("identity")
     if y.min() < 0 < y.max():
-        return identity.to_fit()
-    log = regress_under("log")
+        return identity
+    log = fit_under("log")
     advantage = _advantage_of_log(data, identity, log)
-    if advantage > LOG_LINK_MARGIN:
-        return log.to_fit()
-    return identity.to_fit(tied=advantage > -LOG_LINK_MARGIN)
+    tied = -LOG_LINK_MARGIN < advantage <= LOG_LINK_MARGIN
+    if advantage > LOG_LINK_MARGIN or (tied and len(log.terms) < len(identity.terms)):
+        return log
+    return identity._replace(fit=replace(identity.fit, tied=tied))
+
+
+def fit_outcome(data: OutcomeData, k: int, most_terms: int) -> tuple[PooledFit, Terms]:
+    """Return the fit of outcome k, and the terms that its last coefficients are for."""
+    if exact := fixed_by_arm(data, k):
+        return exact, ()
+    best = _under_best_link(data, k, most_terms)
+    return best.fit, best.terms

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -10,6 +11,9 @@ import numpy as np
 from fastcomp._data.cohort import Schema
 from fastcomp._engine.pooled_records import LinkedMeans, inverse_link
 from fastcomp._outcomes.basis import Basis, Designs
+from fastcomp._outcomes.curves.knots import check_size
+from fastcomp._outcomes.curves.terms import Atom, CurvedBasis, Reading, Term, Terms, Variable
+from fastcomp._outcomes.curves.words import curves_report, describe
 from fastcomp._outcomes.effect_error import (
     Axes,
     EffectError,
@@ -29,7 +33,9 @@ from fastcomp._outcomes.interface import (
 from fastcomp._outcomes.pooled.effects import (
     RelativeEffect,
     compare_known,
+    direction,
     effects_report,
+    outcome_text,
     relative_effects,
 )
 from fastcomp._outcomes.pooled.error import PooledError, pooled_error
@@ -38,10 +44,10 @@ from fastcomp._outcomes.pooled.known import without_known
 from fastcomp._outcomes.pooled.link_choice import fit_outcome
 from fastcomp._outcomes.pooled.regression import PooledFit, fixed_by_arm, regress
 from fastcomp._outcomes.pooled.response import Response
-from fastcomp._outcomes.pooled.specification import Pooled, as_pooled
+from fastcomp._outcomes.pooled.specification import NAMES, Pooled, as_pooled, spelled
 from fastcomp._runtime.arrays import Floats, row_blocks, symmetric_root
 from fastcomp._runtime.cautions import Finding
-from fastcomp._runtime.limits import check_covariance
+from fastcomp._runtime.limits import check_covariance, room_for_curves
 
 # Least squares stands in for an identity link only if the smallest arm has more than this many
 # patients for each column of the design. It is a rule of thumb, with no derivation.
@@ -49,9 +55,17 @@ _PATIENTS_FOR_LEAST_SQUARES = 2
 _NUMBERS_IN_A_BLOCK = 200_000  # only saves memory
 
 
+def _on_all_terms(fit: PooledFit, k: int, terms: Terms, n_linear: int) -> PooledFit:
+    """Return outcome k's fit, with coefficients of zero for the other outcomes' terms."""
+    own = [True] * n_linear + [term.outcome == k for term in terms]
+    coefficients = np.zeros((len(fit.coefficients), len(own)))
+    coefficients[:, own] = fit.coefficients
+    return replace(fit, coefficients=coefficients)
+
+
 @dataclass(frozen=True)
 class PooledOutcomes(OutcomeModel):
-    """One pooled regression for each outcome."""
+    """One pooled regression for each outcome. They share a design, which has all their terms."""
 
     name = "pooled outcomes"
     has_error_model = True
@@ -60,17 +74,24 @@ class PooledOutcomes(OutcomeModel):
         "pooled fit": PooledFit,
         "response": Response,
         "relative effect": RelativeEffect,
+        "term": Term,
+        "atom": Atom,
+        "variable": Variable,
+        "reading": Reading,
     }
 
     basis: Basis
     fits: tuple[PooledFit, ...]
     factors: Floats  # standardise the user's outcomes
     effects: tuple[tuple[RelativeEffect, ...], ...] = ()  # by outcome and later arm, once described
+    terms: Terms = ()
+    limits: Floats | None = None  # (2, columns): the covariates' range, if curves were sought
+    sentences: tuple[str, ...] = ()  # what each term does, once described
 
     @classmethod
     def accepts(cls, specification: Any) -> bool:
         if isinstance(specification, str):
-            return specification == "pooled"
+            return specification in NAMES
         return isinstance(specification, Pooled)
 
     @classmethod
@@ -84,16 +105,34 @@ class PooledOutcomes(OutcomeModel):
                 f"{n_arms} arms. Use fewer covariates or more patients."
             )
         check_covariance(n_arms, q, n_outcomes)
-        fits = tuple(fit_outcome(data, k) for k in range(n_outcomes))
-        return cls(data.designs.full_basis, fits, data.factors)
+        n_searched = sum(as_pooled(each).curves for each in data.specifications)
+        if n_searched:
+            check_size(data.cohort)
+        most_terms = room_for_curves(n_arms, q, n_outcomes, n_searched)
+        found = [fit_outcome(data, k, most_terms) for k in range(n_outcomes)]
+        terms = tuple(term for _, own in found for term in own)
+        fits = tuple(_on_all_terms(fit, k, terms, q) for k, (fit, _) in enumerate(found))
+        limits = data.designs.limits if n_searched else None
+        return cls(data.designs.full_basis, fits, data.factors, terms=terms, limits=limits)
 
     def refit(self, data: OutcomeData, stream: np.random.Generator) -> Self:
-        """Return the model refitted with the same links, and with any known effects redrawn."""
-        fits = tuple(
-            fixed_by_arm(data, k) or regress(data, k, response, stream).to_fit()
+        """Return the model refitted with the same links and terms, and known effects redrawn."""
+        terms = self.terms
+        fits = [
+            fixed_by_arm(data, k, terms) or regress(data, k, response, terms, stream).to_fit()
             for k, response in enumerate(self._responses)
+        ]
+        return self._refitted(data, fits)
+
+    def _refitted(self, data: OutcomeData, fits: Sequence[PooledFit]) -> Self:
+        """Return the model with these fits, which are to these patients."""
+        pairs = zip(fits, self.fits, strict=True)
+        return replace(
+            self,
+            basis=data.designs.full_basis,
+            fits=tuple(replace(new, searched=old.searched) for new, old in pairs),
+            limits=None if self.limits is None else data.designs.limits,
         )
-        return replace(self, basis=data.designs.full_basis, fits=fits)
 
     @property
     def _responses(self) -> tuple[Response, ...]:
@@ -114,14 +153,27 @@ class PooledOutcomes(OutcomeModel):
         """Each arm's coefficients (arms, K, q), on the links' scales."""
         return np.stack([fit.coefficients for fit in self.fits], axis=1)
 
+    def _design(self, designs: Designs) -> Floats:
+        return CurvedBasis(self.basis, self.terms).design(designs)
+
     def means(self, designs: Designs) -> Floats:
-        return self._linked(designs[self.basis], self._coefficients)
+        """Return the means. An outcome with curves stays level beyond the fitted covariates."""
+        bounded = designs if self.limits is None else designs.within(self.limits)
+        means = self._linked(self._design(bounded), self._coefficients)
+        straight = [not (fit.searched or fit.exact) for fit in self.fits]
+        if bounded is not designs and any(straight):
+            unbounded = self._linked(self._design(designs), self._coefficients)
+            means[..., straight] = unbounded[..., straight]
+        return means
+
+    def curves(self) -> Terms:
+        return self.terms
 
     def links(self, n_outcomes: int) -> LinkedMeans:
         return self._linked
 
     def lines(self) -> EffectLines | None:
-        if any(response.link != "identity" for response in self._responses):
+        if any(fit.searched or fit.response.link != "identity" for fit in self.fits):
             return None
         coefficients = self._coefficients.swapaxes(1, 2) * self._linked.units
         return EffectLines(self.basis, coefficients[1:] - coefficients[0])
@@ -130,7 +182,7 @@ class PooledOutcomes(OutcomeModel):
         """Return the residuals times sqrt(n / (n - dof)), for each outcome's effective dof."""
         arms = data.cohort.arms
         inflations = [
-            1 if fit.exact else regress(data, k, fit.response).inflation
+            1 if fit.exact else regress(data, k, fit.response, self.terms).inflation
             for k, fit in enumerate(self.fits)
         ]
         residuals = data.observed - self.means(data.designs)[np.arange(len(arms)), arms]
@@ -138,14 +190,19 @@ class PooledOutcomes(OutcomeModel):
 
     def _with_error(self, data: OutcomeData) -> tuple[Self, PooledError]:
         """Return the model as these patients give it under the same links, and its error."""
-        error = pooled_error(data, self._responses)
-        return replace(self, basis=data.designs.full_basis, fits=error.fits), error
+        error = pooled_error(data, self._responses, self.terms)
+        return self._refitted(data, error.fits), error
 
     def instruments(self, data: OutcomeData, stream: np.random.Generator) -> Instruments:
-        """Return its own contrasts, which a link bends."""
+        """Return its own contrasts, which a link bends.
+
+        Under the identity link least squares may stand in for it, and so needs its terms too.
+        """
         model, _ = self._with_error(data)
-        terms = model.contrasts(data.designs)
-        return Instruments(columns=np.zeros((len(terms), 0)), terms=terms)
+        links = self._linked.links
+        of_identity = [links[term.outcome] == "identity" for term in self.terms]
+        columns = model._design(data.designs)[:, model.basis.size :][:, of_identity]
+        return Instruments(columns, terms=model.contrasts(data.designs))
 
     def _unshrunk_outcomes(self, data: OutcomeData, axes: Axes) -> list[int]:
         """Return the outcomes whose effects along the axes are better taken from least squares.
@@ -191,7 +248,8 @@ class PooledOutcomes(OutcomeModel):
     def _posterior_error(self, data: OutcomeData, axes: Axes) -> EffectError:
         """Return the shrunken effects along the axes, and their covariance by the delta method."""
         model, error = self._with_error(data)
-        effects, jacobians = model._along_axes(data.design, axes)
+        design = model._design(data.designs)
+        effects, jacobians = model._along_axes(design, axes)
         n_outcomes, n_arms, q, n_axes = jacobians.shape
         flat = jacobians.reshape(n_outcomes, n_arms * q, n_axes)
         by_outcome_pair = flat.swapaxes(1, 2)[:, None] @ error.covariance @ flat
@@ -200,7 +258,7 @@ class PooledOutcomes(OutcomeModel):
             effects=effects,
             covariance=by_outcome_pair.swapaxes(1, 2),
             unbiased=np.zeros(n_outcomes, dtype=bool),
-            influence=influence_of(data.cohort, data.design, error.residuals, breads),
+            influence=influence_of(data.cohort, design, error.residuals, breads),
         )
 
     def normal_draws(self, data: OutcomeData) -> NormalDraws:
@@ -216,18 +274,29 @@ class PooledOutcomes(OutcomeModel):
         return NormalDraws(model._linked, model._coefficients, root)
 
     def described(self, data: OutcomeData) -> Self:
-        """Return the model with the relative effects that its report shows."""
+        """Return the model with the relative effects and the sentences that its reports show."""
         _, error = self._with_error(data)
         effects = tuple(relative_effects(data, error, k) for k in range(len(self.fits)))
-        return replace(self, effects=effects)
+        signs = np.array([direction(fit.response) for fit in self.fits])
+        basis = CurvedBasis(self.basis, self.terms)
+        sentences = describe(data.cohort, basis, self._coefficients * signs[:, None])
+        return replace(self, effects=effects, sentences=sentences)
 
     def reports(self, schema: Schema) -> list[Report]:
-        return [effects_report(schema, self.fits, self.effects)]
+        reports = [effects_report(schema, self.fits, self.effects, self.terms)]
+        searched = {
+            k: outcome_text(name, fit.response)
+            for k, (name, fit) in enumerate(zip(schema.outcomes, self.fits, strict=True))
+            if fit.searched
+        }
+        if searched:
+            reports.append(curves_report(searched, self.terms, self.sentences))
+        return reports
 
     def borrowed_effects(self, data: OutcomeData) -> list[BorrowedEffect]:
         if not any(as_pooled(specification).known for specification in data.specifications):
             return []
-        own = pooled_error(without_known(data), self._responses)
+        own = pooled_error(without_known(data), self._responses, self.terms)
         return [each for k in range(len(self.fits)) for each in compare_known(data, own, k)]
 
     def rivals(self, data: OutcomeData) -> list[Rival]:
@@ -237,13 +306,14 @@ class PooledOutcomes(OutcomeModel):
             if not self.fits[k].tied:
                 continue
             specifications = list(data.specifications)
-            specifications[k] = Pooled("log")
+            curves = self.fits[k].searched
+            specifications[k] = Pooled("log", curves=curves)
             description = (
                 f"The log link predicts {name!r} about as well as the identity link that was used"
             )
             remedy = (
-                'Choose on clinical grounds: give it Pooled("log") if the arms multiply it, or '
-                'Pooled("identity") if they add to it.'
+                f"Choose on clinical grounds: give it {spelled('log', curves)} if the arms "
+                f"multiply it, or {spelled('identity', curves)} if they add to it."
             )
             rivals.append(Rival(specifications, description, remedy))
         return rivals

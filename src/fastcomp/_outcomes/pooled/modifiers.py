@@ -71,11 +71,16 @@ def times_information(information: Floats, matrix: Floats) -> Floats:
     return (information @ matrix.reshape(n_arms, q, -1)).reshape(matrix.shape)
 
 
+def _covariance_root(expansion: Floats, precision: Floats) -> Floats:
+    """Return R, with R @ R.T the covariance of `expansion` times unknowns of this precision."""
+    return expansion @ np.linalg.inv(np.linalg.cholesky(precision)).T
+
+
 class Quadratic(NamedTuple):
     """The quadratic log-likelihood of the G interactions, with the main effects integrated out."""
 
     expansion: Floats  # (arms * q, G): how each arm's coefficients follow the interactions
-    main_covariance: Floats  # (arms * q, arms * q): of those, were the interactions known
+    main_root: Floats  # (arms * q, main): a root of their covariance, were the interactions known
     information: Floats  # (G, G): H
 
     @classmethod
@@ -83,16 +88,16 @@ class Quadratic(NamedTuple):
         """Return it for interactions along the rotated axes. H is a Schur complement."""
         n_arms, q, _ = solution.information.shape
         n_contrasts = problem.coding.shape[1]
-        main, unrotated = np.hsplit(problem.expansion, [q + n_contrasts])
-        by_contrast = unrotated.reshape(n_arms * q * n_contrasts, q - 1)
+        main, unrotated = np.hsplit(problem.expansion, [len(problem.ridge)])
+        by_contrast = unrotated.reshape(n_arms * q * n_contrasts, len(rotation))
         interactions = (by_contrast @ rotation).reshape(unrotated.shape)
 
         main_information = main.T @ times_information(solution.information, main)
         main_precision = main_information + np.diag(problem.ridge)
-        main_covariance = main @ np.linalg.solve(main_precision, main.T)
+        main_root = _covariance_root(main, main_precision)
         informed = times_information(solution.information, interactions)
-        expansion = interactions - main_covariance @ informed
-        return cls(expansion, main_covariance, information=informed.T @ expansion)
+        expansion = interactions - main_root @ (main_root.T @ informed)
+        return cls(expansion, main_root, information=informed.T @ expansion)
 
     def precision(self, variances: Floats) -> Floats:
         """Return the interactions' posterior precision (G, G), under these prior variances."""
@@ -124,7 +129,16 @@ class Posterior(NamedTuple):
         for probability, variances in zip(self.probabilities, self.variances, strict=True):
             of_interactions += probability * quadratic.covariance(variances)
         expansion = quadratic.expansion
-        return quadratic.main_covariance + expansion @ of_interactions @ expansion.T
+        main_covariance = quadratic.main_root @ quadratic.main_root.T
+        return main_covariance + expansion @ of_interactions @ expansion.T
+
+    @property
+    def typical_root(self) -> Floats:
+        """A root (arms * q, unknowns) of that covariance, at the spreads' geometric mean."""
+        quadratic = self.quadratic
+        variances = np.exp(self.probabilities @ np.log(self.variances))
+        of_interactions = _covariance_root(quadratic.expansion, quadratic.precision(variances))
+        return np.hstack([quadratic.main_root, of_interactions])
 
     @property
     def between_covariance(self) -> Floats:
@@ -165,7 +179,8 @@ def free_modifiers(shared: Posterior, coding: Floats, axes: ColumnAxes) -> Poste
 
     # Every mode solves (H + diag(1 / v)) g = u, so the first one gives u.
     first_mode = shared.modes[0]
-    first_interactions = (coding.T @ first_mode[:, 1:] @ axes.rotation).ravel()
+    first_slopes = first_mode[:, 1 : 1 + len(axes.rotation)]
+    first_interactions = (coding.T @ first_slopes @ axes.rotation).ravel()
     score = quadratic.information @ first_interactions + first_interactions / shared.variances[0]
 
     columns = np.tile(axes.columns, coding.shape[1])

@@ -2,15 +2,16 @@
 
 For a patient with the orthonormal covariates x (q - 1 of them), in arm a,
 
-    link(mean) = offset_a + b_0 + x'b + sum_c coding[a, c] (t_c + x'g_c)
+    link(mean) = offset_a + b_0 + x'b + sum_c coding[a, c] (t_c + x'g_c) + sum_j h_j term_j(x, a)
     variance   = dispersion * V(mean)
 
 V is 1 under the identity link, mean * (1 - mean) under the logit, and the mean under the log. Only
 these two moments are used, so the likelihood is a quasi-likelihood (Wedderburn, Biometrika 61,
 1974). The coding's columns are orthonormal contrasts between the arms. The t_c are the arms' main
-effects, and the g_c their interactions with the covariates. The priors are independent:
+effects, and the g_c their interactions with the covariates. There are terms only if the user
+asks for curves. Each is standardised, and is zero outside its arms. The priors are independent:
 
-    b_0 ~ N(0, 100)      b_j ~ N(0, 1)      t_c ~ N(0, 10)
+    b_0 ~ N(0, 100)      b_j, h_j ~ N(0, 1)      t_c ~ N(0, 10)
     g_cj ~ N(0, tau ** 2 / (q - 1))      tau uniform on 12 values from 0.01 to 3, even in log tau
 
 So tau is about the standard deviation, over the patients, of how far an effect departs from its
@@ -31,7 +32,9 @@ import numpy as np
 
 from fastcomp._data.checks import fixed_values
 from fastcomp._engine.interface import load_engine
-from fastcomp._engine.pooled_records import PooledProblem, PooledSolution
+from fastcomp._engine.pooled_records import PooledProblem, PooledSolution, inverse_link
+from fastcomp._outcomes.curves.terms import CurvedBasis, Terms
+from fastcomp._outcomes.curves.working_model import Linearised
 from fastcomp._outcomes.interface import OutcomeData
 from fastcomp._outcomes.pooled.known import KnownEffects, known_effects
 from fastcomp._outcomes.pooled.modifiers import (
@@ -43,8 +46,9 @@ from fastcomp._outcomes.pooled.modifiers import (
 from fastcomp._outcomes.pooled.response import Response
 from fastcomp._outcomes.pooled.specification import as_pooled
 from fastcomp._runtime.arrays import Floats, pick
+from fastcomp._runtime.constants import LEAST_DISPERSION
 
-# The prior variances of b_0, b_j and t_c. They are round numbers, meant to be weak for an
+# The prior variances of b_0, b_j, h_j and t_c. They are round numbers, meant to be weak for an
 # orthonormal design and a coded response: shrinking these would bring confounding back.
 _INTERCEPT_VARIANCE = 100.0
 _SLOPE_VARIANCE = 1.0
@@ -62,6 +66,8 @@ class PooledFit:
     coefficients: Floats  # (arms, q): each arm's own, on the link's scale
     exact: bool = False  # the arm fixes the outcome
     tied: bool = False  # the log link predicted about as well as this one
+    searched: bool = False  # for curves
+    cut_short: bool = False  # that search ran out of room for terms
 
 
 class Regression(NamedTuple):
@@ -69,6 +75,7 @@ class Regression(NamedTuple):
 
     response: Response
     known: KnownEffects
+    terms: Terms  # of the design's last columns, which may be other outcomes' too
     problem: PooledProblem
     solution: PooledSolution
     shared: Posterior  # with one prior variance for all the columns
@@ -85,13 +92,43 @@ class Regression(NamedTuple):
         effective_n = self.problem.weights.sum()
         return float(effective_n / max(effective_n - self.solution.effective_dof, 1))
 
-    def to_fit(self, tied: bool = False) -> PooledFit:
+    def to_fit(self) -> PooledFit:
         """Return the part that holds no patient rows."""
-        return PooledFit(self.response, self.posterior.coefficients, tied=tied)
+        return PooledFit(self.response, self.posterior.coefficients)
+
+    def linearised(self) -> Linearised:
+        """Return it as weighted least squares."""
+        problem = self.problem
+        dispersion = self.solution.dispersion
+        predictors = self.predictors
+        means, variances = inverse_link(problem.link, predictors)
+        from_data = variances * (predictors - problem.offsets[problem.arms])
+        from_data += problem.response - means
+        return Linearised(
+            design=problem.design,
+            roots=self._roots,
+            weights=problem.weights * variances / dispersion,
+            weighted_response=problem.weights * from_data / dispersion,
+            inflation=self.inflation,
+            least_dispersion=LEAST_DISPERSION / dispersion if problem.dispersed else None,
+            is_exact=problem.link == "identity",
+        )
+
+    @property
+    def _roots(self) -> Floats:
+        """A root (arms, q, unknowns) of the posterior covariance of each arm's coefficients."""
+        return self.posterior.typical_root.reshape(*self.posterior.modes.shape[1:], -1)
+
+    def term_estimates(self) -> tuple[Floats, Floats]:
+        """Return the coefficients (T,) of its terms, and their posterior covariance (T, T)."""
+        arms = [term.arms[0] for term in self.terms]
+        columns = self.problem.n_linear + np.arange(len(arms))
+        root = self._roots[arms, columns]
+        return self.posterior.coefficients[arms, columns], root @ root.T
 
 
 def make_problem(
-    data: OutcomeData, k: int, response: Response, known: KnownEffects
+    data: OutcomeData, k: int, response: Response, known: KnownEffects, terms: Terms = ()
 ) -> PooledProblem:
     """Return outcome k's regression and its priors, as a backend takes them."""
     cohort = data.cohort
@@ -109,10 +146,15 @@ def make_problem(
         offsets += np.log(rate / (1 - rate))
 
     variances = [_INTERCEPT_VARIANCE] + [_SLOPE_VARIANCE] * n_slopes + [_ARM_VARIANCE] * n_contrasts
+    variances += [_SLOPE_VARIANCE] * len(terms)
+    term_arms = np.zeros((len(terms), cohort.n_arms))
+    for arms, term in zip(term_arms, terms, strict=True):
+        if term.outcome == k:
+            arms[list(term.arms)] = 1
     # The weights then sum to Kish's effective number of patients, whatever their scale.
     weights = cohort.shares / (cohort.shares @ cohort.shares)
     return PooledProblem(
-        design=data.design,
+        design=CurvedBasis(data.designs.full_basis, terms).design(data.designs),
         arms=cohort.arms,
         response=y,
         weights=weights,
@@ -122,25 +164,26 @@ def make_problem(
         ridge=1 / np.array(variances),
         spreads=_TAUS / np.sqrt(max(n_slopes, 1)),
         dispersed=response.dispersed,
+        term_arms=term_arms,
     )
 
 
 def regress(
-    data: OutcomeData, k: int, response: Response, stream: np.random.Generator | None = None
+    data: OutcomeData, k: int, response: Response, terms: Terms = (), stream: np.random.Generator | None = None
 ) -> Regression:
     """Return the regression of outcome k. With a stream, any known effects are drawn afresh."""
     known = known_effects(data, k, response.unit)
     if stream is not None:
         known = known._replace(effects=stream.normal(known.effects, known.standard_errors))
-    problem = make_problem(data, k, response, known)
+    problem = make_problem(data, k, response, known, terms)
     solution = load_engine(data.backend).fit_pooled(problem, data.threads)
     axes = column_axes(data)
     shared = shared_posterior(problem, solution, axes)
     posterior = free_modifiers(shared, problem.coding, axes)
-    return Regression(response, known, problem, solution, shared, posterior)
+    return Regression(response, known, terms, problem, solution, shared, posterior)
 
 
-def fixed_by_arm(data: OutcomeData, k: int) -> PooledFit | None:
+def fixed_by_arm(data: OutcomeData, k: int, terms: Terms = ()) -> PooledFit | None:
     """Return the exact fit if the arm fixes outcome k, as it does a list price, or else None."""
     cohort = data.cohort
     specification = as_pooled(data.specifications[k])
@@ -150,6 +193,6 @@ def fixed_by_arm(data: OutcomeData, k: int) -> PooledFit | None:
         return None
     if specification.known and np.ptp(y) > 0:
         return None  # known effects replace the cohort's own, even exact ones
-    coefficients = np.zeros((cohort.n_arms, data.design.shape[1]))
+    coefficients = np.zeros((cohort.n_arms, data.design.shape[1] + len(terms)))
     coefficients[: len(values), 0] = values
     return PooledFit(Response("identity", origin=0.0, unit=1.0), coefficients, exact=True)

@@ -12,6 +12,7 @@ import numpy as np
 from fastcomp._engine.pooled_records import LINKS
 from fastcomp._runtime.arguments import one_of
 
+NAMES = "pooled", "flexible"  # that `outcome_model` takes for it
 MEASURES = {"identity": "difference", "logit": "odds ratio", "log": "ratio"}
 NORMAL_95 = 1.959963984540054  # the standard normal's 97.5th percentile
 _LARGEST_EFFECT = 1e100  # a larger one counts as infinite, so that squares cannot overflow
@@ -24,7 +25,8 @@ class Pooled:
 
     Each arm has one effect on the link's scale, such as one odds ratio, so that patients at higher
     risk gain or lose more. Further differences between patients are shrunk as far as the data say.
-    ``outcome_model="pooled"`` is the same as ``Pooled()``.
+    ``outcome_model="pooled"`` is the same as ``Pooled()``, and ``outcome_model="flexible"`` as
+    ``Pooled(curves=True)``.
 
     Parameters
     ----------
@@ -37,10 +39,14 @@ class Pooled:
         odds ratio under "logit", a ratio under "log", or a difference under "identity". It is of
         the outcome as you coded it, whatever `lower_is_better` says. Of an outcome's two values,
         the event is the one further from zero.
+    curves : bool, default False
+        Whether to search for bends, steps and products of two covariates, in all the arms or in
+        one. Straight lines leave confounding behind where risks curve, so use it for observational
+        cohorts. Beyond the fitted range of a covariate, predictions then stay level.
 
     Attributes
     ----------
-    link, known
+    link, known, curves
         As they were given.
 
     Notes
@@ -51,6 +57,10 @@ class Pooled:
     marginal likelihood. Five rounds of the EM algorithm for a Student's t prior [3]_ then give each
     column a variance of its own. Standard errors add what the prior leaves open to a sandwich
     estimate of the sampling error [4]_, which is clustered if there are groups [5]_.
+
+    Curves are further terms, which a forward search finds in the manner of MARS [6]_. Each must
+    lower the deviance by twice the log of the number of candidates [7]_, and pass a jackknife test
+    that allows for groups, sample weights and wild rows. Standard errors take the terms as given.
 
     References
     ----------
@@ -63,6 +73,9 @@ class Pooled:
        test for heteroskedasticity. Econometrica 48.
     .. [5] Liang and Zeger (1986). Longitudinal data analysis using generalized linear models.
        Biometrika 73.
+    .. [6] Friedman (1991). Multivariate adaptive regression splines. The Annals of Statistics 19.
+    .. [7] Foster and George (1994). The risk inflation criterion for multiple regression. The
+       Annals of Statistics 22.
 
     Examples
     --------
@@ -75,9 +88,12 @@ class Pooled:
 
     link: str = "auto"
     known: Mapping[tuple[Any, Any], Sequence[float]] | None = None
+    curves: bool = False
 
     def __post_init__(self) -> None:
         one_of("link", self.link, ("auto", *LINKS))
+        if not isinstance(self.curves, bool | np.bool_):
+            raise ValueError(f"curves must be True or False, not {self.curves!r}.")
         if self.known is not None and not isinstance(self.known, Mapping):
             raise ValueError(f"known must be a dictionary, as in {_EXAMPLE}, not {self.known!r}.")
         if self.known and self.link == "auto":
@@ -101,7 +117,7 @@ class Pooled:
         dict
             Each setting by name.
         """
-        return {"link": self.link, "known": self.known}
+        return {"link": self.link, "known": self.known, "curves": self.curves}
 
     def set_params(self, **params: Any) -> Self:
         """Change settings.
@@ -159,8 +175,13 @@ def _check_known(pair: Any, values: Any, link: str) -> None:
         )
 
 
+def spelled(link: str, curves: bool) -> str:
+    """Return how a user asks for this link, for a message."""
+    return f'Pooled("{link}", curves=True)' if curves else f'Pooled("{link}")'
+
+
 def as_pooled(specification: Any) -> Pooled:
     """Return a `Pooled` for it, checked again because the user may have changed it since."""
     if isinstance(specification, Pooled):
         return Pooled(**specification.get_params())
-    return Pooled()
+    return Pooled(curves=specification == "flexible")

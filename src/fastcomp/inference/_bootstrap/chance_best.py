@@ -41,7 +41,7 @@ def share_best(policy: Policy, draws: Draws, means: MeanDraws, X: Floats, seed: 
     """Return the share (n, arms) of the draws in which each arm is best, for encoded patients."""
     designs = Designs(X)
     fitted = np.ascontiguousarray(policy.outcomes.means(designs).T)
-    shifts = means.shifts(designs[means.basis], streams(seed, "means", 1)[0])
+    shifts = means.shifts(means.basis.design(designs), streams(seed, "means", 1)[0])
     wins = np.zeros(fitted.shape[1:])
     # Only the first draws' outcome models are kept.
     for shift, weights in zip(shifts, _drawn_weights(policy, draws, X), strict=False):

@@ -54,7 +54,7 @@ class UtilityErrors:
         weights = np.ascontiguousarray(predictions.user_weights[rows].T)
         weights *= predictions.policy.scales[:, None]
         gains = np.einsum("iak,ki->ai", predictions.contrasts[rows], weights)
-        design = analysis.design[rows]
+        design = analysis.outcome_design[rows]
 
         def errors() -> Iterator[Floats]:
             shifts = draws.shifts(design, streams(seed, "means", 1)[0])

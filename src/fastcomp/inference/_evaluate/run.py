@@ -5,6 +5,7 @@ from __future__ import annotations
 from contextlib import closing
 from typing import Any
 
+from fastcomp._choice.findings import curve_findings
 from fastcomp._choice.interface import Analysis
 from fastcomp._data.reading import UserData
 from fastcomp._estimator import Rule
@@ -43,7 +44,7 @@ def _repeat_range(n_repeats: int | None) -> tuple[int, int]:
 
 def _model_findings(analysis: Analysis, propensity_model: Any) -> list[Finding]:
     """Return the reasons why the models may not give the value that the user expects."""
-    findings = []
+    findings = curve_findings(analysis)
     if propensity_model is not None and analysis.cohort.weights is not None:
         findings += unweighted_findings([propensity_model])
     if analysis.predictions.policy.outcomes.borrowed_effects(analysis.outcome_data):

@@ -56,6 +56,11 @@ cdef extern from "simd.h" nogil:
         # out += factors @ matrix[rows], for a row-major matrix
         void (*add_rows)(const double* matrix, ptrdiff_t columns, const ptrdiff_t* rows,
                          const double* factors, ptrdiff_t count, double* out) noexcept nogil
+        # out[cells[i], p] += x[rows[i]] ** p * matrix[rows[i]], for p below `powers`, which is 2
+        # or 3. The matrix is row-major, and its columns are a multiple of eight.
+        void (*scatter_rows)(const double* matrix, ptrdiff_t columns, const ptrdiff_t* rows,
+                             const ptrdiff_t* cells, ptrdiff_t count, const double* x,
+                             ptrdiff_t powers, double* out) noexcept nogil
         # One bit for each negative entry of X @ [*point, 1]; doubt if any is within tolerance of 0
         uint64_t (*signs)(const float* tile, ptrdiff_t width, const float* point,
                           float tolerance, int* doubt) noexcept nogil

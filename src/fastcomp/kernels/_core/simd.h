@@ -34,6 +34,8 @@ typedef struct {
                     const float *, double *);
     void (*add_rows)(const double *, ptrdiff_t, const ptrdiff_t *, const double *, ptrdiff_t,
                      double *);
+    void (*scatter_rows)(const double *, ptrdiff_t, const ptrdiff_t *, const ptrdiff_t *, ptrdiff_t,
+                         const double *, ptrdiff_t, double *);
     uint64_t (*signs)(const float *, ptrdiff_t, const float *, float, int *);
     uint64_t (*softmax_signs)(const float *, ptrdiff_t, ptrdiff_t, const float *, float, int *,
                               float *);

@@ -214,6 +214,29 @@ TARGET void OP(add_rows)(const double *matrix, ptrdiff_t columns, const ptrdiff_
     }
 }
 
+INLINE void OP(scatter_any)(const double *matrix, ptrdiff_t columns, const ptrdiff_t *rows,
+                            const ptrdiff_t *cells, ptrdiff_t count, const double *x,
+                            ptrdiff_t powers, double *out) {
+    for (ptrdiff_t i = 0; i < count; i++) {
+        const double *row = matrix + rows[i] * columns;
+        double *plain = out + cells[i] * powers * columns, *first = plain + columns;
+        const VEC value = ALL(x[rows[i]]), square = MUL(value, value);
+        for (ptrdiff_t j = 0; j < columns; j += LANES) {
+            const VEC v = LOAD(row + j);
+            STORE(plain + j, ADD(LOAD(plain + j), v));
+            STORE(first + j, FMA(value, v, LOAD(first + j)));
+            if (powers == 3) STORE(first + columns + j, FMA(square, v, LOAD(first + columns + j)));
+        }
+    }
+}
+
+TARGET void OP(scatter_rows)(const double *matrix, ptrdiff_t columns, const ptrdiff_t *rows,
+                             const ptrdiff_t *cells, ptrdiff_t count, const double *x,
+                             ptrdiff_t powers, double *out) {
+    if (powers == 2) OP(scatter_any)(matrix, columns, rows, cells, count, x, 2, out);
+    else OP(scatter_any)(matrix, columns, rows, cells, count, x, 3, out);
+}
+
 TARGET uint64_t OP(overshoots)(const double *x, const double *rates, const double *signs,
                                double step, ptrdiff_t rows) {
     uint64_t word = 0;
@@ -291,8 +314,8 @@ TARGET double OP(longest)(const double *tile, ptrdiff_t rows, ptrdiff_t columns,
 
 static const fc_ops OP(ops) = {
     SET, OP(dot), OP(dot_rows), OP(exp), OP(odds), OP(split_off), OP(squares), OP(log), OP(recentre),
-    OP(expit), OP(gram), OP(longest), OP(moments), OP(add_rows), OP(signs), OP(softmax_signs),
-    OP(overshoots), OP(add_multiple), OP(eliminate)};
+    OP(expit), OP(gram), OP(longest), OP(moments), OP(add_rows), OP(scatter_rows), OP(signs),
+    OP(softmax_signs), OP(overshoots), OP(add_multiple), OP(eliminate)};
 
 #undef BLOCK
 #undef OPEN_CELL

@@ -5,11 +5,11 @@ each spread factorises only what is left: the equations of the unknowns that let
 """
 
 from libc.math cimport exp, fabs, log
-from libc.stddef cimport ptrdiff_t
+from libc.stdint cimport int64_t
 
 from fastcomp.kernels._core.linalg cimport cholesky, invert_lower, solve_with_factor
 from fastcomp.kernels._core.machine cimport (
-    Arena, address, check_stop, copy, doubles, fill, indices, inner, release,
+    Arena, address, check_stop, copy, doubles, fill, inner, release,
 )
 from fastcomp.kernels._outcomes.links cimport IDENTITY
 from fastcomp.kernels._outcomes.patients cimport BoundPatients, Patients, Totals, sum_patients
@@ -23,9 +23,9 @@ cdef double POOLED_DECREMENT = constants.POOLED_DECREMENT
 
 cdef struct Fit:
     Patients* patients
-    Py_ssize_t blocks, main, varying  # blocks of q unknowns; how many are of each kind
-    double* coding  # (arms, blocks): a one, then the problem's
-    ptrdiff_t* places  # (blocks, q): each unknown's position
+    Py_ssize_t main, varying  # how many unknowns are of each kind
+    const int64_t* columns  # with the next, PooledProblem.unknowns
+    const double* loadings
     const double* offsets
     const double* ridge
     bint dispersed
@@ -43,21 +43,9 @@ cdef struct Fit:
     double* factor  # (varying, varying): of the remainder, with one spread's prior
 
 
-cdef int make_fit(Arena* arena, Fit* fit, const double* coding) except -1 nogil:
-    """At unknowns of zero. The caller has set the patients and the blocks."""
-    cdef Py_ssize_t arm, block, j, q = fit.patients.q, arms = fit.patients.n_arms
-    cdef Py_ssize_t others = fit.blocks - 1, size = fit.blocks * q
-    fit.main, fit.varying = q + others, others * (q - 1)
-    fit.coding, fit.places = doubles(arena, arms * fit.blocks), indices(arena, size)
-    for arm in range(arms):
-        fit.coding[arm * fit.blocks] = 1
-        copy(fit.coding + arm * fit.blocks + 1, coding + arm * others, others)
-    for j in range(q):
-        fit.places[j] = j
-    for block in range(others):
-        fit.places[(block + 1) * q] = q + block
-        for j in range(1, q):
-            fit.places[(block + 1) * q + j] = fit.main + block * (q - 1) + j - 1
+cdef int make_fit(Arena* arena, Fit* fit) except -1 nogil:
+    """At unknowns of zero. The caller has set the patients and the numbers of unknowns."""
+    cdef Py_ssize_t q = fit.patients.q, arms = fit.patients.n_arms, size = fit.main + fit.varying
     fit.totals.gradient, fit.coefficients = doubles(arena, arms * q), doubles(arena, arms * q)
     fit.totals.information = doubles(arena, arms * q * q)
     fit.unknowns, fit.origin = doubles(arena, size), doubles(arena, size)
@@ -71,14 +59,12 @@ cdef int make_fit(Arena* arena, Fit* fit, const double* coding) except -1 nogil:
 
 cdef void expand(const Fit* fit, const double* unknowns, double* coefficients) noexcept nogil:
     """Write each arm's coefficients (arms, q)."""
-    cdef Py_ssize_t arm, block, j, q = fit.patients.q
-    fill(coefficients, 0, fit.patients.n_arms * q)
-    for arm in range(fit.patients.n_arms):
+    cdef Py_ssize_t arm, j, q = fit.patients.q, arms = fit.patients.n_arms
+    fill(coefficients, 0, arms * q)
+    for arm in range(arms):
         coefficients[arm * q] = fit.offsets[arm]
-        for block in range(fit.blocks):
-            for j in range(q):
-                coefficients[arm * q + j] += (fit.coding[arm * fit.blocks + block]
-                                              * unknowns[fit.places[block * q + j]])
+        for j in range(fit.main + fit.varying):
+            coefficients[arm * q + fit.columns[j]] += fit.loadings[j * arms + arm] * unknowns[j]
 
 
 cdef int evaluate(Fit* fit, bint first) except -1 nogil:
@@ -106,27 +92,22 @@ cdef inline double* hessian_cell(const Fit* fit, Py_ssize_t row, Py_ssize_t colu
 
 
 cdef void assemble(Fit* fit, double* work) noexcept nogil:
-    """The log-likelihood's gradient and information in the unknowns. `work` (q) is scratch."""
-    cdef Py_ssize_t arm, block, other, j, k, row, q = fit.patients.q
-    cdef const double* coding
+    """The log-likelihood's gradient and information in the unknowns. `work` is as long as those."""
+    cdef Py_ssize_t arm, j, k, place, q = fit.patients.q, arms = fit.patients.n_arms
+    cdef const double* information
     cdef double share
-    fill(fit.gradient, 0, fit.main + fit.varying)
-    for block in range(fit.blocks):
-        for j in range(q):
-            row = fit.places[block * q + j]
-            for arm in range(fit.patients.n_arms):
-                fit.gradient[row] += (fit.coding[arm * fit.blocks + block]
-                                      * fit.totals.gradient[arm * q + j] / fit.dispersion)
-            for other in range(fit.blocks):
-                fill(work, 0, q)
-                for arm in range(fit.patients.n_arms):
-                    coding = fit.coding + arm * fit.blocks
-                    share = coding[block] * coding[other] / fit.dispersion
-                    for k in range(q):
-                        work[k] += share * fit.totals.information[(arm * q + j) * q + k]
-                for k in range(q):
-                    if fit.places[other * q + k] <= row:
-                        hessian_cell(fit, row, fit.places[other * q + k])[0] = work[k]
+    for j in range(fit.main + fit.varying):
+        fit.gradient[j] = 0
+        fill(work, 0, j + 1)
+        for arm in range(arms):
+            share = fit.loadings[j * arms + arm] / fit.dispersion
+            place = arm * q + fit.columns[j]
+            fit.gradient[j] += share * fit.totals.gradient[place]
+            information = fit.totals.information + place * q
+            for k in range(j + 1):
+                work[k] += share * fit.loadings[k * arms + arm] * information[fit.columns[k]]
+        for k in range(j + 1):
+            hessian_cell(fit, j, k)[0] = work[k]
 
 
 cdef void times_root(const Fit* fit, double* vector) noexcept nogil:
@@ -256,19 +237,24 @@ def fit(BoundPatients bound, source, double[:, :, ::1] candidates, double[::1] p
     """Fill in the arrays of a PooledSolution, and return the rest of it."""
     cdef Arena arena
     cdef Fit state
-    cdef const double* coding = address(source.coding)
+    columns, loadings = source.unknowns
+    cdef const int64_t[::1] column_view = columns
     cdef const double* spreads = address(source.spreads)
     cdef double* written = &information[0, 0, 0]
     cdef Py_ssize_t j, count = probabilities.shape[0], size = information.size
     cdef double spread
     cdef bint converged
     arena.last = NULL
-    state.patients, state.blocks = &bound.patients, 1 + source.coding.shape[1]
+    state.patients = &bound.patients
+    state.main = len(source.ridge)
+    state.varying = len(columns) - state.main
+    state.columns = &column_view[0]
+    state.loadings = address(loadings)
     state.offsets, state.ridge = address(source.offsets), address(source.ridge)
     state.dispersed = source.dispersed
     try:
         with nogil:
-            make_fit(&arena, &state, coding)
+            make_fit(&arena, &state)
             evaluate(&state, True)
             set_dispersion(&state, 0)
             eliminate_main(&state)

@@ -1,0 +1,5 @@
+"""Bends, steps and products, as further terms of the pooled regression.
+
+`terms` defines them, and `knots` the variables and knots that they may use. `search` chooses among
+them, with the least squares of `working_model`. `words` says what was found.
+"""

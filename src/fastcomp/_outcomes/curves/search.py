@@ -1,0 +1,207 @@
+"""A forward search for the bends, steps and products that a linear regression has missed.
+
+It is in the manner of multivariate adaptive regression splines, or MARS (Friedman, Annals of
+Statistics 19, 1991). A *term* is one atom, or the product of two from different columns, for all
+the arms or for one. Each round adds the terms that most lower the deviance, while that falls by
+more than twice the log of the number of candidates of their kind. That is the risk inflation
+criterion (Foster and George, Annals of Statistics 22, 1994), and is also the part that the extended
+BIC adds to the BIC (Chen and Chen, Biometrika 95, 2008).
+
+A product's first atom, its *parent*, comes from a term that was already found. Only when that
+gives nothing may it be any whole variable, and the search ends when that gives nothing either. It
+then drops each term that later ones have made needless.
+
+We depart from MARS in the steps and squares, in adding hinges singly and several in a round, and
+in holding every term to a robust test too, which `working_model` describes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from fastcomp._engine.curve_records import LINE
+from fastcomp._engine.interface import load_engine
+from fastcomp._outcomes.curves.knots import Grid, make_grid
+from fastcomp._outcomes.curves.screening import Bars, Screen, bar, found_parents, whole_variables
+from fastcomp._outcomes.curves.terms import Atom, Term, Terms
+from fastcomp._outcomes.curves.working_model import Candidate, Factor, Linearised, WorkingModel
+from fastcomp._outcomes.interface import OutcomeData
+from fastcomp._runtime.arrays import Floats, Ints
+from fastcomp._runtime.constants import CURVE_TIE, SPANNED_CURVE
+from fastcomp._runtime.tolerances import TINY
+
+# These have no derivation. The study "curves" in benches/heuristics.py varies them.
+_LEAST_PATIENTS = 20  # for whom a term is not zero
+# A round's later terms had their knots chosen before its first was added. So the round ends at
+# one whose statistic is below this share of the first's.
+_STALE_SHARE = 0.25
+
+
+class Regression(Protocol):
+    """What the search needs of a fitted regression."""
+
+    def linearised(self) -> Linearised:
+        """Return it as weighted least squares."""
+
+    def term_estimates(self) -> tuple[Floats, Floats]:
+        """Return the coefficients (T,) of its terms, and their covariance (T, T)."""
+
+
+Fit = TypeVar("Fit", bound=Regression)
+
+
+class Found(NamedTuple):
+    """A term, and the statistic that it had to exceed."""
+
+    term: Term
+    bar: float
+
+
+def _simplest(model: WorkingModel, candidates: list[Candidate], counts: Ints, tied: Ints) -> int:
+    """Return one of some tied candidates, by a rule that no order of columns or arms can sway."""
+
+    def complexity(j: int) -> tuple[int, int, list[float]]:
+        factors = candidates[j].factors
+        spreads = [np.abs(model.bins.values[factor.variable]).mean() for factor in factors]
+        return len(factors), counts[j], sorted(spreads)
+
+    return int(tied[0]) if len(tied) == 1 else min(tied.tolist(), key=complexity)
+
+
+def _add_best(model: WorkingModel, bars: Bars, room: int) -> list[Candidate]:
+    """Add the best of these candidates to the model in turn, and return those that were added."""
+    candidates = list(bars)
+    if not candidates:
+        return []
+    needed = np.array(list(bars.values()))
+    scores, squares, overlaps, gram, counts = model.shortlist(candidates)
+    variables = [[factor.variable for factor in each.factors] for each in candidates]
+    is_open = counts >= _LEAST_PATIENTS
+    added: list[Candidate] = []
+    least = 0.0
+    while is_open.any() and len(added) < room:
+        variances = np.maximum(np.diag(gram), 0) + SPANNED_CURVE * squares + TINY
+        statistics = scores**2 / variances / model.dispersion
+        margins = np.where(is_open, statistics - needed, -np.inf)
+        top = margins.argmax()
+        if margins[top] <= 0 or statistics[top] < least:
+            break
+        tied = np.flatnonzero(margins >= margins[top] - CURVE_TIE * statistics[top])
+        best = _simplest(model, candidates, counts, tied)
+        is_open[best] = False
+        norm = np.sqrt(variances[best])
+        coefficient = scores[best] / norm
+        axis = model.new_axis(candidates[best], overlaps[best], variances[best])
+        if model.robust_statistic(axis, coefficient) <= needed[best]:
+            continue
+
+        model.add(axis, coefficient)
+        added.append(candidates[best])
+        least = least or _STALE_SHARE * statistics[best]
+        is_open &= [own != variables[best] for own in variables]  # their knots are now stale
+        along_axis = gram[best] / norm
+        scores = scores - coefficient * along_axis
+        overlaps = np.column_stack([overlaps, along_axis])
+        gram = gram - np.outer(along_axis, along_axis)
+    return added
+
+
+def _needed_terms(regression: Regression, found: list[Found]) -> Terms:
+    """Return the terms that backward elimination keeps, by their Wald statistics."""
+    estimates, covariance = regression.term_estimates()
+    bars = np.array([each.bar for each in found])
+    kept = np.arange(len(found))
+    while len(kept):
+        margins = estimates[kept] ** 2 / np.diag(covariance)[kept] - bars[kept]
+        if margins.min() > 0:
+            break
+        weakest = kept[margins.argmin()]
+        kept = kept[kept != weakest]
+        # The others' posterior, given that this coefficient is zero.
+        slopes = covariance[weakest] / covariance[weakest, weakest]
+        estimates = estimates - slopes * estimates[weakest]
+        covariance = covariance - np.outer(slopes, covariance[weakest])
+    return tuple(found[j].term for j in kept)
+
+
+@dataclass(frozen=True)
+class Search(Generic[Fit]):
+    """The search for one outcome's terms."""
+
+    data: OutcomeData
+    outcome: int
+    arm_sets: Floats  # (sets, arms): ones for the arms that a term may be for, with all arms first
+    most_terms: int
+    regress: Callable[[Terms], Fit]
+
+    @property
+    def _grid(self) -> Grid:
+        return make_grid(self.data.designs, self.data.cohort.schema.encoder)
+
+    def _term(self, candidate: Candidate) -> Term:
+        """Return a candidate in the form that can be saved, and applied to new patients."""
+        grid = self._grid
+        cohort = self.data.cohort
+        values = candidate.values(grid.bins)
+        return Term(
+            atoms=tuple(Atom(grid.variables[j], kind, knot) for j, kind, knot in candidate.factors),
+            outcome=self.outcome,
+            arms=tuple(np.flatnonzero(self.arm_sets[candidate.arm_set]).tolist()),
+            centre=float(cohort.mean(values)),
+            scale=float(cohort.std(values)),
+        )
+
+    def _screen(self, regression: Fit) -> Screen:
+        data = self.data
+        model = WorkingModel(regression.linearised(), data.cohort, self._grid.bins, self.arm_sets)
+        return Screen(model, self._grid, load_engine(data.backend), data.threads)
+
+    def _round(self, screen: Screen, found: dict[Candidate, Found]) -> dict[Candidate, Found]:
+        """Add one round's terms to the screen's model, and return them."""
+        grid = self._grid
+        room = self.most_terms - len(found)
+        parents = found_parents(grid, found)
+        bars = screen.singles() | screen.products(parents)
+        added = _add_best(screen.model, _unfound(bars, found), room)
+        if not added:
+            bars = screen.products(whole_variables(grid, range(len(grid.variables))) - parents)
+            added = _add_best(screen.model, _unfound(bars, found), room)
+        return {candidate: Found(self._term(candidate), bars[candidate]) for candidate in added}
+
+    def run(self) -> tuple[Fit, bool]:
+        """Return the regression on the terms that were found, and whether there was room for all."""
+        grid = self._grid
+        if not grid.variables:
+            return self.regress(()), True
+        # One wild value flattens its column's line, which a hinge would then restore. So such a
+        # column starts with a clipped copy.
+        copies = [Candidate((Factor(j, LINE),), 0) for j in grid.wild]
+        needed = bar(grid, self.arm_sets)
+        found = {each: Found(self._term(each), needed) for each in copies[: self.most_terms]}
+        regression = self.regress(_terms_of(found))
+        screen = self._screen(regression)
+        while len(found) < self.most_terms and (added := self._round(screen, found)):
+            found |= added
+            if not screen.model.fit.is_exact:
+                del regression, screen  # they hold a whole design
+                regression = self.regress(_terms_of(found))
+                screen = self._screen(regression)
+        if screen.model.added:
+            regression = self.regress(_terms_of(found))
+        kept = _needed_terms(regression, list(found.values()))
+        if len(kept) < len(found):
+            del regression, screen
+            regression = self.regress(kept)
+        return regression, len(found) < self.most_terms
+
+
+def _terms_of(found: dict[Candidate, Found]) -> Terms:
+    return tuple(each.term for each in found.values())
+
+
+def _unfound(bars: Bars, found: dict[Candidate, Found]) -> Bars:
+    return {candidate: bars[candidate] for candidate in bars if candidate not in found}
