@@ -8,12 +8,14 @@ column follows from that column's sums over the bins, times 1, x and x ** 2.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fastcomp._runtime.arrays import Bools, Floats, Ints
+from fastcomp._runtime.memo import memoised
 
 # Saved rules hold these names.
 STEP_ABOVE = "step above"
@@ -54,12 +56,13 @@ class Bins:
         """The most atoms that one variable can have."""
         return 4 * self.knots.shape[1] + 1
 
-    @property
+    @cached_property
     def n_atoms(self) -> int:
         """The number of atoms of all the variables."""
         n_knots = np.diff(self.starts) - 1
         return int(np.where(self.two_valued, 2, 4 * n_knots + 1).sum())
 
+    @memoised
     def atoms(self, variable: int) -> list[tuple[str, float]]:
         """Return a variable's atoms, as kinds and knots, in the order that a backend numbers them.
 

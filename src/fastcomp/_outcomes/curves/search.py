@@ -8,8 +8,8 @@ criterion (Foster and George, Annals of Statistics 22, 1994), and is also the pa
 BIC adds to the BIC (Chen and Chen, Biometrika 95, 2008).
 
 A product's first atom, its *parent*, comes from a term that was already found. Only when that
-gives nothing may it be any whole variable, and the search ends when that gives nothing either. It
-then drops each term that later ones have made needless.
+gives nothing are all pairs of whole variables tried, and the search ends when they give nothing
+either. It then drops each term that later ones have made needless.
 
 We depart from MARS in the steps and squares, in adding hinges singly and several in a round, and
 in holding every term to a robust test too, which `working_model` describes.
@@ -19,6 +19,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -26,7 +27,7 @@ import numpy as np
 from fastcomp._engine.curve_records import LINE
 from fastcomp._engine.interface import load_engine
 from fastcomp._outcomes.curves.knots import Grid, make_grid
-from fastcomp._outcomes.curves.screening import Bars, Screen, bar, found_parents, whole_variables
+from fastcomp._outcomes.curves.screening import Bars, Screen, bar, found_parents
 from fastcomp._outcomes.curves.terms import Atom, Term, Terms
 from fastcomp._outcomes.curves.working_model import Candidate, Factor, Linearised, WorkingModel
 from fastcomp._outcomes.interface import OutcomeData
@@ -34,11 +35,8 @@ from fastcomp._runtime.arrays import Floats, Ints
 from fastcomp._runtime.constants import CURVE_TIE, SPANNED_CURVE
 from fastcomp._runtime.tolerances import TINY
 
-# These have no derivation. The study "curves" in benches/heuristics.py varies them.
+# It has no derivation. The study "curves" in benches/heuristics.py varies it.
 _LEAST_PATIENTS = 20  # for whom a term is not zero
-# A round's later terms had their knots chosen before its first was added. So the round ends at
-# one whose statistic is below this share of the first's.
-_STALE_SHARE = 0.25
 
 
 class Regression(Protocol):
@@ -46,9 +44,6 @@ class Regression(Protocol):
 
     def linearised(self) -> Linearised:
         """Return it as weighted least squares."""
-
-    def term_estimates(self) -> tuple[Floats, Floats]:
-        """Return the coefficients (T,) of its terms, and their covariance (T, T)."""
 
 
 Fit = TypeVar("Fit", bound=Regression)
@@ -72,37 +67,40 @@ def _simplest(model: WorkingModel, candidates: list[Candidate], counts: Ints, ti
     return int(tied[0]) if len(tied) == 1 else min(tied.tolist(), key=complexity)
 
 
-def _add_best(model: WorkingModel, bars: Bars, room: int) -> list[Candidate]:
-    """Add the best of these candidates to the model in turn, and return those that were added."""
-    candidates = list(bars)
+def _add_best(model: WorkingModel, bars: Bars, tried: set[Candidate], room: int) -> list[Candidate]:
+    """Add the best of these candidates to the model in turn, and return those that were added.
+
+    A candidate gets the robust test only once. `tried` holds those that have had it.
+    """
+    candidates = [candidate for candidate in bars if candidate not in tried]
     if not candidates:
         return []
-    needed = np.array(list(bars.values()))
+    needed = np.array([bars[candidate] for candidate in candidates])
     scores, squares, overlaps, gram, counts = model.shortlist(candidates)
     variables = [[factor.variable for factor in each.factors] for each in candidates]
     is_open = counts >= _LEAST_PATIENTS
     added: list[Candidate] = []
-    least = 0.0
     while is_open.any() and len(added) < room:
         variances = np.maximum(np.diag(gram), 0) + SPANNED_CURVE * squares + TINY
         statistics = scores**2 / variances / model.dispersion
         margins = np.where(is_open, statistics - needed, -np.inf)
         top = margins.argmax()
-        if margins[top] <= 0 or statistics[top] < least:
+        if margins[top] <= 0:
             break
         tied = np.flatnonzero(margins >= margins[top] - CURVE_TIE * statistics[top])
         best = _simplest(model, candidates, counts, tied)
         is_open[best] = False
+        tried.add(candidates[best])
         norm = np.sqrt(variances[best])
         coefficient = scores[best] / norm
         axis = model.new_axis(candidates[best], overlaps[best], variances[best])
         if model.robust_statistic(axis, coefficient) <= needed[best]:
             continue
 
-        model.add(axis, coefficient)
+        model.add(axis, coefficient, overlaps[best], variances[best])
         added.append(candidates[best])
-        least = least or _STALE_SHARE * statistics[best]
-        is_open &= [own != variables[best] for own in variables]  # their knots are now stale
+        # Other knots on the same variables were chosen without this term, so they wait a round.
+        is_open &= [own != variables[best] for own in variables]
         along_axis = gram[best] / norm
         scores = scores - coefficient * along_axis
         overlaps = np.column_stack([overlaps, along_axis])
@@ -110,9 +108,9 @@ def _add_best(model: WorkingModel, bars: Bars, room: int) -> list[Candidate]:
     return added
 
 
-def _needed_terms(regression: Regression, found: list[Found]) -> Terms:
+def _needed_terms(model: WorkingModel, found: list[Found]) -> Terms:
     """Return the terms that backward elimination keeps, by their Wald statistics."""
-    estimates, covariance = regression.term_estimates()
+    estimates, covariance = model.term_estimates()
     bars = np.array([each.bar for each in found])
     kept = np.arange(len(found))
     while len(kept):
@@ -138,7 +136,7 @@ class Search(Generic[Fit]):
     most_terms: int
     regress: Callable[[Terms], Fit]
 
-    @property
+    @cached_property
     def _grid(self) -> Grid:
         return make_grid(self.data.designs, self.data.cohort.schema.encoder)
 
@@ -160,16 +158,14 @@ class Search(Generic[Fit]):
         model = WorkingModel(regression.linearised(), data.cohort, self._grid.bins, self.arm_sets)
         return Screen(model, self._grid, load_engine(data.backend), data.threads)
 
-    def _round(self, screen: Screen, found: dict[Candidate, Found]) -> dict[Candidate, Found]:
+    def _round(self, screen: Screen, found: dict[Candidate, Found], tried: set[Candidate]) -> dict[Candidate, Found]:
         """Add one round's terms to the screen's model, and return them."""
-        grid = self._grid
         room = self.most_terms - len(found)
-        parents = found_parents(grid, found)
-        bars = screen.singles() | screen.products(parents)
-        added = _add_best(screen.model, _unfound(bars, found), room)
+        bars = screen.singles() | screen.products(found_parents(self._grid, found))
+        added = _add_best(screen.model, bars, tried, room)
         if not added:
-            bars = screen.products(whole_variables(grid, range(len(grid.variables))) - parents)
-            added = _add_best(screen.model, _unfound(bars, found), room)
+            bars = screen.pairs()
+            added = _add_best(screen.model, bars, tried, room)
         return {candidate: Found(self._term(candidate), bars[candidate]) for candidate in added}
 
     def run(self) -> tuple[Fit, bool]:
@@ -182,18 +178,17 @@ class Search(Generic[Fit]):
         copies = [Candidate((Factor(j, LINE),), 0) for j in grid.wild]
         needed = bar(grid, self.arm_sets)
         found = {each: Found(self._term(each), needed) for each in copies[: self.most_terms]}
+        tried = set(found)
         regression = self.regress(_terms_of(found))
         screen = self._screen(regression)
-        while len(found) < self.most_terms and (added := self._round(screen, found)):
+        while len(found) < self.most_terms and (added := self._round(screen, found, tried)):
             found |= added
             if not screen.model.fit.is_exact:
                 del regression, screen  # they hold a whole design
                 regression = self.regress(_terms_of(found))
                 screen = self._screen(regression)
-        if screen.model.added:
-            regression = self.regress(_terms_of(found))
-        kept = _needed_terms(regression, list(found.values()))
-        if len(kept) < len(found):
+        kept = _needed_terms(screen.model, list(found.values()))
+        if len(screen.model.added) or len(kept) < len(found):
             del regression, screen
             regression = self.regress(kept)
         return regression, len(found) < self.most_terms
@@ -201,7 +196,3 @@ class Search(Generic[Fit]):
 
 def _terms_of(found: dict[Candidate, Found]) -> Terms:
     return tuple(each.term for each in found.values())
-
-
-def _unfound(bars: Bars, found: dict[Candidate, Found]) -> Bars:
-    return {candidate: bars[candidate] for candidate in bars if candidate not in found}

@@ -16,13 +16,14 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from fastcomp._data.cohort import Cohort
 from fastcomp._engine.curve_records import Bins, atom_values
-from fastcomp._runtime.arrays import Floats, Ints, pick, row_blocks
+from fastcomp._runtime.arrays import Bools, Floats, Ints, row_blocks
 from fastcomp._runtime.constants import SPANNED_CURVE
 from fastcomp._runtime.tolerances import TINY
 
@@ -57,6 +58,7 @@ class Linearised:
 
     design: Floats  # (n, q)
     roots: Floats  # (arms, q, axes): a patient's row of the design, times their arm's, gives Z
+    term_roots: Floats  # (T, axes): from the axes' coefficients to those of its terms
     weights: Floats  # (n,)
     weighted_response: Floats  # (n,): the weights times the working response, less any offset
     inflation: float  # the noise's variance over the residuals'
@@ -82,9 +84,12 @@ class WorkingModel:
         self.cohort = cohort
         self.bins = bins
         self.arm_sets = arm_sets
-        self.added: list[Floats] = []  # the terms' axes, each (n,)
-        overlap = self._overlap(fit.weighted_response)
-        self.residuals = fit.weighted_response - fit.weights * self._combination(overlap)
+        received = cohort.arms == np.arange(cohort.n_arms)[:, None]
+        by_arm = (received * fit.weighted_response) @ fit.design
+        self.added = np.zeros((0, len(cohort.arms)))  # the axes of the terms that were added
+        self.coefficients = np.tensordot(by_arm, fit.roots, 2)  # of all the axes
+        self.term_roots = fit.term_roots
+        self.residuals = fit.weighted_response - fit.weights * self._combination(self.coefficients)
 
     @property
     def dispersion(self) -> float:
@@ -94,30 +99,23 @@ class WorkingModel:
         ratio = self.residuals @ self.residuals / self.fit.weights.sum()
         return max(float(ratio * self.fit.inflation), self.fit.least_dispersion)
 
-    def _overlap(self, weighted: Floats) -> Floats:
-        """Return Z' times a weighted column (n,)."""
-        received = self.cohort.arms == np.arange(self.cohort.n_arms)[:, None]
-        by_arm = (received * weighted) @ self.fit.design
-        of_design = np.tensordot(by_arm, self.fit.roots, 2)
-        return np.append(of_design, [axis @ weighted for axis in self.added])
-
-    def _combination(self, overlap: Floats) -> Floats:
+    def _combination(self, vector: Floats) -> Floats:
         """Return Z times a vector, as a column (n,)."""
-        of_design, of_added = np.split(overlap, [self.fit.roots.shape[2]])
-        by_arm = (self.fit.roots @ of_design) @ self.fit.design.T
-        column = pick(by_arm.T, self.cohort.arms)
-        for coefficient, axis in zip(of_added, self.added, strict=True):
-            column += coefficient * axis
+        n_fitted = self.fit.roots.shape[2]
+        column = vector[n_fitted:] @ self.added
+        for arm, root in enumerate(self.fit.roots):
+            column += (self.fit.design @ (root @ vector[:n_fitted])) * (self.cohort.arms == arm)
         return column
 
-    def column(self, candidate: Candidate) -> Floats:
-        """Return a candidate's values (n,) in the arms that the patients received."""
-        return candidate.values(self.bins) * self.arm_sets[candidate.arm_set][self.cohort.arms]
+    @cached_property
+    def _in_set(self) -> Bools:
+        """Whether each set of arms holds each patient's, as (sets, n)."""
+        return (self.arm_sets > 0).take(self.cohort.arms, axis=1)
 
     def _blocks(self, candidates: Sequence[Candidate]) -> Iterator[tuple[slice, Floats]]:
         """Yield each block of patients, and the candidates' columns (c, rows) for them."""
         for rows in row_blocks(len(self.residuals)):
-            in_set = self.arm_sets[:, self.cohort.arms[rows]]
+            in_set = self._in_set[:, rows]
             columns = np.empty((len(candidates), in_set.shape[1]))
             for column, candidate in zip(columns, candidates, strict=True):
                 np.multiply(candidate.values(self.bins, rows), in_set[candidate.arm_set], column)
@@ -127,28 +125,31 @@ class WorkingModel:
         """Return these candidates' sums, from one pass over the patients."""
         n_arms, q, _ = self.fit.roots.shape
         size = len(candidates)
+        sets = [candidate.arm_set for candidate in candidates]
         scores = np.zeros(size)
         counts = np.zeros(size, dtype=np.int64)
         gram = np.zeros((size, size))
         with_design = np.zeros((size, n_arms, q))
         with_added = np.zeros((size, len(self.added)))
         for rows, columns in self._blocks(candidates):
-            weighted = columns * self.fit.weights[rows]
             scores += columns @ self.residuals[rows]
-            counts += [np.count_nonzero(column) for column in columns]
-            gram += weighted @ columns.T
-            for arm in range(n_arms):
+            counts += np.count_nonzero(columns, axis=1)
+            root_weights = np.sqrt(self.fit.weights[rows])
+            columns *= root_weights
+            gram += columns @ columns.T
+            columns *= root_weights
+            with_added += columns @ self.added[:, rows].T
+            for arm, in_set in enumerate(self.arm_sets.T[:, sets] > 0):
                 members = np.flatnonzero(self.cohort.arms[rows] == arm)
                 design = self.fit.design[rows].take(members, axis=0)
-                with_design[:, arm] += weighted.take(members, axis=1) @ design
-            if self.added:
-                with_added += weighted @ np.array([axis[rows] for axis in self.added]).T
+                with_design[in_set, arm] += columns[in_set].take(members, axis=1) @ design
         overlaps = np.hstack([np.tensordot(with_design, self.fit.roots, 2), with_added])
         return Shortlist(scores, np.diag(gram), overlaps, gram - overlaps @ overlaps.T, counts)
 
     def new_axis(self, candidate: Candidate, overlap: Floats, variance: float) -> Floats:
         """Return the axis (n,) that a candidate would add, from its Z' (w * t) and its I."""
-        return (self.column(candidate) - self._combination(overlap)) / np.sqrt(variance)
+        column = candidate.values(self.bins) * self._in_set[candidate.arm_set]
+        return (column - self._combination(overlap)) / np.sqrt(variance)
 
     def robust_statistic(self, axis: Floats, coefficient: float) -> float:
         """Return the evidence for a new axis, without the model's variance or independent rows.
@@ -172,7 +173,16 @@ class WorkingModel:
         dof = shares.sum() ** 2 / (shares @ shares + TINY) - 1
         return float(dof * np.log1p(t_squared / dof)) if dof > 0 else 0.0
 
-    def add(self, axis: Floats, coefficient: float) -> None:
-        """Add an axis to the model."""
-        self.added.append(axis)
+    def term_estimates(self) -> tuple[Floats, Floats]:
+        """Return the coefficients (T,) of all its terms, and their covariance (T, T)."""
+        roots = self.term_roots
+        return roots @ self.coefficients, self.dispersion * roots @ roots.T
+
+    def add(self, axis: Floats, coefficient: float, overlap: Floats, variance: float) -> None:
+        """Add the axis that `new_axis` gave for this overlap and variance."""
+        along_axis = np.append(-self.term_roots @ overlap, 1) / np.sqrt(variance)
+        with_row = np.vstack([self.term_roots, np.zeros(len(overlap))])
+        self.term_roots = np.column_stack([with_row, along_axis])
+        self.added = np.vstack([self.added, axis])
+        self.coefficients = np.append(self.coefficients, coefficient)
         self.residuals -= coefficient * self.fit.weights * axis

@@ -52,16 +52,18 @@ class _Linked(NamedTuple):
     residuals: Floats  # (n,): times n / (n - dof)
 
 
-def _fit_under(data: OutcomeData, k: int, most_terms: int, link: str) -> _Linked:
-    """Return the fit of outcome k under this link, with curves if the user asked for them."""
+def _fit_under(
+    data: OutcomeData, k: int, most_terms: int, link: str, terms: Terms | None = None
+) -> _Linked:
+    """Return outcome k's fit under this link, on these terms or else on any that a search finds."""
     response = code_response(link, data, k)
     with_terms = partial(regress, data, k, response)
-    if as_pooled(data.specifications[k]).curves:
+    if terms is None and as_pooled(data.specifications[k]).curves:
         arm_sets = known_effects(data, k, response.unit).arm_sets
         regression, had_room = Search(data, k, arm_sets, most_terms, with_terms).run()
         fit = replace(regression.to_fit(), searched=True, cut_short=not had_room)
     else:
-        regression = with_terms()
+        regression = with_terms(terms or ())
         fit = regression.to_fit()
     n = regression.problem.weights.sum()
     dof = regression.solution.effective_dof + (_DOF_OF_A_TERM - 1) * len(regression.terms)
@@ -93,6 +95,10 @@ def _under_best_link(data: OutcomeData, k: int, most_terms: int) -> _Linked:
     identity = fit_under("identity")
     if y.min() < 0 < y.max():
         return identity
+    if identity.terms:  # the log link's own search is slow, so first see whether it has a chance
+        borrowing = fit_under("log", identity.terms)
+        if _advantage_of_log(data, identity, borrowing) <= -LOG_LINK_MARGIN:
+            return identity
     log = fit_under("log")
     advantage = _advantage_of_log(data, identity, log)
     tied = -LOG_LINK_MARGIN < advantage <= LOG_LINK_MARGIN

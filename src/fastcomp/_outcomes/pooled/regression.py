@@ -104,27 +104,18 @@ class Regression(NamedTuple):
         means, variances = inverse_link(problem.link, predictors)
         from_data = variances * (predictors - problem.offsets[problem.arms])
         from_data += problem.response - means
+        roots = self.posterior.typical_root.reshape(*self.posterior.modes.shape[1:], -1)
+        one_arm_each = [term.arms[0] for term in self.terms]
         return Linearised(
             design=problem.design,
-            roots=self._roots,
+            roots=roots,
+            term_roots=roots[one_arm_each, problem.n_linear + np.arange(len(self.terms))],
             weights=problem.weights * variances / dispersion,
             weighted_response=problem.weights * from_data / dispersion,
             inflation=self.inflation,
             least_dispersion=LEAST_DISPERSION / dispersion if problem.dispersed else None,
             is_exact=problem.link == "identity",
         )
-
-    @property
-    def _roots(self) -> Floats:
-        """A root (arms, q, unknowns) of the posterior covariance of each arm's coefficients."""
-        return self.posterior.typical_root.reshape(*self.posterior.modes.shape[1:], -1)
-
-    def term_estimates(self) -> tuple[Floats, Floats]:
-        """Return the coefficients (T,) of its terms, and their posterior covariance (T, T)."""
-        arms = [term.arms[0] for term in self.terms]
-        columns = self.problem.n_linear + np.arange(len(arms))
-        root = self._roots[arms, columns]
-        return self.posterior.coefficients[arms, columns], root @ root.T
 
 
 def make_problem(
