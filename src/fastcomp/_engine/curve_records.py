@@ -8,7 +8,6 @@ column follows from that column's sums over the bins, times 1, x and x ** 2.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -55,12 +54,6 @@ class Bins:
     def most_atoms(self) -> int:
         """The most atoms that one variable can have."""
         return 4 * self.knots.shape[1] + 1
-
-    @cached_property
-    def n_atoms(self) -> int:
-        """The number of atoms of all the variables."""
-        n_knots = np.diff(self.starts) - 1
-        return int(np.where(self.two_valued, 2, 4 * n_knots + 1).sum())
 
     @memoised
     def atoms(self, variable: int) -> list[tuple[str, float]]:

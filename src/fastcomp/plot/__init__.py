@@ -8,6 +8,7 @@ try:
 except ImportError as error:
     raise ImportError("fastcomp.plot needs matplotlib: pip install matplotlib") from error
 
+from fastcomp.plot._curves import curves
 from fastcomp.plot._evaluation import balance, effects, tradeoff
 from fastcomp.plot._outcomes import contrasts, outcomes_by_arm
 from fastcomp.plot._tree import tree
@@ -16,6 +17,7 @@ from fastcomp.plot._weights import profile_likelihood, traces, weights
 __all__ = [
     "balance",
     "contrasts",
+    "curves",
     "effects",
     "outcomes_by_arm",
     "profile_likelihood",

@@ -60,21 +60,27 @@ def covariate(cohort: Cohort, name: str | int) -> tuple[int, Floats, Any]:
     return source, values, encoder.levels[source]
 
 
-def name_ticks(ax: Axes, labels: list[str]) -> None:
-    crowded = len(labels) * max(map(len, labels)) > 54
+def name_ticks(ax: Axes, labels: list[str], room: int = 54) -> None:
+    """Label the x axis, at a slant if the labels need more characters than there is room for."""
+    crowded = len(labels) * max(map(len, labels)) > room
     tilt: dict[str, Any] = (
         {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
     )
     ax.set_xticks(range(len(labels)), labels, **tilt)
 
 
-def finish(ax: Axes, xlabel: str, ylabel: str, title: str | None = None, columns: int = 2) -> Axes:
-    """Label the axes in plain numbers, and put the legend above them, where it covers nothing."""
-    ax.set(xlabel=textwrap.fill(xlabel, 60), ylabel=textwrap.fill(ylabel, 50))
+def plain_numbers(ax: Axes) -> None:
+    """Give the axes a few round ticks, with no offset or power of ten."""
     for axis in (ax.xaxis, ax.yaxis):
         if isinstance(axis.get_major_locator(), MaxNLocator):
             axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
             axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value + 0.0:,.10g}"))
+
+
+def finish(ax: Axes, xlabel: str, ylabel: str, title: str | None = None, columns: int = 2) -> Axes:
+    """Label the axes in plain numbers, and put the legend above them, where it covers nothing."""
+    ax.set(xlabel=textwrap.fill(xlabel, 60), ylabel=textwrap.fill(ylabel, 50))
+    plain_numbers(ax)
     legend = ax.legend(
         loc="lower left",
         bbox_to_anchor=(0, 1),

@@ -11,6 +11,7 @@ from typing import Any
 from fastcomp.study import (
     _calibration,
     _estimation,
+    _flexible,
     _groups,
     _intervals,
     _policies,
@@ -50,6 +51,16 @@ _POOLED = "weight", "covers", "width", "regret", "other grounds", "one covariate
 _RARE: dict[str, Sequence[str]] = {
     "pooled": (*_POOLED, "regret, least squares", "strokes' effect varies")
 }
+_LOGIT_INTERVALS: dict[str, Sequence[str]] = {
+    "coverage": [name for name in _intervals.QUANTITIES if name != "beta"]
+}
+_COMPOSITE_INTERVALS: dict[str, Sequence[str]] = {
+    "coverage": [name for name in _intervals.QUANTITIES if name not in ("decisiveness", "habit")]
+}
+_FIRST_FLEXIBLE = tuple(_flexible.DESIGNS)[:3]
+_FLEXIBLE_RULES: dict[str, Sequence[str]] = {"flexible": _flexible.QUANTITIES}
+_FLEXIBLE_INTERVALS = "bent", "rare events", "noisy"
+_LARGE_BENT: dict[str, Sequence[Any]] = {"design": ("bent",), "n": (20_000,)}
 
 STUDIES = {
     "fixed": Study(
@@ -168,16 +179,12 @@ STUDIES = {
     "intervals-logit": Study(
         partial(_intervals.every_interval, estimator="LogitRule"),
         {"model": _MODELS, "design": (*_intervals.DESIGNS, "no effect, wide")},
-        {"coverage": [name for name in _intervals.QUANTITIES if name != "beta"]},
+        _LOGIT_INTERVALS,
     ),
     "intervals-composite": Study(
         partial(_intervals.every_interval, estimator="CompositeRule"),
         {"model": _MODELS, "design": _intervals.DESIGNS[:-1]},
-        {
-            "coverage": [
-                name for name in _intervals.QUANTITIES if name not in ("decisiveness", "habit")
-            ]
-        },
+        _COMPOSITE_INTERVALS,
     ),
     **{
         f"policies-{name}": Study(
@@ -209,6 +216,28 @@ STUDIES = {
         {"effect": ("the cohort's", "true", "drawn")},
         {"pooled": (*_POOLED, "regret at the true weights")},
     ),
+    "flexible": Study(
+        _flexible.rules, {"design": _FIRST_FLEXIBLE, "n": (4000, 10_000)}, _FLEXIBLE_RULES
+    ),
+    "flexible-large": Study(
+        _flexible.rules, {"design": _FIRST_FLEXIBLE, "n": (20_000,)}, _FLEXIBLE_RULES
+    ),
+    "flexible-designs": Study(
+        _flexible.rules, {"design": tuple(_flexible.DESIGNS)[3:], "n": (4000,)}, _FLEXIBLE_RULES
+    ),
+    **{
+        f"flexible-{name}": Study(
+            partial(_intervals.every_interval, estimator=estimator, model="flexible"),
+            factors,
+            quantities,
+        )
+        for name, estimator, quantities, factors in (
+            ("logit", "LogitRule", _LOGIT_INTERVALS, {"design": _FLEXIBLE_INTERVALS}),
+            ("composite", "CompositeRule", _COMPOSITE_INTERVALS, {"design": _FLEXIBLE_INTERVALS}),
+            ("logit-large", "LogitRule", _LOGIT_INTERVALS, _LARGE_BENT),
+            ("composite-large", "CompositeRule", _COMPOSITE_INTERVALS, _LARGE_BENT),
+        )
+    },
 }
 _ESTIMATION = (
     "fixed",

@@ -40,6 +40,8 @@ def simulated_cohort(
 ) -> ArmsSimulation:
     if design == "rare events":
         return anticoagulation(n or 2000, random_state=stream, clinician=clinician)
+    if design == "bent":
+        return anticoagulation(n or 4000, random_state=stream, clinician=clinician, truth="bent")
     if design in ("clear", "noisy"):
         return logit_clinicians(n or 1000, clinician, 3 if design == "clear" else 10, stream)
     n_arms = 3 if "three" in design else 2
@@ -79,16 +81,18 @@ def _clinicians(
     if clinician == "paper":
         best = gains == gains.max(axis=1, keepdims=True)
         return np.where(best, _PAPER_ACCURACY, 1 - _PAPER_ACCURACY), {"beta": np.log(3)}
-    decisiveness, habit = (25, -0.3) if design == "rare events" else (0.35, 1)
+    decisiveness, habit = (25, -0.3) if design in ("rare events", "bent") else (0.35, 1)
     chances = arm_probabilities(decisiveness * gains[:, 1:] + habit)
     return chances, {"decisiveness": decisiveness, "habit": habit}
 
 
-def every_interval(stream: Stream, estimator: str, model: str, design: str) -> Figures:
+def every_interval(
+    stream: Stream, estimator: str, model: str, design: str, n: int | None = None
+) -> Figures:
     """Where there is no effect, the weights are stated."""
     clinician = "habit" if estimator == "LogitRule" else "paper"
     cohort, population = (
-        simulated_cohort(stream, design, clinician, n) for n in (None, _POPULATION)
+        simulated_cohort(stream, design, clinician, size) for size in (n, _POPULATION)
     )
     stated = design.startswith("no effect")
     rule = constant_rule(stream, cohort, estimator, model, stated)

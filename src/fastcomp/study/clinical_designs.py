@@ -17,14 +17,29 @@ _DECISIVENESS = 25  # for each unit of weighted risk
 COST_OF_A_BLEED = 60_000
 
 
+def _untreated_log_odds(X: Floats, truth: str) -> tuple[Floats, Floats]:
+    """Return each patient's log-odds of a stroke, and of a bleed, without the drug."""
+    if truth != "bent":
+        stroke = -2.8 + X[:, [0, 1, 2, 10, 11]] @ [0.55, 0.35, 0.2, 0.45, 0.2]
+        bleed = -3.0 + X[:, [0, 3, 4, 12, 11]] @ [0.3, 0.5, 0.3, 0.5, 0.2]
+        return stroke, bleed
+    rising_knee = X[:, 0].clip(min=0)
+    bowl = X[:, 1] ** 2
+    step = X[:, 3] < -0.8
+    falling_knee = -X[:, 4].clip(max=0)
+    stroke = -3.6 + 1.1 * rising_knee + 0.35 * bowl + 0.2 * X[:, 2] + 0.45 * X[:, 10]
+    bleed = -3.5 + 1.2 * step + 0.7 * falling_knee + 0.2 * X[:, 0] + 0.5 * X[:, 12]
+    return stroke, bleed
+
+
 def _risks(X: Floats, n_arms: int, modifiers: float, frailty: Any, truth: str) -> Floats:
     """(n, arms, 2): of a stroke, and of a bleed."""
-    stroke = -2.8 + X[:, [0, 1, 2, 10, 11]] @ [0.55, 0.35, 0.2, 0.45, 0.2] + 0.7 * frailty
-    bleed = -3.0 + X[:, [0, 3, 4, 12, 11]] @ [0.3, 0.5, 0.3, 0.5, 0.2]
+    stroke, bleed = _untreated_log_odds(X, truth)
+    stroke = stroke + 0.7 * frailty
     ratios = np.array([STROKE_ODDS_RATIOS, BLEED_ODDS_RATIOS]).T[:n_arms]
     log_odds = np.column_stack([stroke, bleed])[:, None] + np.log(ratios)
     log_odds[:, 1, 0] += modifiers * (X[:, 1] - X[:, 4])
-    if truth == "logistic":
+    if truth != "linear":
         return expit(log_odds)
     # Each arm adds a line of its own, which owes nothing to the patient's baseline risk.
     baseline = 0.25 + 0.03 * (log_odds[:, :1] + [2.8, 3.0])
@@ -65,8 +80,9 @@ def anticoagulation(
     harm : {"bleed", "cost"}, default "bleed"
         The second outcome. The cost is skewed, the drug multiplies it by 1.5, and clinicians count
         60,000 as one bleed.
-    truth : {"logistic", "linear"}, default "logistic"
-        Under "linear", risks and effects are instead linear in the covariates.
+    truth : {"logistic", "linear", "bent"}, default "logistic"
+        Under "linear", risks and effects are instead linear in the covariates. Under "bent", the
+        log-odds of a stroke have a knee and a U, and those of a bleed a step and a knee.
     n_arms : int, default 2
         A third arm is a milder drug.
     cluster_size : int, default 1
@@ -86,7 +102,7 @@ def anticoagulation(
     """
     one_of("clinician", clinician, ("habit", "paper", "other grounds"))
     one_of("harm", harm, ("bleed", "cost"))
-    one_of("truth", truth, ("logistic", "linear"))
+    one_of("truth", truth, ("logistic", "linear", "bent"))
     number_between("modifiers", modifiers, -np.inf, np.inf)
     n_arms, stream = whole_number("n_arms", n_arms, 2, 3), np.random.default_rng(random_state)
     groups = np.arange(whole_number("n", n, 1)) // whole_number("cluster_size", cluster_size, 1)

@@ -10,20 +10,21 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from fastcomp._data.cohort import Cohort
 from fastcomp._data.encoding import Encoder
 from fastcomp._engine.curve_records import Bins
-from fastcomp._outcomes.basis import CONSTANT, Designs
+from fastcomp._outcomes.basis import CONSTANT
 from fastcomp._outcomes.curves.terms import Reading, Variable
 from fastcomp._runtime.arrays import Floats, Ints, row_blocks
 from fastcomp._runtime.limits import check_search
-from fastcomp._runtime.memo import memoised
+from fastcomp._runtime.tolerances import ACCUMULATED_ROUNDING
 
 # These have no derivation. The study "curves" in benches/heuristics.py varies them.
-MOST_KNOTS = 24  # a step is then misplaced for at most 2% of the patients
+_BINS = 24  # a step is then misplaced for about 2% of the patients at most
 _CLIPPED_SHARE = 0.002  # of the patients at each end, and at least one
 _ROWS_IN_A_GLANCE = 200  # enough to tell which columns will need every knot
 
@@ -36,7 +37,34 @@ class Grid:
     sources: Ints  # (m,): the user's column that each comes from
     # Those with a value further outside the clipped range than that range is wide.
     wild: tuple[int, ...]
-    bins: Bins
+    knots: tuple[Floats, ...]  # each variable's, standardised
+    medians: Floats  # (m,), standardised
+
+    @cached_property
+    def n_atoms(self) -> int:
+        """The number of steps, lines and hinges of all the variables."""
+        pairs = zip(self.variables, self.knots, strict=True)
+        return sum(2 if variable.two_valued else 4 * len(own) + 1 for variable, own in pairs)
+
+    def cut(self, X: Floats) -> Bins:
+        """Return these patients' variables and bins. They are as large as X, so are not kept."""
+        values = np.empty((len(self.variables), len(X)))
+        ranks = np.empty(values.shape, dtype=np.uint8)
+        for rows in row_blocks(len(X)):
+            for j, (variable, own) in enumerate(zip(self.variables, self.knots, strict=True)):
+                values[j, rows] = variable.standardise(variable.reading(X[rows]))
+                np.sum(values[j, rows] > own[:, None], axis=0, dtype=np.uint8, out=ranks[j, rows])
+        knots = np.full((len(values), _BINS), np.inf)
+        for padded, own in zip(knots, self.knots, strict=True):
+            padded[: len(own)] = own
+        return Bins(
+            values=values,
+            ranks=ranks,
+            knots=knots,
+            starts=np.cumsum([0, *(len(own) + 1 for own in self.knots)], dtype=np.int64),
+            two_valued=np.array([variable.two_valued for variable in self.variables]),
+            usual=self.medians,  # a value that most patients have is the median
+        )
 
 
 def readings(encoder: Encoder) -> Iterator[tuple[int, Reading]]:
@@ -55,24 +83,25 @@ def readings(encoder: Encoder) -> Iterator[tuple[int, Reading]]:
             yield source, Reading((flag,))
 
 
-def _boundaries(ordered: Floats) -> Ints:
+def _boundaries(ordered: Floats, least_gap: float) -> Ints:
     """Return how many of the sorted values lie below each knot.
 
     Those are the changes of value nearest to equally spaced quantiles, or all of them if they are
-    few. Of two that are equally near, the one nearer to the median is taken.
+    few. Of two that are equally near, the one nearer to the median is taken, or both if they are
+    on either side of it. So there are at most as many knots as `_BINS`.
     """
     n = len(ordered)
-    changes = np.flatnonzero(ordered[1:] != ordered[:-1]) + 1
-    if len(changes) <= MOST_KNOTS:
+    changes = np.flatnonzero(np.diff(ordered) > least_gap) + 1
+    if len(changes) <= _BINS:
         return changes
     # Whole numbers keep a tie exact.
-    places = changes * (MOST_KNOTS + 1)
-    targets = n * np.arange(1, MOST_KNOTS + 1)
-    after = np.searchsorted(places, targets).clip(1, len(places) - 1)
-    lean = (places[after] - targets) - (targets - places[after - 1])
-    in_upper_half = 2 * targets > n * (MOST_KNOTS + 1)
-    take_earlier = (lean > 0) | ((lean == 0) & in_upper_half)
-    return np.unique(changes[after - take_earlier])
+    places = changes * _BINS
+    quantiles = np.arange(1, _BINS)
+    later = np.searchsorted(places, n * quantiles).clip(1, len(places) - 1)
+    lean = places[later] + places[later - 1] - 2 * n * quantiles
+    take_earlier = (lean > 0) | ((lean == 0) & (2 * quantiles >= _BINS))
+    take_later = (lean < 0) | ((lean == 0) & (2 * quantiles <= _BINS))
+    return changes[np.union1d(later[take_earlier] - 1, later[take_later])]
 
 
 def _variable(reading: Reading, ordered: Floats) -> Variable | None:
@@ -99,58 +128,37 @@ def _is_wild(variable: Variable, ordered: Floats) -> bool:
     return bool(beyond > variable.high - variable.low) and not variable.two_valued
 
 
-def check_size(cohort: Cohort) -> None:
+def _check_size(cohort: Cohort, variables: list[Reading]) -> None:
     """Refuse a search that is too large, before any work is done on it."""
-    encoder = cohort.schema.encoder
-    variables = list(readings(encoder))
     glance = np.sort(cohort.X[:: 1 + len(cohort.X) // _ROWS_IN_A_GLANCE], axis=0)
     n_values = 1 + np.count_nonzero(glance[1:] != glance[:-1], axis=0)
-    own_values = n_values[[reading.features[0] for _, reading in variables]]
-    n_bins = int(own_values.clip(2, MOST_KNOTS + 1).sum())
+    own_values = n_values[[reading.features[0] for reading in variables]]
+    n_bins = int(own_values.clip(2, _BINS).sum())
     check_search(len(cohort.X), len(variables), n_bins, cohort.n_arms)
 
 
-@memoised
-def make_grid(designs: Designs, encoder: Encoder) -> Grid:
+def make_grid(cohort: Cohort) -> Grid:
     """Return these patients' variables. Each patient counts once, whatever their sample weight."""
-    X = designs.X
-    candidates = list(readings(encoder))
-    values = np.empty((len(candidates), len(X)))
-    for rows in row_blocks(len(X)):
-        block = X[rows]
-        for j, (_, reading) in enumerate(candidates):
-            values[j, rows] = reading(block)
-
-    ranks = np.zeros(values.shape, dtype=np.uint8)
-    knots = np.full((len(candidates), MOST_KNOTS), np.inf)
-    variables: list[Variable] = []
+    candidates = list(readings(cohort.schema.encoder))
+    _check_size(cohort, [reading for _, reading in candidates])
+    variables = []
     sources = []
     wild = []
-    usual = []
-    for raw, (source, reading) in zip(values, candidates, strict=True):
-        ordered = np.sort(raw)
+    knots = []
+    medians = []
+    for source, reading in candidates:
+        ordered = np.sort(reading(cohort.X))
         variable = _variable(reading, ordered)
         if variable is None:
             continue
-        j = len(variables)
+        if _is_wild(variable, ordered):
+            wild.append(len(variables))
         variables.append(variable)
         sources.append(source)
-        if _is_wild(variable, ordered):
-            wild.append(j)
-        values[j] = variable.standardise(raw)
-        ordered = variable.standardise(ordered)
-        usual.append(ordered[len(ordered) // 2])  # a value that most patients have is the median
-        below = _boundaries(ordered)
-        knots[j, : len(below)] = (ordered[below - 1] + ordered[below]) / 2
-        ranks[j] = np.sum(values[j] > knots[j, : len(below), None], axis=0, dtype=np.uint8)
-
-    m = len(variables)
-    bins = Bins(
-        values=values[:m],
-        ranks=ranks[:m],
-        knots=knots[:m],
-        starts=np.append(0, np.cumsum(np.isfinite(knots[:m]).sum(axis=1) + 1)),
-        two_valued=np.array([variable.two_valued for variable in variables], dtype=bool),
-        usual=np.array(usual),
-    )
-    return Grid(tuple(variables), np.array(sources, dtype=np.int64), tuple(wild), bins)
+        # Values that differ only by rounding are one value.
+        least_gap = ACCUMULATED_ROUNDING * variable.scale
+        below = _boundaries(ordered.clip(variable.low, variable.high), least_gap)
+        neighbours = variable.standardise(ordered[[below - 1, below]])
+        knots.append(neighbours.mean(axis=0))
+        medians.append(variable.standardise(ordered[len(ordered) // 2]))
+    return Grid(tuple(variables), np.array(sources), tuple(wild), tuple(knots), np.array(medians))

@@ -13,7 +13,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from fastcomp._engine.curve_records import LINE, SQUARE, STEP_ABOVE, STEP_BELOW, BestAtoms
+from fastcomp._engine.curve_records import LINE, SQUARE, STEP_ABOVE, STEP_BELOW, BestAtoms, Bins
 from fastcomp._engine.interface import Engine
 from fastcomp._outcomes.curves.knots import Grid
 from fastcomp._outcomes.curves.working_model import Candidate, Factor, WorkingModel
@@ -27,7 +27,7 @@ _SINGLES = 10
 _PRODUCTS = 20
 _PAIRS = 5
 _HOPELESS = 0.5  # of the statistic that a candidate needs; below it, one is not listed
-_NUMBERS_IN_A_BLOCK = 1_000_000  # only saves memory
+_NUMBERS_IN_A_BLOCK = 250_000  # only saves memory
 
 # Candidates, each with the statistic that it must exceed.
 Bars = dict[Candidate, float]
@@ -35,7 +35,7 @@ Bars = dict[Candidate, float]
 
 def bar(grid: Grid, arm_sets: Floats, n_parents: int = 1) -> float:
     """Return twice the log of the number of candidates, when each atom has so many parents."""
-    return 2 * math.log(grid.bins.n_atoms * len(arm_sets) * n_parents)
+    return 2 * math.log(grid.n_atoms * len(arm_sets) * n_parents)
 
 
 def _highest(statistics: Floats, count: int, needed: float) -> list[list[int]]:
@@ -47,23 +47,23 @@ def _highest(statistics: Floats, count: int, needed: float) -> list[list[int]]:
     return np.argwhere(statistics >= least * (1 - CURVE_TIE)).tolist()
 
 
-def _whole_variables(grid: Grid, variables: Iterable[int]) -> set[Factor]:
+def _whole_variables(bins: Bins, variables: Iterable[int]) -> set[Factor]:
     """Return each of these variables as a line or, if it has two values, as both its steps."""
     factors = set()
     for variable in variables:
-        if grid.bins.two_valued[variable]:
-            factors |= {Factor(variable, *atom) for atom in grid.bins.atoms(variable)}
+        if bins.two_valued[variable]:
+            factors |= {Factor(variable, *atom) for atom in bins.atoms(variable)}
         else:
             factors.add(Factor(variable, LINE))
     return factors
 
 
-def found_parents(grid: Grid, found: Iterable[Candidate]) -> set[Factor]:
+def found_parents(bins: Bins, found: Iterable[Candidate]) -> set[Factor]:
     """Return the atoms of the terms found so far, their variables, and their steps' other sides."""
     factors = {factor for candidate in found for factor in candidate.factors}
     other_side = {STEP_ABOVE: STEP_BELOW, STEP_BELOW: STEP_ABOVE}
     mirrored = {each._replace(kind=other_side.get(each.kind, each.kind)) for each in factors}
-    return factors | mirrored | _whole_variables(grid, {each.variable for each in factors})
+    return factors | mirrored | _whole_variables(bins, {each.variable for each in factors})
 
 
 class Screen:
@@ -92,7 +92,7 @@ class Screen:
         cohort = self.model.cohort
         rows = slice(first, first + len(columns))
         return self.engine.bin_sums(
-            self.grid.bins,
+            self.model.bins,
             first,
             cohort.arms[rows],
             cohort.n_arms,
@@ -103,15 +103,15 @@ class Screen:
         )
 
     def _squares(self, sums: Floats) -> Floats:
-        return self.engine.atom_squares(self.grid.bins, sums, self.model.arm_sets, self.threads)
+        return self.engine.atom_squares(self.model.bins, sums, self.model.arm_sets, self.threads)
 
     def _best(self, scores: Floats, variances: Floats, explained: Floats | None) -> BestAtoms:
         return self.engine.best_atoms(
-            self.grid.bins, scores, variances, explained, self.model.arm_sets, self.threads
+            self.model.bins, scores, variances, explained, self.model.arm_sets, self.threads
         )
 
     def _factor(self, variable: int, atom: int) -> Factor:
-        return Factor(int(variable), *self.grid.bins.atoms(variable)[atom])
+        return Factor(int(variable), *self.model.bins.atoms(variable)[atom])
 
     def singles(self) -> Bars:
         """Return the best single atoms, and the squares of their variables."""
@@ -128,7 +128,7 @@ class Screen:
         for variable, arm_set, _ in _highest(best.statistics / model.dispersion, _SINGLES, needed):
             factor = self._factor(variable, best.atoms[variable, arm_set, 0])
             candidates.append(Candidate((factor,), arm_set))
-            if not self.grid.bins.two_valued[variable]:
+            if not self.model.bins.two_valued[variable]:
                 candidates.append(Candidate((Factor(variable, SQUARE),), arm_set))
         return dict.fromkeys(candidates, needed)
 
@@ -139,7 +139,7 @@ class Screen:
 
     def _parent_sums(self, parents: list[Factor], weights: Floats, power: int) -> Floats:
         """Return the bin sums of these parents, or of their squares if the power is two."""
-        bins = self.grid.bins
+        bins = self.model.bins
         sums = np.zeros((bins.starts[-1], self.model.cohort.n_arms, 1 + power, len(parents)))
         for rows in row_blocks(len(weights), 1 + _NUMBERS_IN_A_BLOCK // len(parents)):
             columns = np.array([parent.values(bins, rows) for parent in parents])
@@ -177,7 +177,7 @@ class Screen:
     def _pair_statistics(self) -> Floats:
         """Return the statistic (sets, m, m) of each product of two standardised variables."""
         model = self.model
-        values = self.grid.bins.values
+        values = self.model.bins.values
         patient_variances = self._patient_variances()
         scores = np.zeros((model.cohort.n_arms, len(values), len(values)))
         variances = np.zeros_like(scores)
@@ -199,6 +199,6 @@ class Screen:
         needed = bar(grid, self.model.arm_sets, len(grid.variables))
         candidates = []
         for arm_set, first, second in _highest(statistics, _PAIRS, needed):
-            sides = (sorted(_whole_variables(grid, [variable])) for variable in (first, second))
+            sides = (sorted(_whole_variables(self.model.bins, [j])) for j in (first, second))
             candidates += [Candidate(factors, arm_set) for factors in itertools.product(*sides)]
         return dict.fromkeys(candidates, needed)

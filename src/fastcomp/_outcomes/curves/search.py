@@ -19,16 +19,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from fastcomp._engine.curve_records import LINE
 from fastcomp._engine.interface import load_engine
-from fastcomp._outcomes.curves.knots import Grid, make_grid
+from fastcomp._outcomes.curves.knots import Grid
 from fastcomp._outcomes.curves.screening import Bars, Screen, bar, found_parents
-from fastcomp._outcomes.curves.terms import Atom, Term, Terms
+from fastcomp._outcomes.curves.terms import Atom, Term, Terms, product_of
 from fastcomp._outcomes.curves.working_model import Candidate, Factor, Linearised, WorkingModel
 from fastcomp._outcomes.interface import OutcomeData
 from fastcomp._runtime.arrays import Floats, Ints
@@ -131,22 +130,20 @@ class Search(Generic[Fit]):
     """The search for one outcome's terms."""
 
     data: OutcomeData
+    grid: Grid
+    most_terms: int
     outcome: int
     arm_sets: Floats  # (sets, arms): ones for the arms that a term may be for, with all arms first
-    most_terms: int
     regress: Callable[[Terms], Fit]
-
-    @cached_property
-    def _grid(self) -> Grid:
-        return make_grid(self.data.designs, self.data.cohort.schema.encoder)
 
     def _term(self, candidate: Candidate) -> Term:
         """Return a candidate in the form that can be saved, and applied to new patients."""
-        grid = self._grid
         cohort = self.data.cohort
-        values = candidate.values(grid.bins)
+        variables = self.grid.variables
+        atoms = tuple(Atom(variables[j], kind, knot) for j, kind, knot in candidate.factors)
+        values = product_of(atoms, cohort.X)
         return Term(
-            atoms=tuple(Atom(grid.variables[j], kind, knot) for j, kind, knot in candidate.factors),
+            atoms=atoms,
             outcome=self.outcome,
             arms=tuple(np.flatnonzero(self.arm_sets[candidate.arm_set]).tolist()),
             centre=float(cohort.mean(values)),
@@ -155,13 +152,16 @@ class Search(Generic[Fit]):
 
     def _screen(self, regression: Fit) -> Screen:
         data = self.data
-        model = WorkingModel(regression.linearised(), data.cohort, self._grid.bins, self.arm_sets)
-        return Screen(model, self._grid, load_engine(data.backend), data.threads)
+        bins = self.grid.cut(data.cohort.X)
+        model = WorkingModel(regression.linearised(), data.cohort, bins, self.arm_sets)
+        return Screen(model, self.grid, load_engine(data.backend), data.threads)
 
-    def _round(self, screen: Screen, found: dict[Candidate, Found], tried: set[Candidate]) -> dict[Candidate, Found]:
+    def _round(
+        self, screen: Screen, found: dict[Candidate, Found], tried: set[Candidate]
+    ) -> dict[Candidate, Found]:
         """Add one round's terms to the screen's model, and return them."""
         room = self.most_terms - len(found)
-        bars = screen.singles() | screen.products(found_parents(self._grid, found))
+        bars = screen.singles() | screen.products(found_parents(screen.model.bins, found))
         added = _add_best(screen.model, bars, tried, room)
         if not added:
             bars = screen.pairs()
@@ -170,7 +170,7 @@ class Search(Generic[Fit]):
 
     def run(self) -> tuple[Fit, bool]:
         """Return the regression on the terms that were found, and whether there was room for all."""
-        grid = self._grid
+        grid = self.grid
         if not grid.variables:
             return self.regress(()), True
         # One wild value flattens its column's line, which a hinge would then restore. So such a

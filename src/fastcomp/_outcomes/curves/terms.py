@@ -68,6 +68,12 @@ class Atom:
         return atom_values(self.kind, self.knot, standardised)
 
 
+def product_of(atoms: tuple[Atom, ...], X: Floats) -> Floats:
+    """Return the product (n,) of some atoms, for these encoded patients."""
+    first, *others = (atom(X) for atom in atoms)
+    return math.prod(others, start=first)
+
+
 @dataclass(frozen=True)
 class Term:
     """One atom or the product of two, in one outcome's regression, for some or all of the arms."""
@@ -89,7 +95,7 @@ class Term:
 
     def __call__(self, X: Floats) -> Floats:
         """Return its standardised values (n,) for these encoded patients, whatever their arms."""
-        return (math.prod(atom(X) for atom in self.atoms) - self.centre) / self.scale
+        return (product_of(self.atoms, X) - self.centre) / self.scale
 
 
 Terms = tuple[Term, ...]

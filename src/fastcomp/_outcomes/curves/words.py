@@ -25,7 +25,8 @@ from fastcomp._outcomes.curves.terms import Atom, CurvedBasis, Term, Terms, Vari
 from fastcomp._outcomes.interface import Report
 from fastcomp._runtime.arrays import Floats
 
-# A slope below this share of the one on a knot's other side is called level. It only picks a word.
+# One side of a bend is called level if it has less than this share of the other's slope or rise.
+# It only picks a word.
 _LEVEL = 1 / 3
 _NUDGE = 1e-9  # in standard deviations; it steps off a knot
 _GRID = 201  # points at which a square's turning point is sought
@@ -141,13 +142,14 @@ class _Describer:
         x = variable.standardise(np.linspace(variable.low, variable.high, _GRID))
         slopes = self._slopes(variable, x)
         first, last = slopes[0], slopes[-1]
-        if first * last < 0:
-            heights = np.cumsum(slopes)
-            turn = x[heights.argmin() if first < 0 else heights.argmax()]
+        heights = np.cumsum(slopes)
+        turn = heights.argmin() if first < 0 else heights.argmax()
+        smaller, larger = sorted(np.abs(heights[[0, -1]] - heights[turn]))
+        if first * last < 0 and smaller > _LEVEL * larger:
             extreme = "lowest" if first < 0 else "highest"
-            return f"is {extreme} near {_at(self._encoder, variable, turn)}"
+            return f"is {extreme} near {_at(self._encoder, variable, x[turn])}"
         pace = "ever faster" if abs(last) > abs(first) else "ever more slowly"
-        return f"{_moves(first + last)} {pace} with {_name(self._encoder, variable)}"
+        return f"{_moves(heights[-1])} {pace} with {_name(self._encoder, variable)}"
 
     def text(self, term: Term, coefficient: float) -> str:
         """Return what a term with this coefficient does."""
@@ -161,7 +163,9 @@ class _Describer:
             return f"is {level} with {both} together"
         if atom.kind == LINE and for_all:
             ends = f"{_number(variable, variable.low)} to {_number(variable, variable.high)}"
-            return f"has another slope at the few values of {_name(encoder, variable)} outside {ends}"
+            return (
+                f"has another slope at the few values of {_name(encoder, variable)} outside {ends}"
+            )
         if atom.kind == LINE or variable.two_valued:
             return f"is {level} with {_atom_text(encoder, atom)}"
         if atom.kind == SQUARE:

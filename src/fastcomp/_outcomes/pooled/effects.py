@@ -172,11 +172,16 @@ def _variation_text(fit: PooledFit, effect: RelativeEffect, curves_differ: bool)
 
 
 def effects_report(
-    schema: Schema, fits: tuple[PooledFit, ...], effects: tuple[tuple[RelativeEffect, ...], ...], terms: Terms
+    schema: Schema,
+    fits: tuple[PooledFit, ...],
+    effects: tuple[tuple[RelativeEffect, ...], ...],
+    terms: Terms,
 ) -> Report:
     """Return the summary's table, with a row for each outcome and later arm."""
     has_curves = any(len(term.arms) < len(schema.arms) for term in terms)
-    for_whom = "averaged over the patients" if has_curves else "for a patient with average covariates"
+    for_whom = (
+        "averaged over the patients" if has_curves else "for a patient with average covariates"
+    )
     title = (
         f"Outcome models. Each effect is against {schema.arms[0]!r}, {for_whom}, and has its 95% "
         "interval. Even where a ratio is the same for all, patients at higher risk gain or lose "

@@ -22,6 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastcomp._engine.pooled_records import mean_of
+from fastcomp._outcomes.curves.knots import Grid
 from fastcomp._outcomes.curves.search import Search
 from fastcomp._outcomes.curves.terms import Terms
 from fastcomp._outcomes.interface import OutcomeData
@@ -43,6 +44,13 @@ _LEAST_VARIANCE = 1e-24  # keeps the statistic finite if both links fit exactly
 _DOF_OF_A_TERM = 3
 
 
+class Room(NamedTuple):
+    """What a search for curves may use."""
+
+    grid: Grid
+    most_terms: int
+
+
 class _Linked(NamedTuple):
     """One outcome's fit under one link."""
 
@@ -53,14 +61,14 @@ class _Linked(NamedTuple):
 
 
 def _fit_under(
-    data: OutcomeData, k: int, most_terms: int, link: str, terms: Terms | None = None
+    data: OutcomeData, k: int, room: Room | None, link: str, terms: Terms | None = None
 ) -> _Linked:
     """Return outcome k's fit under this link, on these terms or else on any that a search finds."""
     response = code_response(link, data, k)
     with_terms = partial(regress, data, k, response)
-    if terms is None and as_pooled(data.specifications[k]).curves:
+    if room and terms is None:
         arm_sets = known_effects(data, k, response.unit).arm_sets
-        regression, had_room = Search(data, k, arm_sets, most_terms, with_terms).run()
+        regression, had_room = Search(data, *room, k, arm_sets, with_terms).run()
         fit = replace(regression.to_fit(), searched=True, cut_short=not had_room)
     else:
         regression = with_terms(terms or ())
@@ -83,9 +91,9 @@ def _advantage_of_log(data: OutcomeData, identity: _Linked, log: _Linked) -> flo
     return float(mean / np.sqrt(variance + _LEAST_VARIANCE))
 
 
-def _under_best_link(data: OutcomeData, k: int, most_terms: int) -> _Linked:
+def _under_best_link(data: OutcomeData, k: int, room: Room | None) -> _Linked:
     """Return the fit of outcome k, under the link that the user or the data choose."""
-    fit_under = partial(_fit_under, data, k, most_terms)
+    fit_under = partial(_fit_under, data, k, room)
     link = as_pooled(data.specifications[k]).link
     if link != "auto":
         return fit_under(link)
@@ -107,9 +115,12 @@ def _under_best_link(data: OutcomeData, k: int, most_terms: int) -> _Linked:
     return identity._replace(fit=replace(identity.fit, tied=tied))
 
 
-def fit_outcome(data: OutcomeData, k: int, most_terms: int) -> tuple[PooledFit, Terms]:
-    """Return the fit of outcome k, and the terms that its last coefficients are for."""
+def fit_outcome(data: OutcomeData, k: int, room: Room | None) -> tuple[PooledFit, Terms]:
+    """Return the fit of outcome k, and the terms that its last coefficients are for.
+
+    It is searched for curves if there is `room` for them.
+    """
     if exact := fixed_by_arm(data, k):
         return exact, ()
-    best = _under_best_link(data, k, most_terms)
+    best = _under_best_link(data, k, room)
     return best.fit, best.terms

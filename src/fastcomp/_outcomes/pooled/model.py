@@ -11,7 +11,7 @@ import numpy as np
 from fastcomp._data.cohort import Schema
 from fastcomp._engine.pooled_records import LinkedMeans, inverse_link
 from fastcomp._outcomes.basis import Basis, Designs
-from fastcomp._outcomes.curves.knots import check_size
+from fastcomp._outcomes.curves.knots import make_grid
 from fastcomp._outcomes.curves.terms import Atom, CurvedBasis, Reading, Term, Terms, Variable
 from fastcomp._outcomes.curves.words import curves_report, describe
 from fastcomp._outcomes.effect_error import (
@@ -41,7 +41,7 @@ from fastcomp._outcomes.pooled.effects import (
 from fastcomp._outcomes.pooled.error import PooledError, pooled_error
 from fastcomp._outcomes.pooled.findings import pooled_findings
 from fastcomp._outcomes.pooled.known import without_known
-from fastcomp._outcomes.pooled.link_choice import fit_outcome
+from fastcomp._outcomes.pooled.link_choice import Room, fit_outcome
 from fastcomp._outcomes.pooled.regression import PooledFit, fixed_by_arm, regress
 from fastcomp._outcomes.pooled.response import Response
 from fastcomp._outcomes.pooled.specification import NAMES, Pooled, as_pooled, spelled
@@ -105,14 +105,15 @@ class PooledOutcomes(OutcomeModel):
                 f"{n_arms} arms. Use fewer covariates or more patients."
             )
         check_covariance(n_arms, q, n_outcomes)
-        n_searched = sum(as_pooled(each).curves for each in data.specifications)
-        if n_searched:
-            check_size(data.cohort)
-        most_terms = room_for_curves(n_arms, q, n_outcomes, n_searched)
-        found = [fit_outcome(data, k, most_terms) for k in range(n_outcomes)]
+        searched = [as_pooled(each).curves for each in data.specifications]
+        room = None
+        if any(searched):
+            most_terms = room_for_curves(n_arms, q, n_outcomes, sum(searched))
+            room = Room(make_grid(data.cohort), most_terms)
+        found = [fit_outcome(data, k, room if searched[k] else None) for k in range(n_outcomes)]
         terms = tuple(term for _, own in found for term in own)
         fits = tuple(_on_all_terms(fit, k, terms, q) for k, (fit, _) in enumerate(found))
-        limits = data.designs.limits if n_searched else None
+        limits = data.designs.limits if room else None
         return cls(data.designs.full_basis, fits, data.factors, terms=terms, limits=limits)
 
     def refit(self, data: OutcomeData, stream: np.random.Generator) -> Self:

@@ -160,7 +160,11 @@ def make_problem(
 
 
 def regress(
-    data: OutcomeData, k: int, response: Response, terms: Terms = (), stream: np.random.Generator | None = None
+    data: OutcomeData,
+    k: int,
+    response: Response,
+    terms: Terms = (),
+    stream: np.random.Generator | None = None,
 ) -> Regression:
     """Return the regression of outcome k. With a stream, any known effects are drawn afresh."""
     known = known_effects(data, k, response.unit)
