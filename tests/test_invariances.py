@@ -25,11 +25,15 @@ def analyses(draw):
     )
     X, Y = pd.DataFrame(cohort.X).add_prefix("x"), pd.DataFrame(cohort.outcomes).add_prefix("y")
     X["ward"] = rng.choice(list("abc"), N)
+    if draw(st.booleans()):  # curves for the flexible model to find
+        Y["y0"] += 12 * X.x0.abs() + 6 * (X.x1 > 0.2) * (X.ward == "a") * (cohort.treatment == 0)
     Y["y1"] = draw(st.sampled_from([Y.y1, 1.0 * (Y.y1 > 0), np.exp(Y.y1 / 6)]))
     kinds = ["constant", {name: k + 1.0 for k, name in enumerate(Y)}, *[["x0", "ward"]] * logit]
     settings = {
         "utility": draw(st.sampled_from(kinds)),
-        "outcome_model": {name: draw(st.sampled_from([None, "pooled", SCALED])) for name in Y},
+        "outcome_model": {
+            name: draw(st.sampled_from([None, "pooled", "flexible", SCALED])) for name in Y
+        },
         "missing": draw(st.sampled_from(["raise", "drop", "fill"])),
     }
     if settings["missing"] != "raise":

@@ -19,7 +19,7 @@ from fastcomp._engine.pooled_records import LINKS, PooledProblem
 COMPILED, REFERENCE = load_engine("compiled"), load_engine("reference")
 
 
-def make_problem(seed, n, q, arms, link, variation=0.3):
+def make_problem(seed, n, q, arms, link, variation=0.3, n_terms=0):
     rng = np.random.default_rng(seed)
     design, given = rng.normal(size=(n, q)), rng.permutation(n) % arms
     design[:, 0] = 1
@@ -40,7 +40,7 @@ def make_problem(seed, n, q, arms, link, variation=0.3):
         ridge=np.ones(q + arms - 1),
         spreads=np.geomspace(0.01, 3, 12) / np.sqrt(q),
         dispersed=link != "logit",
-        term_arms=np.zeros((0, arms)),
+        term_arms=1.0 * (rng.random((n_terms, arms)) < 0.6),
     )
 
 
@@ -63,9 +63,10 @@ def predictors(problem):
     st.integers(2, 5),
     st.sampled_from(LINKS),
     st.booleans(),
+    st.integers(0, 3),
 )
-def test_it_equals_its_twin(seed, n, q, arms, link, all_known):
-    problem = make_problem(seed, n, q, arms, link)
+def test_it_equals_its_twin(seed, n, q, arms, link, all_known, n_terms):
+    problem = make_problem(seed, n, q, arms, link, n_terms=min(n_terms, q - 1))
     if all_known:
         problem = replace(problem, coding=np.zeros((arms, 0)), ridge=np.ones(q))
     for ours, twin in zip(

@@ -86,6 +86,9 @@ def draw(name, rule, data, ax):
         return getattr(plot, name)(fc.evaluate(rule, *data, n_repeats=1), ax=ax)
     if name == "tree":
         return plot.tree(fc.simplify(rule, data[0]), ax=ax)
+    if name == "curves":
+        panels = [ax, *Figure().subplots(len(rule.outcome_names_) - 1, squeeze=False)[:, 0]]
+        return plot.curves(rule, data[0], columns=[0], ax=panels)[0]
     return getattr(plot, name)(rule, *(() if name == "traces" else data), ax=ax)
 
 

@@ -42,7 +42,7 @@ class Analysis:
 
     @property
     def outcome_basis(self) -> CurvedBasis:
-        """The basis of a bootstrap's outcome models: every covariate, and the terms of any curves."""
+        """The basis of a bootstrap's outcome models: the covariates, and any curves' terms."""
         predictions = self.predictions
         return CurvedBasis(predictions.designs.full_basis, predictions.policy.outcomes.curves())
 

@@ -44,7 +44,7 @@ def _pooled(data: OutcomeData, curves: bool) -> PooledOutcomes:
 
 
 def _effect_errors(cohort: Cohort, residuals: Floats, arm: int, other: int) -> Floats:
-    """Return the standard errors (K,) of the average effects between two arms, were those random."""
+    """Return the standard errors (K,) of the effects between two arms, were those random."""
     shares = cohort.arm_shares
     contrast = (cohort.arms == other) / shares[other] - (cohort.arms == arm) / shares[arm]
     return np.sqrt(cohort.mean_variance(contrast[:, None] * residuals))
@@ -70,7 +70,7 @@ def _moved_effect(data: OutcomeData, straight: Floats, curved: Floats) -> str:
             largest = shifts[k]
             old, new = map(readable, effects[:, k] / data.factors[k])
             words = (
-                f"moves the modelled effect of {cohort.schema.arms[other]!r} against "
+                f"moves the average effect of {cohort.schema.arms[other]!r} against "
                 f"{cohort.schema.arms[arm]!r} on {cohort.schema.outcomes[k]!r} from {old} to {new}"
             )
     return words
@@ -118,11 +118,11 @@ def missed_curves(data: OutcomeData, weights: Floats, means: Floats) -> list[Fin
     schema = own.cohort.schema
     outcomes = dict.fromkeys(schema.outcomes[term.outcome] for term in terms)
     sources = dict.fromkeys(j for term in terms for j in term.sources(schema.encoder))
+    names = [schema.encoder.names[source] for source in sources]
     message = (
-        f"The outcome models are straight lines, but they miss curves in {listing(list(outcomes))}, "
-        f"along {listing([schema.encoder.names[j] for j in sources])}. Allowing for those "
-        f"{', and '.join(filter(None, consequences))}. So the effects, the weights and the rule may "
-        'be biased, by more than their intervals show. Refit with outcome_model="flexible", which '
-        "is Pooled(curves=True)."
+        f"Straight lines miss curves in {listing(list(outcomes))}, along {listing(names)}. In the "
+        f"pooled model, allowing for those {', and '.join(filter(None, consequences))}. So the "
+        "effects, any learned weights and the rule may be biased, by more than their intervals "
+        'show. Refit with outcome_model="flexible", which is Pooled(curves=True).'
     )
     return [Finding("missed_curves", message)]

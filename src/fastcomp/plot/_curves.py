@@ -63,7 +63,8 @@ def _draw(ax: Axes, fitted: FittedRule, X: Floats, k: int, source: int) -> None:
     places = np.unique(recorded)
     is_smooth = levels is None and len(places) > _FEW_VALUES
     if is_smooth:
-        places = np.linspace(*np.quantile(recorded, [_TAIL, 1 - _TAIL]), _POINTS)
+        low, high = np.quantile(recorded, [_TAIL, 1 - _TAIL])
+        places = np.linspace(low, high, _POINTS)
 
     some = X[:: math.ceil(len(X) / _MOST_PATIENTS)]
     model = fitted.policy.outcomes

@@ -59,7 +59,7 @@ _COMPOSITE_INTERVALS: dict[str, Sequence[str]] = {
 }
 _FIRST_FLEXIBLE = tuple(_flexible.DESIGNS)[:3]
 _FLEXIBLE_RULES: dict[str, Sequence[str]] = {"flexible": _flexible.QUANTITIES}
-_FLEXIBLE_INTERVALS = "bent", "rare events", "noisy"
+_FLEXIBLE_INTERVALS: dict[str, Sequence[Any]] = {"design": ("bent", "rare events", "noisy")}
 _LARGE_BENT: dict[str, Sequence[Any]] = {"design": ("bent",), "n": (20_000,)}
 
 STUDIES = {
@@ -232,8 +232,8 @@ STUDIES = {
             quantities,
         )
         for name, estimator, quantities, factors in (
-            ("logit", "LogitRule", _LOGIT_INTERVALS, {"design": _FLEXIBLE_INTERVALS}),
-            ("composite", "CompositeRule", _COMPOSITE_INTERVALS, {"design": _FLEXIBLE_INTERVALS}),
+            ("logit", "LogitRule", _LOGIT_INTERVALS, _FLEXIBLE_INTERVALS),
+            ("composite", "CompositeRule", _COMPOSITE_INTERVALS, _FLEXIBLE_INTERVALS),
             ("logit-large", "LogitRule", _LOGIT_INTERVALS, _LARGE_BENT),
             ("composite-large", "CompositeRule", _COMPOSITE_INTERVALS, _LARGE_BENT),
         )

@@ -141,7 +141,7 @@ def make_grid(cohort: Cohort) -> Grid:
     """Return these patients' variables. Each patient counts once, whatever their sample weight."""
     candidates = list(readings(cohort.schema.encoder))
     _check_size(cohort, [reading for _, reading in candidates])
-    variables = []
+    variables: list[Variable] = []
     sources = []
     wild = []
     knots = []

@@ -169,7 +169,7 @@ class Search(Generic[Fit]):
         return {candidate: Found(self._term(candidate), bars[candidate]) for candidate in added}
 
     def run(self) -> tuple[Fit, bool]:
-        """Return the regression on the terms that were found, and whether there was room for all."""
+        """Return the regression on the terms that it finds, and whether all had room."""
         grid = self.grid
         if not grid.variables:
             return self.regress(()), True

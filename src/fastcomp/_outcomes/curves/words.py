@@ -86,9 +86,9 @@ def _atom_text(encoder: Encoder, atom: Atom) -> str:
 def _atom_slopes(atom: Atom, x: Floats) -> Floats:
     """Return an atom's derivative at these standardised values. A step has none."""
     if atom.kind == HINGE_ABOVE:
-        return 1.0 * (x > atom.knot)
+        return np.where(x > atom.knot, 1.0, 0.0)
     if atom.kind == HINGE_BELOW:
-        return -1.0 * (x < atom.knot)
+        return np.where(x < atom.knot, -1.0, 0.0)
     if atom.kind == SQUARE:
         return 2 * x
     return np.full(len(x), 1.0 if atom.kind == LINE else 0.0)
@@ -98,13 +98,15 @@ def _moves(slope: float) -> str:
     return "rises" if slope > 0 else "falls"
 
 
-def _bend_text(before: float, after: float, place: str) -> str:
-    """Return what a hinge does, from the slopes below and above its knot."""
-    if abs(before) < _LEVEL * abs(after):
-        faster = " faster" if before * after > 0 else ""
-        return f"{_moves(after)}{faster} above {place}"
-    if abs(after) < _LEVEL * abs(before):
+def _bend_text(slopes: Floats, lengths: Floats, place: str) -> str:
+    """Return what a hinge does, from the slopes below and above its knot, and how far they run."""
+    before, after = slopes
+    rises = np.abs(slopes * lengths)
+    is_level = (np.abs(slopes) < _LEVEL * np.abs(slopes[::-1])) & (rises < _LEVEL * rises[::-1])
+    if is_level[1]:
         return f"{_moves(before)} up to {place}, and then levels off"
+    if before * after < 0 and is_level[0]:
+        return f"{_moves(after)} above {place}"
     if before * after < 0:
         return f"turns from {'rising to falling' if before > 0 else 'falling to rising'} at {place}"
     pace = "faster" if abs(after) > abs(before) else "more slowly"
@@ -174,8 +176,9 @@ class _Describer:
         if atom.kind in (STEP_ABOVE, STEP_BELOW):
             goes_up = (coefficient > 0) == (atom.kind == STEP_ABOVE)
             return f"steps {'up' if goes_up else 'down'} above {place}"
-        before, after = self._slopes(variable, atom.knot + np.array([-_NUDGE, _NUDGE]))
-        return _bend_text(before, after, place)
+        slopes = self._slopes(variable, atom.knot + np.array([-_NUDGE, _NUDGE]))
+        ends = variable.standardise(np.array([variable.low, variable.high]))
+        return _bend_text(slopes, ends - atom.knot, place)
 
 
 def describe(cohort: Cohort, basis: CurvedBasis, coefficients: Floats) -> tuple[str, ...]:

@@ -166,8 +166,7 @@ class WorkingModel:
         scores = axis * self.residuals
         shares = axis * axis * self.fit.weights
         if self.cohort.groups is not None:
-            scores = np.bincount(self.cohort.groups, scores)
-            shares = np.bincount(self.cohort.groups, shares)
+            scores, shares = self.cohort.unit_totals(np.column_stack([scores, shares])).T
         changes = (coefficient * shares - scores) / np.maximum(1 - shares, SPANNED_CURVE)
         t_squared = coefficient**2 / (changes @ changes + SPANNED_CURVE * coefficient**2)
         dof = shares.sum() ** 2 / (shares @ shares + TINY) - 1
