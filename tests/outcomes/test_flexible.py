@@ -29,8 +29,8 @@ def patients(n=3000, seed=0, n_arms=2):
             "age": rng.integers(40, 95, n),
             "bmi": rng.normal(27, 4, n),
             "crp": rng.lognormal(1, 0.7, n),
-            "smoker": rng.choice(["no", "yes"], n),
-            "ward": rng.choice(["a", "b", "c"], n),
+            "smoker": rng.choice(["no", "yes"], n, p=[0.6, 0.4]),
+            "ward": rng.choice(["a", "b", "c"], n, p=[0.3, 0.45, 0.25]),
         }
     )
     treated = rng.random(n) < expit((X.age - 67) / 15)
@@ -319,7 +319,7 @@ def test_each_fold_is_searched_anew(curved, monkeypatch):
         lambda cohort: sizes.append(len(cohort.X)) or make_grid(cohort),
     )
     fc.evaluate(rule, *curved, cv=3, n_repeats=1)
-    assert sizes == [800] * 3
+    assert sorted(sizes) == [800, 800, 800, 1200]  # the last is for the propensities
 
 
 def test_it_is_saved_pickled_and_cloned(tmp_path):
@@ -377,7 +377,7 @@ def test_straight_lines_are_cautioned_where_curves_matter(model):
     data = confounded_by_a_bowl()
     rule = fc.LogitRule(EQUAL, outcome_model=model).fit(*data)
     (message,) = [x.message for x in fc.diagnose(rule, *data).findings if x.code == "missed_curves"]
-    assert "miss curves in 'y', along 'bmi'" in message
+    assert "miss curves in 'y' (along 'bmi')" in message
     assert 'outcome_model="flexible"' in message
     assert f"Caution: {message}" in fc.evaluate(rule, *data, n_repeats=1).notes
 
@@ -391,6 +391,21 @@ def test_following_that_caution_removes_the_bias():
         errors[model] = abs(effects.effect[0] / effects.se[0])
     assert errors["flexible"] < 3 < 10 < errors["pooled"]
     assert "missed_curves" not in fc.diagnose(rule, *data).codes
+
+
+def test_a_flexible_rules_propensities_follow_a_curve_that_no_outcome_shows():
+    X, arms, outcomes = confounded_by_a_bowl()
+    outcomes["y"] = np.random.default_rng(1).normal(size=len(X))
+    X["distance"] = (X.bmi - 27).abs()
+    inverse_weighted = {}
+    for model in ("pooled", "flexible"):
+        data = X.drop(columns="distance"), arms, outcomes
+        rule = fc.LogitRule(EQUAL, outcome_model=model).fit(*data)
+        assert not curves_of(rule)
+        probe = outcomes.assign(y=X.distance)  # balanced only by the right propensities
+        value = fc.evaluate(rule, data[0], arms, probe, method="ipw", n_repeats=1)
+        inverse_weighted[model] = abs(value.effects.to_frame().effect[0])
+    assert inverse_weighted["flexible"] < inverse_weighted["pooled"] / 4
 
 
 def test_a_curve_that_changes_nothing_is_not_cautioned():

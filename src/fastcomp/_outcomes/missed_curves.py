@@ -120,8 +120,8 @@ def missed_curves(data: OutcomeData, weights: Floats, means: Floats) -> list[Fin
     sources = dict.fromkeys(j for term in terms for j in term.sources(schema.encoder))
     names = [schema.encoder.names[source] for source in sources]
     message = (
-        f"Straight lines miss curves in {listing(list(outcomes))}, along {listing(names)}. In the "
-        f"pooled model, allowing for those {', and '.join(filter(None, consequences))}. So the "
+        f"Straight lines miss curves in {listing(list(outcomes))} (along {listing(names)}). In "
+        f"the pooled model, allowing for those {', and '.join(filter(None, consequences))}. So the "
         "effects, any learned weights and the rule may be biased, by more than their intervals "
         'show. Refit with outcome_model="flexible", which is Pooled(curves=True).'
     )

@@ -28,8 +28,9 @@ from fastcomp._runtime.arrays import Floats
 # One side of a bend is called level if it has less than this share of the other's slope or rise.
 # It only picks a word.
 _LEVEL = 1 / 3
-_NUDGE = 1e-9  # in standard deviations; it steps off a knot
-_GRID = 201  # points at which a square's turning point is sought
+# A side's slope is its mean over this many standard deviations, for two near knots make one corner.
+_REACH = 0.5
+_GRID = 201  # points at which slopes are taken
 
 
 def _name(encoder: Encoder, variable: Variable) -> str:
@@ -98,10 +99,9 @@ def _moves(slope: float) -> str:
     return "rises" if slope > 0 else "falls"
 
 
-def _bend_text(slopes: Floats, lengths: Floats, place: str) -> str:
-    """Return what a hinge does, from the slopes below and above its knot, and how far they run."""
+def _bend_text(slopes: Floats, rises: Floats, place: str) -> str:
+    """Return what a hinge does, from each side's slope near the knot, and its whole rise or fall."""
     before, after = slopes
-    rises = np.abs(slopes * lengths)
     is_level = (np.abs(slopes) < _LEVEL * np.abs(slopes[::-1])) & (rises < _LEVEL * rises[::-1])
     if is_level[1]:
         return f"{_moves(before)} up to {place}, and then levels off"
@@ -138,6 +138,19 @@ class _Describer:
             partner = self.cohort.mean(others[0](self.cohort.X)) if others else 1
             slopes += coefficient / term.scale * partner * _atom_slopes(own[0], x)
         return slopes
+
+    def _sides(self, hinge: Atom) -> tuple[Floats, Floats]:
+        """Return the slopes just below and above a knot, and how far each whole side moves."""
+        variable = hinge.variable
+        lengths = variable.standardise(np.array([variable.low, variable.high])) - hinge.knot
+        shares = (np.arange(_GRID) + 0.5) / _GRID
+
+        def mean_slopes(reaches: Floats) -> Floats:
+            return np.array(
+                [self._slopes(variable, hinge.knot + r * shares).mean() for r in reaches]
+            )
+
+        return mean_slopes(lengths.clip(-_REACH, _REACH)), np.abs(mean_slopes(lengths) * lengths)
 
     def _square_text(self, variable: Variable) -> str:
         """Return what a square does between the ends of its variable."""
@@ -176,9 +189,7 @@ class _Describer:
         if atom.kind in (STEP_ABOVE, STEP_BELOW):
             goes_up = (coefficient > 0) == (atom.kind == STEP_ABOVE)
             return f"steps {'up' if goes_up else 'down'} above {place}"
-        slopes = self._slopes(variable, atom.knot + np.array([-_NUDGE, _NUDGE]))
-        ends = variable.standardise(np.array([variable.low, variable.high]))
-        return _bend_text(slopes, ends - atom.knot, place)
+        return _bend_text(*self._sides(atom), place)
 
 
 def describe(cohort: Cohort, basis: CurvedBasis, coefficients: Floats) -> tuple[str, ...]:

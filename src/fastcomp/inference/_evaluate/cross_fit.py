@@ -18,6 +18,8 @@ import numpy as np
 from fastcomp._choice.interface import Analysis
 from fastcomp._choice.policy import Predictions
 from fastcomp._data.cohort import assign_folds
+from fastcomp._outcomes.curves.terms import Terms
+from fastcomp._outcomes.treatment_curves import treatment_curves
 from fastcomp._runtime.arrays import Bools, Floats, Ints
 from fastcomp._runtime.seeds import streams
 from fastcomp._runtime.threads import in_order
@@ -83,6 +85,11 @@ class CrossFitter:
         design = self.analysis.design
         return design @ self.analysis.penalised_plain.coefficients.reshape(-1, design.shape[1]).T
 
+    @cached_property
+    def _treatment_curves(self) -> Terms:
+        """The propensities' curves. They are chosen once, from everyone's arms and no outcome."""
+        return treatment_curves(self.analysis.outcome_data)
+
     def _folds(self, seed: int, n_repeats: int) -> Iterator[_Fold]:
         for repeat in range(n_repeats):
             stream = streams(seed, "folds", 1, repeat)[0]
@@ -95,7 +102,8 @@ class CrossFitter:
         if self.known_propensities is not None:
             return self.known_propensities[None, fold.rows], ""
         if self.propensity_model is None:
-            return candidate_propensities(trained, held, self._log_odds[~fold.rows]), ""
+            start = self._log_odds[~fold.rows]
+            return candidate_propensities(trained, held, self._treatment_curves, start), ""
         propensities, note = user_propensities(
             self.propensity_model, trained.cohort, held.designs.X, fold.stream
         )

@@ -17,6 +17,7 @@ from fastcomp._choice.interface import Analysis
 from fastcomp._choice.plain import fit_plain, plain_probabilities
 from fastcomp._choice.policy import Predictions
 from fastcomp._data.cohort import Cohort
+from fastcomp._outcomes.curves.terms import CurvedBasis, Terms
 from fastcomp._outcomes.model_parts import frozen_predictors
 from fastcomp._outcomes.user_models import (
     ModelInputs,
@@ -31,21 +32,26 @@ _STACKING_ROWS = 20_000
 _STACKING_STEPS = 200
 
 
-def candidate_propensities(trained: Analysis, held: Predictions, log_odds: Floats) -> Floats:
+def candidate_propensities(
+    trained: Analysis, held: Predictions, curves: Terms, log_odds: Floats
+) -> Floats:
     """Return three models' propensities (3, n, arms) for the held-out patients.
 
     They are the arms' shares, a plain logit, and a logit that also has the choice model's terms.
+    Both logits have these curves besides the covariates.
     The fits start near `log_odds` (training rows, arms - 1), which only saves time.
     """
     cohort = trained.cohort
-    design = trained.design
+    basis = CurvedBasis(trained.predictions.designs.full_basis, curves)
+    design = basis.design(trained.predictions.designs)
     terms = trained.choice.propensity_terms(trained.predictions)
-    start = ((log_odds.T * cohort.shares) @ design).ravel()
+    of_covariates = (log_odds.T * cohort.shares) @ trained.design
+    start = np.pad(of_covariates, ((0, 0), (0, len(curves)))).ravel()
     plain = fit_plain(cohort, design, trained.settings, penalised=True, start=start)
     start = np.append(np.zeros(terms.shape[2]), plain.coefficients)
     with_terms = fit_plain(cohort, design, trained.settings, terms, penalised=True, start=start)
 
-    held_design = held.designs[trained.predictions.designs.full_basis]
+    held_design = basis.design(held.designs)
     held_terms = trained.choice.propensity_terms(held)
     return np.array(
         [

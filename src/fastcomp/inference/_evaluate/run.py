@@ -102,7 +102,8 @@ def evaluate(
     method : {"dr", "ipw"}, default "dr"
         Doubly robust estimation, or inverse probability weighting alone.
     propensity_model : classifier, optional
-        A model of the arm received. The default is a mixture of logistic models.
+        A model of the arm received. The default is a mixture of logistic models. If the rule's
+        outcome model is flexible, they are searched for curves too.
     clip : float, default 0.01
         Propensities are kept between this and one minus this.
     random_state : int, Generator or None, default 0

@@ -1,0 +1,36 @@
+"""Curves in who received each arm, for the propensities of a rule whose outcomes may curve.
+
+A bend that is too slight to be found in a noisy outcome can still confound it, if clinicians follow
+that bend. It then shows in the arms. Searching both is the idea of double selection (Belloni,
+Chernozhukov and Hansen, Review of Economic Studies 81, 2014).
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from fastcomp._outcomes.curves.terms import Terms
+from fastcomp._outcomes.interface import OutcomeData
+from fastcomp._outcomes.pooled.model import PooledOutcomes
+from fastcomp._outcomes.pooled.specification import Pooled, as_pooled
+
+
+def treatment_curves(data: OutcomeData) -> Terms:
+    """Return the terms that a search finds in each arm against the rest, if any outcome has one."""
+    if not any(PooledOutcomes.accepts(x) and as_pooled(x).curves for x in data.specifications):
+        return ()
+    cohort = data.cohort
+    arms = [1] if cohort.n_arms == 2 else list(range(cohort.n_arms))  # one of two tells the other
+    ones = np.ones(len(arms))
+    # Having received an arm is taken as the outcome of a cohort that has only one.
+    schema = replace(cohort.schema, arms=("all",), outcomes=tuple(map(str, arms)), signs=ones)
+    received = (cohort.arms[:, None] == arms).astype(np.float64)
+    as_outcomes = replace(
+        data,
+        cohort=replace(cohort, schema=schema, arms=0 * cohort.arms, outcomes=received),
+        scales=ones,
+        specifications=[Pooled("logit", curves=True)] * len(arms),
+    )
+    return PooledOutcomes.fit(as_outcomes, np.random.default_rng(0)).terms
