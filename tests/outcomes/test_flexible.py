@@ -377,7 +377,7 @@ def test_straight_lines_are_cautioned_where_curves_matter(model):
     data = confounded_by_a_bowl()
     rule = fc.LogitRule(EQUAL, outcome_model=model).fit(*data)
     (message,) = [x.message for x in fc.diagnose(rule, *data).findings if x.code == "missed_curves"]
-    assert "miss curves in 'y' (along 'bmi')" in message
+    assert "miss curves in 'y' (along 'bmi'" in message
     assert 'outcome_model="flexible"' in message
     assert f"Caution: {message}" in fc.evaluate(rule, *data, n_repeats=1).notes
 

@@ -59,7 +59,7 @@ _COMPOSITE_INTERVALS: dict[str, Sequence[str]] = {
 }
 _FIRST_FLEXIBLE = tuple(_flexible.DESIGNS)[:3]
 _FLEXIBLE_RULES: dict[str, Sequence[str]] = {"flexible": _flexible.QUANTITIES}
-_FLEXIBLE_INTERVALS: dict[str, Sequence[Any]] = {"design": ("bent", "rare events", "noisy")}
+_FLEXIBLE_INTERVALS: dict[str, Sequence[Any]] = {"design": ("bent", "rare events")}
 _LARGE_BENT: dict[str, Sequence[Any]] = {"design": ("bent",), "n": (20_000,)}
 
 STUDIES = {
@@ -216,9 +216,7 @@ STUDIES = {
         {"effect": ("the cohort's", "true", "drawn")},
         {"pooled": (*_POOLED, "regret at the true weights")},
     ),
-    "flexible": Study(
-        _flexible.rules, {"design": _FIRST_FLEXIBLE, "n": (4000, 10_000)}, _FLEXIBLE_RULES
-    ),
+    "flexible": Study(_flexible.rules, {"design": _FIRST_FLEXIBLE, "n": (4000,)}, _FLEXIBLE_RULES),
     "flexible-large": Study(
         _flexible.rules, {"design": _FIRST_FLEXIBLE, "n": (20_000,)}, _FLEXIBLE_RULES
     ),

@@ -24,7 +24,6 @@ DESIGNS: dict[str, dict[str, Any]] = {
     "modifiers": {"modifiers": 0.4},
     "bent, three arms": {"truth": "bent", "n_arms": 3},
     "bent, groups of twenty": {"truth": "bent", "cluster_size": 20},
-    "straight, groups of twenty": {"cluster_size": 20},
 }
 QUANTITIES = (
     "weight",

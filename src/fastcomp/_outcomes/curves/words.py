@@ -100,7 +100,7 @@ def _moves(slope: float) -> str:
 
 
 def _bend_text(slopes: Floats, rises: Floats, place: str) -> str:
-    """Return what a hinge does, from each side's slope near the knot, and its whole rise or fall."""
+    """Return what a hinge does, from each side's slope near the knot, and its whole rise."""
     before, after = slopes
     is_level = (np.abs(slopes) < _LEVEL * np.abs(slopes[::-1])) & (rises < _LEVEL * rises[::-1])
     if is_level[1]:

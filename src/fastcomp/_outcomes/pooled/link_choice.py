@@ -39,8 +39,8 @@ LOG_LINK_MARGIN = 2.0
 # are near zero do not decide either. It is a round number, with no derivation.
 _LEAST_MEAN = 0.1
 _LEAST_VARIANCE = 1e-24  # keeps the statistic finite if both links fit exactly
-# A term was chosen to fit, so it counts as three coefficients, as Friedman advises for MARS (Annals
-# of Statistics 19, 1991).
+# A term was chosen to fit, so it counts as three coefficients. That is after the charge that MARS
+# makes for a knot (Friedman, Annals of Statistics 19, 1991).
 _DOF_OF_A_TERM = 3
 
 
