@@ -49,6 +49,14 @@ def pooled_regret(stream, modifiers):
     return {"regret": regret(rule.predict(new.X), new)}
 
 
+def flexible_regret(stream, truth):
+    cohort, new = (
+        fc.study.anticoagulation(n, random_state=stream, truth=truth) for n in (4000, NEW_PATIENTS)
+    )
+    rule = fc.LogitRule({0: 0.7, 1: 0.3}, outcome_model="flexible", n_jobs=1).fit(*cohort.data)
+    return {"regret": regret(rule.predict(new.X), new)}
+
+
 def logit_interval(stream, design):
     cohort = fc.study.logit_clinicians(
         1000,
@@ -139,6 +147,16 @@ STUDIES = {
         (0, 0.4),
         300,
     ),
+    **{
+        f"curves-{name}": Study(
+            f"fastcomp._outcomes.curves.{constant}", values, flexible_regret, ("bent",), 200
+        )
+        for name, constant, values in (
+            ("bins", "knots._BINS", (12, 24, 48)),
+            ("clipping", "knots._CLIPPED_SHARE", (0.0005, 0.002, 0.01)),
+            ("patients", "search._LEAST_PATIENTS", (5, 20, 100)),
+        )
+    },
     "least-design-effect": Study(
         "fastcomp._choice.logit.reduced_form._LEAST_DESIGN_EFFECT",
         (0, 0.25, 0.5, 1),

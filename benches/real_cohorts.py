@@ -2,6 +2,7 @@
 
 import os
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ FOLDER = Path(
     os.environ.get("FASTCOMP_DATA", Path(__file__).resolve().parents[2] / "shared" / "data")
 )
 TRIALS = "prostate_des", "actg175", "ist"
+ACIC_COHORTS = range(1, 11)
 
 
 class Trial(NamedTuple):
@@ -21,6 +23,23 @@ class Trial(NamedTuple):
     weights: tuple[float, ...]
     learners: int  # how many patients a rule learns from
     splits: int
+
+
+class Acic(NamedTuple):
+    X: pd.DataFrame
+    arms: np.ndarray
+    outcome: np.ndarray
+    effects: np.ndarray  # each patient's true one
+
+
+def acic(number):
+    """One of the ten ACIC 2016 cohorts that the package causallib carries."""
+    package = Path(find_spec("causallib").origin).parent
+    folder = package / "datasets" / "data" / "acic_challenge_2016"
+    table = pd.read_csv(folder / f"zymu_{number}.csv")
+    received = table.y1.where(table.z == 1, table.y0)
+    columns = table.z, received, table.mu1 - table.mu0
+    return Acic(pd.read_csv(folder / "x.csv"), *(column.to_numpy() for column in columns))
 
 
 def read(name):

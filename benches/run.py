@@ -22,6 +22,7 @@ KERNELS = (
     ("conditional logit", 5000, 6),
     ("pooled binary outcome", 5000, 21),
     ("pooled binary outcome", 100_000, 21),
+    ("flexible outcome, ACIC", 4802, 80),
     ("101-point grid", 5000, 6),
     ("chain", 500, 6),
     ("1,000 argmin draws", 500, 6),
@@ -31,7 +32,17 @@ KERNELS = (
     ("tree of depth 3, IST", 18_451, 20),
     ("tree of depth 3, ACTG 175", 2139, 14),
 )
-PACKAGES = "numpy", "scipy", "numba", "statsmodels", "scikit-learn", "xlogit", "glum", "pystreed"
+PACKAGES = (
+    "numpy",
+    "scipy",
+    "numba",
+    "statsmodels",
+    "scikit-learn",
+    "xlogit",
+    "glum",
+    "pystreed",
+    "lightgbm",
+)
 
 
 class Results:
@@ -79,7 +90,7 @@ def table(headers, rows):
 
 
 def analyses(results):
-    for rule in ("LogitRule", "LogitRule, pooled", "CompositeRule"):
+    for rule in ("LogitRule", "LogitRule, pooled", "LogitRule, flexible", "CompositeRule"):
         cells = [
             " / ".join(
                 duration(results.seconds(f"analysis, {rule}", n, who, p))

@@ -15,6 +15,7 @@ COHORTS = {
 RULES = {
     "LogitRule": (fc.LogitRule, None),
     "LogitRule, pooled": (fc.LogitRule, "pooled"),
+    "LogitRule, flexible": (fc.LogitRule, "flexible"),
     "CompositeRule": (fc.CompositeRule, None),
 }
 

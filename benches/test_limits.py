@@ -43,6 +43,14 @@ SCALED = {
         "LogitRule(outcome_model='pooled', n_jobs=1)",
         "anticoagulation({n})",
     ),
+    "LogitRule, flexible, two rare events": (
+        "LogitRule(outcome_model='flexible', n_jobs=1)",
+        "anticoagulation({n})",
+    ),
+    "LogitRule, flexible, whose risks curve": (
+        "LogitRule(outcome_model='flexible', n_jobs=1)",
+        "anticoagulation({n}, truth='bent')",
+    ),
 }
 
 

@@ -69,6 +69,7 @@ LEARNERS = {
     **({"causal forest": causal_forest} if find_spec("econml") else {}),
     "pooled": partial(full_rule, "pooled"),
     "its tree of depth 2": shallow_tree,
+    "flexible": partial(full_rule, "flexible"),
 }
 
 if __name__ == "__main__":

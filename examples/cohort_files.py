@@ -22,7 +22,7 @@ def read_columns(path: Path, needed: Sequence[str]) -> Table:
     for number, row in enumerate(body, 1):
         if len(row) != len(header):
             raise ValueError(f"Row {number} has {len(row)} fields, not {len(header)}. Correct it.")
-    return {name: [row[header.index(name)] for row in body] for name in needed}
+    return {name: [row[header.index(name)] for row in body] for name in header}
 
 
 def numbers(table: Table, name: str) -> list[float]:

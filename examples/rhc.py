@@ -11,7 +11,7 @@ import fastcomp as fc
 
 COVARIATES = ["age", "sex", "aps1", "meanbp1", "pafi1", "crea1", "dnr1", "cat1"]
 # Identifiers, what came after the catheter, and three covariates that most patients lack.
-NOT_BASELINE = {"", "X", "ptid", "sadmdte", "dschdte", "dthdte", "lstctdte", "death", "dth30"}
+NOT_BASELINE = {"", "x", "ptid", "sadmdte", "dschdte", "dthdte", "lstctdte", "death", "dth30"}
 NOT_BASELINE |= {"t3d30", "swang1", "cat2", "adld3p", "urin1"}
 NEEDED = [*COVARIATES, "swang1", "t3d30", "sadmdte", "dschdte"]
 
@@ -23,9 +23,10 @@ def analyse(columns: Table, draws: int) -> None:
     outcomes = {"days_alive": columns["t3d30"], "stay": [left - came for came, left in days]}
     data = {name: columns[name] for name in COVARIATES}, columns["swang1"], outcomes
     X = {name: column for name, column in columns.items() if name not in NOT_BASELINE}
-    pooled = fc.LogitRule(lower_is_better=["stay"], outcome_model="pooled", missing="drop")
-    print(fc.diagnose(pooled.fit(X, *data[1:]), X, *data[1:]), end="\n\n")
-    print(fc.bootstrap(pooled, X, *data[1:], n_draws=draws), end="\n\n")
+    flexible = fc.LogitRule(lower_is_better=["stay"], outcome_model="flexible", missing="drop")
+    print(flexible.fit(X, *data[1:]).summary(), end="\n\n")
+    print(fc.diagnose(flexible, X, *data[1:]), end="\n\n")
+    print(fc.bootstrap(flexible, X, *data[1:], n_draws=draws), end="\n\n")
     print("Now the paper's estimator, on eight covariates.\n")
     rules = []
     for model in (

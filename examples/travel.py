@@ -21,8 +21,10 @@ MODELS = {  # the habit, and the outcome model; None is least squares
     "constant habit": ("constant", None),
     "pooled, no habit": (None, "pooled"),
     "pooled, a habit": ("constant", "pooled"),
+    "flexible, no habit": (None, "flexible"),
+    "flexible, a habit": ("constant", "flexible"),
 }
-ROW = "{:<18}{:>16}{:>16}{:>20}{:>16}"
+ROW = "{:<20}{:>16}{:>16}{:>20}{:>16}"
 
 
 def offers(table: Table) -> np.ndarray:

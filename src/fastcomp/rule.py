@@ -59,9 +59,10 @@ class CompositeRule(Rule):
         method="maximum".
     start : array like `theta_`, optional
         Where chains start. The default is the constant fit, or zero with `step_size`.
-    outcome_model : "pooled", Pooled, estimator, or list or dict of them by outcome, optional
-        "pooled" is the one to use on real patients: see `Pooled`. A scikit-learn regressor or
-        classifier is fitted within each arm. The default, None, is least squares within each arm.
+    outcome_model : "flexible", "pooled", Pooled, estimator, or list or dict by outcome, optional
+        Use "flexible" for an observational cohort, and it or "pooled" for a trial: see `Pooled`. A
+        scikit-learn regressor or classifier is fitted within each arm. The default, None, is least
+        squares within each arm.
     missing : {"raise", "drop", "fill"}, default "raise"
         Whether a missing value is an error, or its row is left out with a warning. With "fill", a
         missing covariate is filled in and flagged, at prediction too, and only a row without its
@@ -252,9 +253,10 @@ class LogitRule(Rule):
         the other columns.
     lower_is_better : name, position or list of them, optional
         The outcomes of which less is better. For the others, more is.
-    outcome_model : "pooled", Pooled, estimator, or list or dict of them by outcome, optional
-        "pooled" is the one to use on real patients: see `Pooled`. A scikit-learn regressor or
-        classifier is fitted within each arm. The default, None, is least squares within each arm.
+    outcome_model : "flexible", "pooled", Pooled, estimator, or list or dict by outcome, optional
+        Use "flexible" for an observational cohort, and it or "pooled" for a trial: see `Pooled`. A
+        scikit-learn regressor or classifier is fitted within each arm. The default, None, is least
+        squares within each arm.
     missing : {"raise", "drop", "fill"}, default "raise"
         Whether a missing value is an error, or its row is left out with a warning. With "fill", a
         missing covariate is filled in and flagged, at prediction too, and only a row without its

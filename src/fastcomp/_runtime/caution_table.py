@@ -324,8 +324,9 @@ _RESULTS = {
     ),
     "estimate_rejected": Caution(
         "bootstrap",
-        "With your own outcome model, the estimated weights fall outside their confidence set.",
-        'Try a richer model, or `outcome_model="pooled"`.',
+        "With curves or your own outcome model, the estimated weights fall outside their "
+        "confidence set.",
+        "Run `diagnose`, and try another outcome model.",
     ),
     "patient_intervals": Caution(
         "bootstrap",

@@ -39,12 +39,14 @@ from fastcomp._runtime.cautions import Finding
 from fastcomp._runtime.evidence import CONFIDENCE
 from fastcomp._runtime.limits import check_fits
 
-# The set rests on a regression that stands in for the user's own model, so the two can disagree.
+# The set can rest on a regression that stands in for the user's own model, or for one with curves,
+# so the two can disagree.
 _ESTIMATE_REJECTED = Finding(
     "estimate_rejected",
     "The estimated weights fall outside their own 95% confidence set, so the interval was "
-    "stretched to end at the estimate, and that end is no bound. Your outcome model is probably "
-    'biased. Report neither until you have tried a richer model, or outcome_model="pooled".',
+    "stretched to end at the estimate, and that end is no bound. The outcome model or the "
+    "choice model is probably wrong. Report neither until you have run diagnose, and tried another "
+    'outcome model, such as "flexible" or "pooled".',
 )
 
 
@@ -183,8 +185,9 @@ def resample(analysis: Analysis, resampling: Resampling) -> Draws:
             weights = np.tile(sample.stated, (n_draws, 1))
         theta = log_odds(weights)
         intervals = _constant_intervals(analysis, weights)
+        stood_in_for = not policy.outcomes.has_error_model or policy.outcomes.curves()
         # A copy is searched, so that the result does not carry the search's trial points.
-        if not policy.outcomes.has_error_model and replace(intervals).is_stretched(CONFIDENCE):
+        if stood_in_for and replace(intervals).is_stretched(CONFIDENCE):
             findings.append(_ESTIMATE_REJECTED)
     else:
         kappa, theta = split_leading(leading, sample.problem)

@@ -23,7 +23,8 @@ from fastcomp._runtime.arrays import Floats, Ints, row_blocks
 from fastcomp._runtime.limits import check_search
 from fastcomp._runtime.tolerances import ACCUMULATED_ROUNDING
 
-# These have no derivation. The study "curves" in benches/heuristics.py varies them.
+# These have no derivation. The studies "curves-bins" and "curves-clipping" in
+# benches/heuristics.py vary them.
 _BINS = 24  # a step is then misplaced for about 2% of the patients at most
 _CLIPPED_SHARE = 0.002  # of the patients at each end, and at least one
 _ROWS_IN_A_GLANCE = 200  # enough to tell which columns will need every knot

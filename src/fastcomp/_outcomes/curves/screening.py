@@ -21,8 +21,8 @@ from fastcomp._runtime.arrays import Floats, row_blocks
 from fastcomp._runtime.constants import CURVE_TIE
 from fastcomp._runtime.tolerances import TINY
 
-# Longer lists cost time, and find little more. The study "curves" in benches/heuristics.py varies
-# them.
+# The lengths of a round's lists. They are round numbers that save time: a candidate that is left
+# out can be listed in a later round.
 _SINGLES = 10
 _PRODUCTS = 20
 _PAIRS = 5

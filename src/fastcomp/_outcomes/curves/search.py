@@ -34,7 +34,7 @@ from fastcomp._runtime.arrays import Floats, Ints
 from fastcomp._runtime.constants import CURVE_TIE, SPANNED_CURVE
 from fastcomp._runtime.tolerances import TINY
 
-# It has no derivation. The study "curves" in benches/heuristics.py varies it.
+# It has no derivation. The study "curves-patients" in benches/heuristics.py varies it.
 _LEAST_PATIENTS = 20  # for whom a term is not zero
 
 

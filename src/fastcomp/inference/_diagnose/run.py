@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from fastcomp._choice.findings import STATE_THEM, check_all, curve_findings, other_grounds_message
@@ -16,7 +16,7 @@ from fastcomp._runtime.cautions import Finding, readable
 from fastcomp._runtime.evidence import CLEAR
 from fastcomp._runtime.limits import covariance_fits
 from fastcomp._runtime.tasks import default_progress
-from fastcomp.inference._diagnose.comparison import Comparison, compare_models
+from fastcomp.inference._diagnose.comparison import PLAIN, Comparison, compare_models
 from fastcomp.inference._diagnose.result import (
     COHORTS_OWN,
     HELD_OUT,
@@ -55,19 +55,17 @@ def _is_sound(fit: Analysis) -> bool:
     return not any(has_trait(finding.code, Trait.REJECTS_MODEL) for finding in findings)
 
 
-def _nothing_fits(comparison: Comparison, fits: Iterable[Analysis]) -> bool:
-    """Return whether the plain model is best, and no choice model stands in spite of that.
+def _stands(comparison: Comparison, fit: Analysis) -> bool:
+    """Return whether a choice model passes its own checks, and the plain model does not undo it.
 
-    Noisy effects predict choices badly even under the right model. So a model stands if its weights
-    are identified, and it passes a test that allows for that noise.
+    Noisy effects predict choices badly even under the right model. So a model that the plain one
+    beats still stands if it passes a test that allows for that noise.
     """
-    if not comparison.plain_is_best:
-        return False
-    for fit in fits:
+    if comparison.clearly_beats(PLAIN, fit.choice.label):
         pvalue = fit.choice.other_grounds(fit)
-        if pvalue is not None and pvalue >= CLEAR and _is_sound(fit):
+        if pvalue is None or pvalue < CLEAR:
             return False
-    return True
+    return _is_sound(fit)
 
 
 def _better_model(model: type[ChoiceModel], own: ChoiceModel) -> Finding:
@@ -104,14 +102,16 @@ def _model_checks(analysis: Analysis, comparison: Comparison) -> Checks:
     for model, settings in comparison.settings.items():
         is_own = isinstance(own, model)
         fits[model] = analysis if is_own else model.fit(analysis.cohort, settings.for_folds())
-    nothing_fits = _nothing_fits(comparison, fits.values())
+    nothing_fits = comparison.plain_is_best and not any(
+        _stands(comparison, fit) for fit in fits.values()
+    )
 
     meaning = "how well it predicts the arms of patients that it was not fitted on"
     figures = {HELD_OUT + x: Figure(comparison.loglik(x), meaning) for x in comparison.log_scores}
     findings = [_no_model_fits(analysis)] if nothing_fits else []
     for model, fit in fits.items():
-        # A model can win by imitating the plain one, and its own checks then say so.
-        if comparison.clearly_beats(model.label, own.label) and not nothing_fits and _is_sound(fit):
+        # A model can win by imitating the plain one, and then does not stand.
+        if comparison.clearly_beats(model.label, own.label) and _stands(comparison, fit):
             findings.append(_better_model(model, own))
         tested = _other_grounds_checks(analysis, fit, own_is_best)
         findings += tested.findings
