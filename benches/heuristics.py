@@ -153,7 +153,6 @@ STUDIES = {
         )
         for name, constant, values in (
             ("bins", "knots._BINS", (12, 24, 48)),
-            ("clipping", "knots._CLIPPED_SHARE", (0.0005, 0.002, 0.01)),
             ("patients", "search._LEAST_PATIENTS", (5, 20, 100)),
         )
     },

@@ -1,4 +1,4 @@
-"""The flexible model of one outcome against LightGBM's, over the ten ACIC cohorts, on one thread."""
+"""The flexible model of one outcome against LightGBM's, on ten ACIC cohorts and one thread."""
 
 from dataclasses import replace
 from functools import cache
@@ -9,7 +9,7 @@ from real_cohorts import ACIC_COHORTS, acic
 
 from fastcomp._data.reading import UserData
 from fastcomp._outcomes.basis import Designs
-from fastcomp._outcomes.pooled.model import PooledOutcomes
+from fastcomp._outcomes.pooled.flexible import FlexibleOutcomes
 from fastcomp.inference._inputs import apply_rule
 
 
@@ -23,7 +23,7 @@ def prepared(number):
 
 def fit_outcome(data, backend):
     fresh = replace(data, designs=Designs(data.cohort.X), backend=backend)
-    return PooledOutcomes.fit(fresh, None)
+    return FlexibleOutcomes.fit(fresh, None)
 
 
 RUNS = {
@@ -55,4 +55,4 @@ def test_whole_fit(measure):
         return [rule_and_data("flexible", cohort)[0] for cohort in cohorts]
 
     rules = measure("flexible rule, ACIC", (4802, 80), "fastcomp", fit_all, 1 / len(cohorts))
-    assert all(rule._fitted.policy.outcomes.curves() for rule in rules)
+    assert all(rule._fitted.policy.outcomes.curves().terms for rule in rules)

@@ -44,17 +44,17 @@ def with_price(X, arms, y):
 
 
 def fit(X, arms, y, model="flexible", sampling=None, **settings):
-    rule = fc.LogitRule(EQUAL, outcome_model=[model, model and "pooled"], **settings)
+    price = "flexible" if isinstance(model, fc.Pooled) else model
+    rule = fc.LogitRule(EQUAL, outcome_model=[model, price], **settings)
     return rule.fit(*with_price(X, arms, y), **sampling or {})
 
 
 def model_of(rule):
-    (model,) = rule._fitted.policy.outcomes.parts
-    return model
+    return rule._fitted.policy.outcomes.parts[0]
 
 
 def curves_of(rule):
-    return [term for term in model_of(rule).terms if not term.is_straight]
+    return model_of(rule).terms
 
 
 def knee(X):
@@ -63,17 +63,17 @@ def knee(X):
 
 SHAPES = {
     r"y: rises faster above age (69|7[012])": lambda X, drug: knee(X),
-    r"y: falls up to age (5[89]|6[012]).*, and then levels off": lambda X, drug: (
+    r"y: falls up to age (5[89]|6[012]).*, and is flatter after that": lambda X, drug: (
         0.2 * (60 - X.age).clip(lower=0)
     ),
     r"y: turns from rising to falling at bmi 2[67]": lambda X, drug: -(X.bmi - 27).abs(),
     r"y: is lowest near bmi 2[567]": lambda X, drug: 0.04 * (X.bmi - 26) ** 2,
     r"y: steps down above age 6[567]": lambda X, drug: 2.0 * (X.age < 67),
-    r"y: steps up above age 6[567].*, under 'drug'": lambda X, drug: 3.0 * (X.age > 66) * drug,
-    r"y: is higher with higher age and higher bmi together": lambda X, drug: (
+    r"y: under 'drug', steps up above age 6[567]": lambda X, drug: 3.0 * (X.age > 66) * drug,
+    r"y: with higher age and higher bmi together, is higher than each": lambda X, drug: (
         0.01 * (X.age - 67) * (X.bmi - 27)
     ),
-    r"y: is (higher|lower) with smoker '.*' and ward (other than )?'a' together": lambda X, drug: (
+    r"y: with smoker '.*' and ward (other than )?'a' together, is": lambda X, drug: (
         2.0 * (X.smoker == "yes") * (X.ward == "a")
     ),
 }
@@ -109,7 +109,7 @@ def test_given_its_terms_the_fit_is_statsmodels(link, family):
     y = rng.random(len(X)) < means if link == "logit" else rng.poisson(means + 2)
     nothing = {("drug", "control"): (0, 0, 0) if link == "identity" else (1, 1, 1)}
     rule = fit(X, arms, 1.0 * y, fc.Pooled(link, nothing, curves=True))
-    encoded = rule._designs(X).X
+    encoded = rule._designs(X).X.clip(*model_of(rule).limits)
     terms = [term(encoded) for term in model_of(rule).terms]
     design = np.column_stack([np.ones(len(X)), encoded, *terms])
     assert curves_of(rule)
@@ -180,6 +180,36 @@ def test_a_wild_covariate_does_not_flatten_its_line():
     spoilt = fit(X.assign(bmi=X.bmi.mask(X.index == 0, 9999)), arms, y)
     errors = spoilt.predict_outcomes(X) - fit(X, arms, y).predict_outcomes(X)
     assert np.sqrt(np.mean(errors**2)) < 0.05
+    assert f"bmi above {X.bmi[1:].max():.6g} (1)" in " ".join(spoilt.summary().split())
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_wild_outcome_at_the_end_of_a_long_tail_is_no_curve(seed):
+    X, arms, rng = patients(2000, seed)
+    y = straight(X, arms, rng).mask(X.crp == X.crp.max(), 200)
+    assert not curves_of(fit(X, arms, y))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_curve_that_levels_off_does_not_rise_again_in_a_long_tail(seed):
+    X, arms, rng = patients(5000, seed)
+    rule = fit(X, arms, X.crp.clip(upper=3) + rng.normal(size=len(X)))
+    in_tail = rule.predict_outcomes(X[X.crp > 8])[..., 0]
+    assert np.abs(in_tail - 3).max() < 1
+
+
+def test_separation_by_a_curve_is_cautioned():
+    X, arms, _ = patients()
+    rule = fit(X, arms, 1.0 * ((X.age - 65).abs() > 12))
+    assert any("'y', mostly by 'age'" in finding.message for finding in rule.findings_)
+
+
+def test_a_rounded_knot_keeps_the_patients_on_their_sides():
+    X, arms, rng = patients()
+    X["income"] = np.where(rng.random(len(X)) < 0.3, 0, rng.lognormal(8, 2, len(X)))
+    (sentence,) = model_of(fit(X, arms, 2 * (X.income > 0) + rng.normal(size=len(X)))).sentences
+    knot = float(sentence.removeprefix("steps up above income "))
+    assert 0 < knot < X.income[X.income > 0].quantile(0.01)
 
 
 def test_what_a_group_shares_is_no_curve():
@@ -208,10 +238,22 @@ def test_groups_and_weights_leave_a_true_curve():
 @pytest.mark.parametrize("link", ["identity", "log"])
 def test_predictions_stay_level_beyond_the_data(link):
     X, arms, rng = patients()
-    rule = fit(X, arms, 5 + knee(X) + rng.random(len(X)), fc.Pooled(link, curves=True))
+    y = 5 + knee(X) + (arms == "drug") + rng.random(len(X))
+    rule = fit(X, arms, y, fc.Pooled(link, curves=True))
     at_the_ends = X.assign(age=X.age.max(), bmi=X.bmi.min())
     far_beyond = X.assign(age=1e9, bmi=-1e9)
     assert_allclose(rule.predict_outcomes(far_beyond), rule.predict_outcomes(at_the_ends))
+    draws = fc.bootstrap(rule, *with_price(X, arms, y), n_draws=19)
+    assert_array_equal(draws.chance_best(far_beyond), draws.chance_best(at_the_ends))
+
+
+@pytest.mark.parametrize("curve", [0, 1])
+def test_an_outcome_without_noise_is_fitted_exactly(curve):
+    X, arms, _ = patients()
+    y = X.bmi / 3 + (arms == "drug") * X.age / 20 + curve * 2.0 * (X.smoker == "yes") * X.bmi
+    rule = fit(X, arms, y, fc.Pooled("identity", curves=True))
+    assert bool(curves_of(rule)) == bool(curve)
+    assert_allclose(np.where(arms == "drug", *rule.predict_outcomes(X)[:, ::-1, 0].T), y, atol=1e-4)
 
 
 def test_a_bend_does_not_pass_for_the_log_link():
@@ -255,7 +297,7 @@ def test_units_order_names_and_backend_change_nothing(seed, link, n_arms):
     other = X.assign(age=2000 - X.age / 12, crp=-7 * X.crp, visits=-X.visits, **renamed)
     other = other.iloc[::-1, ::-1]
     backend = "reference" if seed % 4 == 0 else "compiled"
-    second = fc.LogitRule(EQUAL, outcome_model=[model, "pooled"], missing="fill", backend=backend)
+    second = fc.LogitRule(EQUAL, outcome_model=[model, "flexible"], missing="fill", backend=backend)
     second.fit(other, arms.replace("control", "usual")[::-1], with_price(X, arms, 3 * y)[2][::-1])
     means = np.roll(second.predict_outcomes(other)[::-1, :, 0], 1, axis=1) / 3
     assert curves_of(first)
@@ -313,9 +355,9 @@ def test_weights_may_vary(curved):
 def test_each_fold_is_searched_anew(curved, monkeypatch):
     rule = fc.LogitRule(outcome_model="flexible").fit(*curved)
     sizes = []
-    make_grid = fc._outcomes.pooled.model.make_grid
+    make_grid = fc._outcomes.pooled.flexible.make_grid
     monkeypatch.setattr(
-        "fastcomp._outcomes.pooled.model.make_grid",
+        "fastcomp._outcomes.pooled.flexible.make_grid",
         lambda cohort: sizes.append(len(cohort.X)) or make_grid(cohort),
     )
     fc.evaluate(rule, *curved, cv=3, n_repeats=1)
@@ -380,6 +422,14 @@ def test_straight_lines_are_cautioned_where_curves_matter(model):
     assert "miss curves in 'y' (along 'bmi'" in message
     assert 'outcome_model="flexible"' in message
     assert f"Caution: {message}" in fc.evaluate(rule, *data, n_repeats=1).notes
+
+
+def test_known_chances_leave_no_bias_for_that_caution_to_claim():
+    X, arms, outcomes = data = confounded_by_a_bowl()
+    chances = expit(((X.bmi - 27) / 4) ** 2 - 1).clip(upper=0.999)
+    rule = fc.LogitRule(EQUAL, outcome_model="pooled").fit(*data)
+    value = fc.evaluate(rule, *data, propensity=np.column_stack([1 - chances, chances]))
+    assert not any("moves the average effect" in note for note in value.notes)
 
 
 def test_following_that_caution_removes_the_bias():

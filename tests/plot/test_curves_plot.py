@@ -49,6 +49,12 @@ def test_a_named_column_of_levels_is_drawn_for_every_outcome(data):
     assert_allclose(ax.lines[0].get_ydata(), expected)
 
 
+def test_rows_that_the_rule_drops_are_dropped(data):
+    rule = fitted(data).set_params(missing="drop").fit(*data)
+    with_gaps, complete = (fc.plot.curves(rule, X)[0].lines[0] for X in (data[0], data[0].dropna()))
+    assert_allclose(with_gaps.get_xydata(), complete.get_xydata())
+
+
 def test_a_rule_without_curves_says_so(data):
     (ax,) = fc.plot.curves(fitted(data, "pooled"), data[0])
     assert "no curves" in ax.texts[0].get_text()

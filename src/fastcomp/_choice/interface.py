@@ -44,7 +44,7 @@ class Analysis:
     def outcome_basis(self) -> CurvedBasis:
         """The basis of a bootstrap's outcome models: the covariates, and any curves' terms."""
         predictions = self.predictions
-        return CurvedBasis(predictions.designs.full_basis, predictions.policy.outcomes.curves())
+        return predictions.policy.outcomes.curves().basis(predictions.designs)
 
     @property
     def outcome_design(self) -> Floats:

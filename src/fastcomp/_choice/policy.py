@@ -14,7 +14,7 @@ from fastcomp._engine.best_arm import best_arms, decision_values
 from fastcomp._engine.weights import log_odds, patient_weights, user_weights
 from fastcomp._outcomes.basis import Basis, Designs
 from fastcomp._outcomes.interface import OutcomeData
-from fastcomp._outcomes.models import OutcomeModels, kind_of
+from fastcomp._outcomes.models import OutcomeModels, kind_of, specifications_by_outcome
 from fastcomp._runtime.arrays import Floats, Ints
 from fastcomp._runtime.cautions import listing
 from fastcomp._runtime.limits import check_model_size
@@ -104,6 +104,8 @@ class FirstStage:
     def fit(cls, cohort: Cohort, settings: Settings) -> FirstStage:
         """Standardise the data, check that effects can be estimated, and fit the outcome models."""
         check_model_size(cohort.n_arms, min(cohort.X.shape[1] + 1, len(cohort.X)))
+        for each in specifications_by_outcome(settings.outcome_model, cohort.schema.outcomes):
+            kind_of(each).check_size(cohort)
         designs = Designs(cohort.X, cohort.weights)
         utility = designs.basis(cohort.schema.encoder.select(settings.utility, "utility"))
         scales = cohort.std(cohort.outcomes)

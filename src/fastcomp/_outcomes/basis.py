@@ -17,6 +17,7 @@ import numpy as np
 
 from fastcomp._data.cohort import Cohort
 from fastcomp._runtime.arrays import Floats, Ints, column_extremes, row_blocks
+from fastcomp._runtime.memo import memoised
 from fastcomp._runtime.tolerances import SINGLE_ROUNDING
 
 # These only save time.
@@ -233,16 +234,19 @@ class Designs:
         """The basis of every covariate."""
         return self.basis(list(range(self.X.shape[1])))
 
-    @cached_property
-    def limits(self) -> Floats:
-        """Each column's least and greatest value, as (2, columns)."""
-        return np.array(column_extremes(self.X))
-
-    def within(self, limits: Floats) -> Designs:
-        """Return the designs of these patients, with each column kept between its limits."""
-        low, high = limits
-        if not len(self.X) or ((low <= self.limits) & (self.limits <= high)).all():
+    def within(self, limits: Floats | None) -> Designs:
+        """Return the designs of these patients, with the columns kept between limits (2, p)."""
+        if limits is None or not self.X.size:
             return self
+        return self._clipped(limits.tobytes()) or self
+
+    @memoised
+    def _clipped(self, limits: bytes) -> Designs | None:
+        """Return None if no value is outside, for a cache that held its owner would outlive it."""
+        low, high = np.frombuffer(limits).reshape(2, -1)
+        least, most = column_extremes(self.X)
+        if ((low <= least) & (most <= high)).all():
+            return None
         return Designs(self.X.clip(low, high), self.weights)
 
     def __getitem__(self, basis: Basis) -> Floats:

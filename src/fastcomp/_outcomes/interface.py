@@ -13,7 +13,7 @@ import numpy as np
 from fastcomp._data.cohort import Cohort, Schema, assign_folds
 from fastcomp._engine.pooled_records import LinkedMeans
 from fastcomp._outcomes.basis import Basis, Designs, outside_span
-from fastcomp._outcomes.curves.terms import Terms
+from fastcomp._outcomes.curves.terms import Curves
 from fastcomp._outcomes.effect_error import Axes, EffectError, Instruments, regression_error
 from fastcomp._runtime.arrays import Bools, Floats, Ints
 from fastcomp._runtime.cautions import Finding
@@ -70,6 +70,15 @@ class OutcomeData:
             scales=self.scales[list(columns)],
             specifications=[self.specifications[k] for k in columns],
         )
+
+    def within(self, limits: Floats | None) -> OutcomeData:
+        """Return the same patients, with their covariates kept between limits (2, columns)."""
+        designs = self.designs.within(limits)
+        return self if designs is self.designs else self._with_designs(designs)
+
+    @memoised
+    def _with_designs(self, designs: Designs) -> OutcomeData:
+        return replace(self, cohort=replace(self.cohort, X=designs.X), designs=designs)
 
     def take(self, rows: Bools | Ints) -> OutcomeData:
         """Return these patients alone, with designs of their own."""
@@ -156,6 +165,11 @@ class OutcomeModel(ABC):
         """Return whether this entry of `outcome_model` asks for this kind."""
 
     @classmethod
+    def check_size(cls, cohort: Cohort) -> None:
+        """Refuse a cohort that it could not finish, before any work is done on that."""
+        return None
+
+    @classmethod
     def least_patients(cls, terms: int) -> int:
         """Return how many patients each arm needs, for a design with so many columns."""
         return 2
@@ -173,9 +187,9 @@ class OutcomeModel(ABC):
     def means(self, designs: Designs) -> Floats:
         """Return each patient's means (n, arms, K) under every arm."""
 
-    def curves(self) -> Terms:
-        """Return the terms, besides the covariates, in which it is linear on its links' scale."""
-        return ()
+    def curves(self) -> Curves:
+        """Return what it is linear in on its links' scale, if that is not just the covariates."""
+        return Curves()
 
     def links(self, n_outcomes: int) -> LinkedMeans:
         """Return the links on whose scale its means are linear in the covariates, or nearest so."""
@@ -209,8 +223,8 @@ class OutcomeModel(ABC):
     def normal_draws(self, data: OutcomeData) -> NormalDraws | None:
         """Return the approximate posterior of its coefficients, if it has one.
 
-        They are on `data.design` and then its `curves`. A bootstrap of the choices draws from that
-        posterior, and need not refit the model.
+        They are on the basis that its `curves` give these patients. A bootstrap of the choices
+        draws from that posterior, and need not refit the model.
         """
         return None
 

@@ -12,7 +12,7 @@ from fastcomp._data.cohort import Schema
 from fastcomp._data.encoding import locate
 from fastcomp._engine.pooled_records import LinkedMeans
 from fastcomp._outcomes.basis import Designs
-from fastcomp._outcomes.curves.terms import Terms
+from fastcomp._outcomes.curves.terms import Curves
 from fastcomp._outcomes.custom import CustomOutcomes
 from fastcomp._outcomes.effect_error import Axes, EffectError, Instruments, join_errors
 from fastcomp._outcomes.interface import (
@@ -26,12 +26,18 @@ from fastcomp._outcomes.interface import (
     contrasts_of,
 )
 from fastcomp._outcomes.linear import LinearOutcomes
+from fastcomp._outcomes.pooled.flexible import FlexibleOutcomes
 from fastcomp._outcomes.pooled.model import PooledOutcomes
 from fastcomp._runtime.arrays import Floats, Ints
 from fastcomp._runtime.cautions import Finding, listing
 
 # An outcome gets the first of these that accepts its entry of `outcome_model`.
-KINDS: tuple[type[OutcomeModel], ...] = (LinearOutcomes, PooledOutcomes, CustomOutcomes)
+KINDS: tuple[type[OutcomeModel], ...] = (
+    LinearOutcomes,
+    PooledOutcomes,
+    FlexibleOutcomes,
+    CustomOutcomes,
+)
 
 
 def specifications_by_outcome(outcome_model: Any, names: Sequence[str]) -> list[Any]:
@@ -118,13 +124,14 @@ class OutcomeModels:
     def means(self, designs: Designs) -> Floats:
         return self._join([part.means(designs) for part in self.parts])
 
-    def curves(self) -> Terms:
-        """Return every part's terms, each with its outcome's place among all the outcomes."""
-        return tuple(
-            replace(term, outcome=columns[term.outcome])
-            for part, columns in self._with_columns()
-            for term in part.curves()
-        )
+    def curves(self) -> Curves:
+        """Return those of the one part that may have any, with its outcomes' places among all."""
+        for part, columns in self._with_columns():
+            terms, limits = part.curves()
+            if limits is not None:
+                placed = [replace(term, outcome=columns[term.outcome]) for term in terms]
+                return Curves(tuple(placed), limits)
+        return Curves()
 
     def links(self) -> LinkedMeans:
         """Return every outcome's link, in the outcomes' order."""

@@ -11,16 +11,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from fastcomp._outcomes.curves.terms import Terms
+from fastcomp._outcomes.curves.terms import Curves
 from fastcomp._outcomes.interface import OutcomeData
-from fastcomp._outcomes.pooled.model import PooledOutcomes
-from fastcomp._outcomes.pooled.specification import Pooled, as_pooled
+from fastcomp._outcomes.pooled.flexible import FlexibleOutcomes
+from fastcomp._outcomes.pooled.specification import Pooled
 
 
-def treatment_curves(data: OutcomeData) -> Terms:
-    """Return the terms that a search finds in each arm against the rest, if any outcome has one."""
-    if not any(PooledOutcomes.accepts(x) and as_pooled(x).curves for x in data.specifications):
-        return ()
+def treatment_curves(data: OutcomeData) -> Curves:
+    """Return the curves in each arm against the rest, or none unless some outcome is flexible."""
+    if not any(map(FlexibleOutcomes.accepts, data.specifications)):
+        return Curves()
     cohort = data.cohort
     arms = [1] if cohort.n_arms == 2 else list(range(cohort.n_arms))  # one of two tells the other
     ones = np.ones(len(arms))
@@ -33,4 +33,4 @@ def treatment_curves(data: OutcomeData) -> Terms:
         scales=ones,
         specifications=[Pooled("logit", curves=True)] * len(arms),
     )
-    return PooledOutcomes.fit(as_outcomes, np.random.default_rng(0)).terms
+    return FlexibleOutcomes.fit(as_outcomes, np.random.default_rng(0)).curves()

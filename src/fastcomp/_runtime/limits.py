@@ -53,10 +53,10 @@ def check_covariance(arms: int, terms: int, outcomes: int) -> None:
         )
 
 
-def room_for_curves(arms: int, terms: int, outcomes: int, searched: int) -> int:
-    """Return how many terms each of the searched outcomes may add, within `MAX_COEFFICIENTS`."""
+def room_for_curves(arms: int, terms: int, outcomes: int) -> int:
+    """Return how many terms each outcome may add, within `MAX_COEFFICIENTS`."""
     spare = MAX_COEFFICIENTS // (arms * outcomes) - terms
-    return min(MAX_CURVE_TERMS, spare // searched)
+    return min(MAX_CURVE_TERMS, spare // outcomes)
 
 
 def check_search(patients: int, variables: int, bins: int, arms: int) -> None:

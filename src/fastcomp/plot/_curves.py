@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from fastcomp._choice.fitted import FittedRule
 from fastcomp._data.encoding import Encoder, locate
+from fastcomp._data.reading import read_patients
 from fastcomp._estimator import Rule, fitted_state
 from fastcomp._outcomes.basis import Designs
 from fastcomp._runtime.arguments import column_list
@@ -32,7 +33,7 @@ def _panels(fitted: FittedRule, columns: Any) -> list[tuple[int, int]]:
     """Return the outcome and the column of each panel."""
     encoder = fitted.schema.encoder
     if columns is None:
-        terms = fitted.policy.outcomes.curves()
+        terms = fitted.policy.outcomes.curves().terms
         return sorted({(term.outcome, j) for term in terms for j in term.sources(encoder)})
     wanted = column_list("columns", [columns] if np.isscalar(columns) else columns)
     sources = locate(wanted, encoder.names, "columns")
@@ -141,7 +142,7 @@ def curves(
     ['x0', 'x1', 'x3', 'x4']
     """
     fitted = fitted_state(rule)
-    encoded = rule._designs(X).X
+    encoded, _, _ = read_patients(X, None, fitted.schema.encoder, fitted.settings.missing)
     panels = _panels(fitted, columns)
     given = None if ax is None else np.ravel(np.array(ax, dtype=object)).tolist()
     if not panels:

@@ -60,6 +60,7 @@ _COMPOSITE_INTERVALS: dict[str, Sequence[str]] = {
 _FIRST_FLEXIBLE = tuple(_flexible.DESIGNS)[:3]
 _FLEXIBLE_RULES: dict[str, Sequence[str]] = {"flexible": _flexible.QUANTITIES}
 _FLEXIBLE_INTERVALS: dict[str, Sequence[Any]] = {"design": ("bent", "rare events")}
+_BENT: dict[str, Sequence[Any]] = {"design": ("bent",)}
 _LARGE_BENT: dict[str, Sequence[Any]] = {"design": ("bent",), "n": (20_000,)}
 
 STUDIES = {
@@ -231,7 +232,7 @@ STUDIES = {
         )
         for name, estimator, quantities, factors in (
             ("logit", "LogitRule", _LOGIT_INTERVALS, _FLEXIBLE_INTERVALS),
-            ("composite", "CompositeRule", _COMPOSITE_INTERVALS, _FLEXIBLE_INTERVALS),
+            ("composite", "CompositeRule", _COMPOSITE_INTERVALS, _BENT),
             ("logit-large", "LogitRule", _LOGIT_INTERVALS, _LARGE_BENT),
             ("composite-large", "CompositeRule", _COMPOSITE_INTERVALS, _LARGE_BENT),
         )

@@ -67,7 +67,7 @@ def rules(stream: Stream, design: str, n: int) -> Figures:
         "regret": regret(flexible.predict(new.X), new),
         "regret, pooled": regret(pooled.predict(new.X), new),
         "covers, pooled": _covers(pooled, cohort),
-        "finds curves": bool(model.curves()),
+        "finds curves": bool(model.curves().terms),
         "cautions pooled": _is_cautioned(pooled, cohort),
         "cautions least squares": _is_cautioned(least_squares, cohort),
     }

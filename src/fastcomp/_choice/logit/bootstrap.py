@@ -185,7 +185,7 @@ def resample(analysis: Analysis, resampling: Resampling) -> Draws:
             weights = np.tile(sample.stated, (n_draws, 1))
         theta = log_odds(weights)
         intervals = _constant_intervals(analysis, weights)
-        stood_in_for = not policy.outcomes.has_error_model or policy.outcomes.curves()
+        stood_in_for = not policy.outcomes.has_error_model or policy.outcomes.curves().terms
         # A copy is searched, so that the result does not carry the search's trial points.
         if stood_in_for and replace(intervals).is_stretched(CONFIDENCE):
             findings.append(_ESTIMATE_REJECTED)

@@ -7,7 +7,6 @@ ends of a variable alike, so that its sign cannot tell.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -23,10 +22,8 @@ from fastcomp._runtime.arrays import Floats, Ints, row_blocks
 from fastcomp._runtime.limits import check_search
 from fastcomp._runtime.tolerances import ACCUMULATED_ROUNDING
 
-# These have no derivation. The studies "curves-bins" and "curves-clipping" in
-# benches/heuristics.py vary them.
+# It has no derivation. The study "curves-bins" in benches/heuristics.py varies it.
 _BINS = 24  # a step is then misplaced for about 2% of the patients at most
-_CLIPPED_SHARE = 0.002  # of the patients at each end, and at least one
 _ROWS_IN_A_GLANCE = 200  # enough to tell which columns will need every knot
 
 
@@ -36,8 +33,6 @@ class Grid:
 
     variables: tuple[Variable, ...]
     sources: Ints  # (m,): the user's column that each comes from
-    # Those with a value further outside the clipped range than that range is wide.
-    wild: tuple[int, ...]
     knots: tuple[Floats, ...]  # each variable's, standardised
     medians: Floats  # (m,), standardised
 
@@ -106,31 +101,20 @@ def _boundaries(ordered: Floats, least_gap: float) -> Ints:
 
 
 def _variable(reading: Reading, ordered: Floats) -> Variable | None:
-    """Return the variable with these sorted values, or None if clipping leaves it constant."""
-    n = len(ordered)
-    low = ordered[0]
-    high = ordered[-1]
-    if ordered[ordered.searchsorted(high) - 1] != low:  # there are more than two values
-        n_clipped = min(math.ceil(_CLIPPED_SHARE * n), (n - 1) // 2)
-        low = ordered[n_clipped]
-        high = ordered[-1 - n_clipped]
-    clipped = ordered.clip(low, high)
-    centre = clipped.mean()
-    scale = clipped.std()
+    """Return the variable with these sorted values, or None if it is constant."""
+    centre = float(ordered.mean())
+    scale = float(ordered.std())
     if scale <= CONSTANT * abs(centre):
         return None
-    two_valued = clipped[clipped.searchsorted(high) - 1] == low
-    return Variable(reading, float(low), float(high), float(centre), float(scale), bool(two_valued))
+    low = float(ordered[0])
+    high = float(ordered[-1])
+    two_valued = bool(ordered[ordered.searchsorted(high) - 1] == low)
+    return Variable(reading, low, high, centre, scale, two_valued)
 
 
-def _is_wild(variable: Variable, ordered: Floats) -> bool:
-    """Return whether some value is further outside the clipped range than that range is wide."""
-    beyond = max(variable.low - ordered[0], ordered[-1] - variable.high)
-    return bool(beyond > variable.high - variable.low) and not variable.two_valued
-
-
-def _check_size(cohort: Cohort, variables: list[Reading]) -> None:
-    """Refuse a search that is too large, before any work is done on it."""
+def check_size(cohort: Cohort) -> None:
+    """Refuse a search that is too large, from a glance at the patients."""
+    variables = [reading for _, reading in readings(cohort.schema.encoder)]
     glance = np.sort(cohort.X[:: 1 + len(cohort.X) // _ROWS_IN_A_GLANCE], axis=0)
     n_values = 1 + np.count_nonzero(glance[1:] != glance[:-1], axis=0)
     own_values = n_values[[reading.features[0] for reading in variables]]
@@ -140,26 +124,21 @@ def _check_size(cohort: Cohort, variables: list[Reading]) -> None:
 
 def make_grid(cohort: Cohort) -> Grid:
     """Return these patients' variables. Each patient counts once, whatever their sample weight."""
-    candidates = list(readings(cohort.schema.encoder))
-    _check_size(cohort, [reading for _, reading in candidates])
     variables: list[Variable] = []
     sources = []
-    wild = []
     knots = []
     medians = []
-    for source, reading in candidates:
+    for source, reading in readings(cohort.schema.encoder):
         ordered = np.sort(reading(cohort.X))
         variable = _variable(reading, ordered)
         if variable is None:
             continue
-        if _is_wild(variable, ordered):
-            wild.append(len(variables))
         variables.append(variable)
         sources.append(source)
         # Values that differ only by rounding are one value.
         least_gap = ACCUMULATED_ROUNDING * variable.scale
-        below = _boundaries(ordered.clip(variable.low, variable.high), least_gap)
+        below = _boundaries(ordered, least_gap)
         neighbours = variable.standardise(ordered[[below - 1, below]])
         knots.append(neighbours.mean(axis=0))
         medians.append(variable.standardise(ordered[len(ordered) // 2]))
-    return Grid(tuple(variables), np.array(sources), tuple(wild), tuple(knots), np.array(medians))
+    return Grid(tuple(variables), np.array(sources), tuple(knots), np.array(medians))

@@ -60,9 +60,7 @@ def _whole_variables(bins: Bins, variables: Iterable[int]) -> set[Factor]:
 
 def found_parents(bins: Bins, found: Iterable[Candidate]) -> set[Factor]:
     """Return the atoms of the terms found so far, their variables, and their steps' other sides."""
-    # A clipped copy of a column is no curve, and so no reason to expect its products.
-    curved = (each.factors for each in found if [f.kind for f in each.factors] != [LINE])
-    factors = set(itertools.chain.from_iterable(curved))
+    factors = {factor for candidate in found for factor in candidate.factors}
     other_side = {STEP_ABOVE: STEP_BELOW, STEP_BELOW: STEP_ABOVE}
     mirrored = {each._replace(kind=other_side.get(each.kind, each.kind)) for each in factors}
     return factors | mirrored | _whole_variables(bins, {each.variable for each in factors})

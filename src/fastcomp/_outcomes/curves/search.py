@@ -23,12 +23,11 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from fastcomp._engine.curve_records import LINE
 from fastcomp._engine.interface import load_engine
 from fastcomp._outcomes.curves.knots import Grid
-from fastcomp._outcomes.curves.screening import Bars, Screen, bar, found_parents
+from fastcomp._outcomes.curves.screening import Bars, Screen, found_parents
 from fastcomp._outcomes.curves.terms import Atom, Term, Terms, product_of
-from fastcomp._outcomes.curves.working_model import Candidate, Factor, Linearised, WorkingModel
+from fastcomp._outcomes.curves.working_model import Candidate, Linearised, WorkingModel
 from fastcomp._outcomes.interface import OutcomeData
 from fastcomp._runtime.arrays import Floats, Ints
 from fastcomp._runtime.constants import CURVE_TIE, SPANNED_CURVE
@@ -170,20 +169,15 @@ class Search(Generic[Fit]):
 
     def run(self) -> tuple[Fit, bool]:
         """Return the regression on the terms that it finds, and whether all had room."""
-        grid = self.grid
-        if not grid.variables:
-            return self.regress(()), True
-        # One wild value flattens its column's line, which a hinge would then restore. So such a
-        # column starts with a clipped copy.
-        copies = [Candidate((Factor(j, LINE),), 0) for j in grid.wild]
-        needed = bar(grid, self.arm_sets)
-        found = {each: Found(self._term(each), needed) for each in copies[: self.most_terms]}
-        tried = set(found)
-        regression = self.regress(_terms_of(found))
+        regression = self.regress(())
+        if not self.grid.variables:
+            return regression, True
+        found: dict[Candidate, Found] = {}
+        tried: set[Candidate] = set()
         screen = self._screen(regression)
         while len(found) < self.most_terms and (added := self._round(screen, found, tried)):
             found |= added
-            if not screen.model.fit.is_exact:
+            if screen.model.is_stale:
                 del regression, screen  # they hold a whole design
                 regression = self.regress(_terms_of(found))
                 screen = self._screen(regression)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,10 +37,10 @@ class Reading:
 
 @dataclass(frozen=True)
 class Variable:
-    """A reading that is clipped, so that no curve follows its extremes, and then standardised."""
+    """A reading, standardised."""
 
     reading: Reading
-    low: float
+    low: float  # with the next, its range among the fitted patients
     high: float
     centre: float
     scale: float
@@ -47,7 +48,7 @@ class Variable:
 
     def standardise(self, values: Floats) -> Floats:
         """Return the variable at these values of its reading."""
-        return (values.clip(self.low, self.high) - self.centre) / self.scale
+        return (values - self.centre) / self.scale
 
     def in_own_units(self, standardised: float) -> float:
         """Return the value of the reading at which the variable has this value."""
@@ -86,7 +87,7 @@ class Term:
 
     @property
     def is_straight(self) -> bool:
-        """Whether it is only a clipped copy of one column."""
+        """Whether it is only one column's line, in some of the arms."""
         return [atom.kind for atom in self.atoms] == [LINE]
 
     def sources(self, encoder: Encoder) -> list[int]:
@@ -107,6 +108,7 @@ class CurvedBasis:
 
     linear: Basis
     terms: Terms = ()
+    limits: Floats | None = None  # (2, columns): the covariates are first kept between these
 
     @property
     def size(self) -> int:
@@ -118,6 +120,7 @@ class CurvedBasis:
 
         They keep only the latest, for a search makes one after another.
         """
+        designs = designs.within(self.limits)
         linear = designs[self.linear]
         if not self.terms:
             return linear
@@ -134,3 +137,14 @@ class CurvedBasis:
             design[rows, :n_linear] = linear[rows]
             design[rows, n_linear:] = np.array([term(X[rows]) for term in self.terms]).T
         return design
+
+
+class Curves(NamedTuple):
+    """What a flexible model adds to the covariates, and the limits that it keeps them within."""
+
+    terms: Terms = ()
+    limits: Floats | None = None
+
+    def basis(self, designs: Designs) -> CurvedBasis:
+        """Return the basis whose linear part is orthonormal among these patients."""
+        return CurvedBasis(designs.within(self.limits).full_basis, self.terms, self.limits)

@@ -1,12 +1,13 @@
 """Say what each term does, in the user's names and units.
 
-A bend is described by the slopes on its two sides. Those are of the linear predictor, averaged over
-the term's arms and over the patients' other covariates.
+A term of one atom is described by the whole fit along its variable, so that the words agree with a
+plot. That is the linear predictor, averaged over the term's arms and the patients' other columns.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,37 +21,42 @@ from fastcomp._engine.curve_records import (
     SQUARE,
     STEP_ABOVE,
     STEP_BELOW,
+    atom_values,
 )
 from fastcomp._outcomes.curves.terms import Atom, CurvedBasis, Term, Terms, Variable
 from fastcomp._outcomes.interface import Report
 from fastcomp._runtime.arrays import Floats
 
-# One side of a bend is called level if it has less than this share of the other's slope or rise.
-# It only picks a word.
-_LEVEL = 1 / 3
-# A side's slope is its mean over this many standard deviations, for two near knots make one corner.
-_REACH = 0.5
-_GRID = 201  # points at which slopes are taken
+# These only pick words.
+_FLAT = 1 / 3  # a bend's side is flat with less than this share of the other's slope and its rise
+_REACH = 0.5  # standard deviations over which a slope is taken, for two near knots make one corner
+_POINTS = 201  # at which a square's turn is sought
+_MISPLACED = 0.005  # of the patients; rounding a number may not pass more of them
+_MOST_FIGURES = 15
 
 
-def _name(encoder: Encoder, variable: Variable) -> str:
-    return encoder.names[variable.reading.source(encoder)]
+def _moves(change: float) -> str:
+    return "rises" if change > 0 else "falls"
 
 
-def _number(variable: Variable, value: float) -> str:
-    """Return a value in the variable's own units, to about a fiftieth of its deviation."""
-    decimals = math.ceil(-math.log10(variable.scale / 50))
-    return f"{round(value, decimals) + 0:,.12g}"
+def _bend_text(slopes: Floats, rises: Floats, place: str) -> str:
+    """Return what a hinge does, from each side's slope near the knot, and its whole rise."""
+    before, after = slopes
+    is_flat = (np.abs(slopes) < _FLAT * np.abs(slopes[::-1])) & (rises < _FLAT * rises[::-1])
+    if is_flat[1]:
+        return f"{_moves(before)} up to {place}, and is flatter after that"
+    if before * after < 0 and is_flat[0]:
+        return f"{_moves(after)} above {place}"
+    if before * after < 0:
+        return f"turns from {'rising to falling' if before > 0 else 'falling to rising'} at {place}"
+    pace = "faster" if abs(after) > abs(before) else "more slowly"
+    return f"{_moves(after)} {pace} above {place}"
 
 
-def _at(encoder: Encoder, variable: Variable, standardised: float) -> str:
-    """Return a place on a variable, as in "age 71"."""
-    return f"{_name(encoder, variable)} {_number(variable, variable.in_own_units(standardised))}"
-
-
-def _level_text(encoder: Encoder, atom: Atom) -> str | None:
-    """Return the patients whom a step in a level or a flag picks, or None if it is in a number."""
-    reading = atom.variable.reading
+def _level_text(encoder: Encoder, atom: Atom) -> str:
+    """Return the patients whom a step in a level, a flag or a two-valued number picks."""
+    variable = atom.variable
+    reading = variable.reading
     feature = reading.features[0]
     source = reading.source(encoder)
     name = encoder.names[source]
@@ -59,58 +65,13 @@ def _level_text(encoder: Encoder, atom: Atom) -> str | None:
     if feature in encoder.flags:
         return f"{name} missing" if is_on else f"{name} recorded"
     if levels is None:
-        return None
+        return f"{name} = {variable.high if is_on else variable.low:,.6g}"
     rank = 0 if reading.is_first_level else 1 + feature - encoder.own_features(source).start
     if is_on:
         return f"{name} {levels[rank]!r}"
     if len(levels) == 2 and reading.flag is None:
         return f"{name} {levels[1 - rank]!r}"
     return f"{name} other than {levels[rank]!r}"
-
-
-def _atom_text(encoder: Encoder, atom: Atom) -> str:
-    """Return where an atom is large, as in "age above 71"."""
-    variable = atom.variable
-    name = _name(encoder, variable)
-    if level := _level_text(encoder, atom):
-        return level
-    if atom.kind == LINE:
-        return f"higher {name}"
-    if atom.kind == SQUARE:
-        return f"{name} further from {_number(variable, variable.centre)}"
-    knot = _number(variable, variable.in_own_units(atom.knot))
-    side = "above" if atom.kind in (STEP_ABOVE, HINGE_ABOVE) else "below"
-    further = "further " if atom.kind in (HINGE_ABOVE, HINGE_BELOW) else ""
-    return f"{name} {further}{side} {knot}"
-
-
-def _atom_slopes(atom: Atom, x: Floats) -> Floats:
-    """Return an atom's derivative at these standardised values. A step has none."""
-    if atom.kind == HINGE_ABOVE:
-        return np.where(x > atom.knot, 1.0, 0.0)
-    if atom.kind == HINGE_BELOW:
-        return np.where(x < atom.knot, -1.0, 0.0)
-    if atom.kind == SQUARE:
-        return 2 * x
-    return np.full(len(x), 1.0 if atom.kind == LINE else 0.0)
-
-
-def _moves(slope: float) -> str:
-    return "rises" if slope > 0 else "falls"
-
-
-def _bend_text(slopes: Floats, rises: Floats, place: str) -> str:
-    """Return what a hinge does, from each side's slope near the knot, and its whole rise."""
-    before, after = slopes
-    is_level = (np.abs(slopes) < _LEVEL * np.abs(slopes[::-1])) & (rises < _LEVEL * rises[::-1])
-    if is_level[1]:
-        return f"{_moves(before)} up to {place}, and then levels off"
-    if before * after < 0 and is_level[0]:
-        return f"{_moves(after)} above {place}"
-    if before * after < 0:
-        return f"turns from {'rising to falling' if before > 0 else 'falling to rising'} at {place}"
-    pace = "faster" if abs(after) > abs(before) else "more slowly"
-    return f"{_moves(after)} {pace} above {place}"
 
 
 @dataclass(frozen=True)
@@ -121,75 +82,108 @@ class _Describer:
     basis: CurvedBasis
     coefficients: Floats  # (q,)
 
-    @property
-    def _encoder(self) -> Encoder:
-        return self.cohort.schema.encoder
+    def _name(self, variable: Variable) -> str:
+        encoder = self.cohort.schema.encoder
+        return encoder.names[variable.reading.source(encoder)]
 
-    def _slopes(self, variable: Variable, x: Floats) -> Floats:
-        """Return the mean slopes along a number, at these standardised values of it."""
+    def _number(self, variable: Variable, standardised: float) -> str:
+        """Return a place on a variable in its own units, as round as the patients there allow."""
+        exact = variable.in_own_units(standardised)
+        values = variable.reading(self.cohort.X)
+        coarsest = -math.floor(math.log10(variable.scale))
+        for decimals in range(coarsest, coarsest + _MOST_FIGURES):
+            rounded = round(exact, decimals) + 0.0
+            passed = (min(exact, rounded) <= values) & (values <= max(exact, rounded))
+            if passed.mean() <= _MISPLACED:
+                break
+        return f"{rounded:,.12g}"
+
+    def _place(self, variable: Variable, standardised: float) -> str:
+        """Return a place on a variable, as in "age 71"."""
+        return f"{self._name(variable)} {self._number(variable, standardised)}"
+
+    def _roughly(self, variable: Variable, standardised: float) -> str:
+        """Return a place that divides nobody, to about a tenth of the variable's deviation."""
+        decimals = math.ceil(-math.log10(variable.scale / 5))
+        return f"{round(variable.in_own_units(standardised), decimals) + 0.0:,.12g}"
+
+    def _where(self, atom: Atom) -> str:
+        """Return where an atom is large, as in "age above 71"."""
+        variable = atom.variable
+        name = self._name(variable)
+        if variable.two_valued:
+            return _level_text(self.cohort.schema.encoder, atom)
+        if atom.kind == LINE:
+            return f"higher {name}"
+        if atom.kind == SQUARE:
+            return f"{name} further from {self._roughly(variable, 0)}"
+        side = "above" if atom.kind in (STEP_ABOVE, HINGE_ABOVE) else "below"
+        further = "further " if atom.kind in (HINGE_ABOVE, HINGE_BELOW) else ""
+        return f"{name} {further}{side} {self._number(variable, atom.knot)}"
+
+    def _heights(self, variable: Variable, x: Floats) -> Floats:
+        """Return the mean fit, but for a constant, at these standardised values of a number."""
         of_linear, of_terms = np.split(self.coefficients, [self.basis.linear.size])
-        line = self.basis.linear.to_user(of_linear)[1 + variable.reading.features[0]]
-        slopes = np.full(len(x), line * variable.scale)
+        slope = self.basis.linear.to_user(of_linear)[1 + variable.reading.features[0]]
+        heights = slope * variable.scale * x
         for term, coefficient in zip(self.basis.terms, of_terms, strict=True):
             own = [atom for atom in term.atoms if atom.variable == variable]
             if not (own and coefficient):
                 continue
             others = [atom for atom in term.atoms if atom.variable != variable]
             partner = self.cohort.mean(others[0](self.cohort.X)) if others else 1
-            slopes += coefficient / term.scale * partner * _atom_slopes(own[0], x)
-        return slopes
+            heights += coefficient / term.scale * partner * atom_values(own[0].kind, own[0].knot, x)
+        return heights
 
-    def _sides(self, hinge: Atom) -> tuple[Floats, Floats]:
-        """Return the slopes just below and above a knot, and how far each whole side moves."""
+    def _hinge_text(self, hinge: Atom) -> str:
         variable = hinge.variable
         lengths = variable.standardise(np.array([variable.low, variable.high])) - hinge.knot
-        shares = (np.arange(_GRID) + 0.5) / _GRID
+        reaches = lengths.clip(-_REACH, _REACH)
+        at_knot = self._heights(variable, np.array([hinge.knot]))
+        slopes = (self._heights(variable, hinge.knot + reaches) - at_knot) / reaches
+        rises = np.abs(self._heights(variable, hinge.knot + lengths) - at_knot)
+        return _bend_text(slopes, rises, self._place(variable, hinge.knot))
 
-        def mean_slopes(reaches: Floats) -> Floats:
-            return np.array(
-                [self._slopes(variable, hinge.knot + r * shares).mean() for r in reaches]
-            )
-
-        return mean_slopes(lengths.clip(-_REACH, _REACH)), np.abs(mean_slopes(lengths) * lengths)
+    def _step_text(self, step: Atom, coefficient: float) -> str:
+        variable = step.variable
+        x = variable.standardise(variable.reading(self.cohort.X))
+        neighbours = np.array([x[x < step.knot].max(), x[x > step.knot].min()])
+        below, above = self._heights(variable, neighbours)
+        goes_up = (coefficient > 0) == (step.kind == STEP_ABOVE)
+        place = self._place(variable, step.knot)
+        if goes_up != (above > below):  # the line or other terms outweigh it
+            return f"leaves a straight line above {place}"
+        return f"steps {'up' if goes_up else 'down'} above {place}"
 
     def _square_text(self, variable: Variable) -> str:
-        """Return what a square does between the ends of its variable."""
-        x = variable.standardise(np.linspace(variable.low, variable.high, _GRID))
-        slopes = self._slopes(variable, x)
-        first, last = slopes[0], slopes[-1]
-        heights = np.cumsum(slopes)
-        turn = heights.argmin() if first < 0 else heights.argmax()
+        x = variable.standardise(np.linspace(variable.low, variable.high, _POINTS))
+        heights = self._heights(variable, x)
+        chord = np.linspace(heights[0], heights[-1], _POINTS)
+        is_bowl = np.mean(heights - chord) < 0
+        turn = heights.argmin() if is_bowl else heights.argmax()
         smaller, larger = sorted(np.abs(heights[[0, -1]] - heights[turn]))
-        if first * last < 0 and smaller > _LEVEL * larger:
-            extreme = "lowest" if first < 0 else "highest"
-            return f"is {extreme} near {_at(self._encoder, variable, x[turn])}"
-        pace = "ever faster" if abs(last) > abs(first) else "ever more slowly"
-        return f"{_moves(heights[-1])} {pace} with {_name(self._encoder, variable)}"
+        name = self._name(variable)
+        if smaller > _FLAT**2 * larger:
+            extreme = "lowest" if is_bowl else "highest"
+            return f"is {extreme} near {name} {self._roughly(variable, x[turn])}"
+        change = heights[-1] - heights[0]
+        pace = "ever faster" if is_bowl == (change > 0) else "ever more slowly"
+        return f"{_moves(change)} {pace} with {name}"
 
     def text(self, term: Term, coefficient: float) -> str:
         """Return what a term with this coefficient does."""
-        encoder = self._encoder
         atom, *others = term.atoms
-        variable = atom.variable
-        for_all = len(term.arms) == self.cohort.n_arms
         level = "higher" if coefficient > 0 else "lower"
         if others:
-            both = " and ".join(_atom_text(encoder, each) for each in term.atoms)
-            return f"is {level} with {both} together"
-        if atom.kind == LINE and for_all:
-            ends = f"{_number(variable, variable.low)} to {_number(variable, variable.high)}"
-            return (
-                f"has another slope at the few values of {_name(encoder, variable)} outside {ends}"
-            )
-        if atom.kind == LINE or variable.two_valued:
-            return f"is {level} with {_atom_text(encoder, atom)}"
+            both = " and ".join(self._where(each) for each in term.atoms)
+            return f"with {both} together, is {level} than each alone would suggest"
+        if atom.kind == LINE or atom.variable.two_valued:  # so it is for some arms only
+            return f"with {self._where(atom)}, is {level} than the other arms would suggest"
         if atom.kind == SQUARE:
-            return self._square_text(variable)
-        place = _at(encoder, variable, atom.knot)
+            return self._square_text(atom.variable)
         if atom.kind in (STEP_ABOVE, STEP_BELOW):
-            goes_up = (coefficient > 0) == (atom.kind == STEP_ABOVE)
-            return f"steps {'up' if goes_up else 'down'} above {place}"
-        return _bend_text(*self._sides(atom), place)
+            return self._step_text(atom, coefficient)
+        return self._hinge_text(atom)
 
 
 def describe(cohort: Cohort, basis: CurvedBasis, coefficients: Floats) -> tuple[str, ...]:
@@ -200,20 +194,42 @@ def describe(cohort: Cohort, basis: CurvedBasis, coefficients: Floats) -> tuple[
         own = np.average(coefficients[arms, term.outcome], 0, cohort.arm_shares[arms])
         sentence = _Describer(cohort, basis, own).text(term, own[column])
         if len(arms) < cohort.n_arms:
-            sentence += f", under {' and '.join(repr(cohort.schema.arms[arm]) for arm in arms)}"
+            labels = " and ".join(repr(cohort.schema.arms[arm]) for arm in arms)
+            sentence = f"under {labels}, {sentence}"
         sentences.append(sentence)
     return tuple(sentences)
 
 
-def curves_report(searched: dict[int, str], terms: Terms, sentences: tuple[str, ...]) -> Report:
-    """Return the summary's list of curves. `searched` names the outcomes that could have some."""
+def capped_columns(given: Cohort, inside: Cohort) -> tuple[str, ...]:
+    """Return words for each end of a column at which wild values were moved inside its limits."""
+    if given.X is inside.X:
+        return ()
+    phrases = []
+    for name, before, after in zip(
+        given.schema.encoder.features, given.X.T, inside.X.T, strict=True
+    ):
+        for side, moved in (("below", before < after), ("above", before > after)):
+            if moved.any():
+                phrases.append(f"{name} {side} {after[moved][0]:,.6g} ({moved.sum():,})")
+    return tuple(phrases)
+
+
+def curves_report(
+    outcomes: Sequence[str], terms: Terms, sentences: Sequence[str], capped: Sequence[str]
+) -> Report:
+    """Return the summary's list of curves."""
     title = (
         "Curves that the search found, on the scale of each link. They adjust the model, and are "
-        "not causes. Where a knot lies is approximate, and a column can stand in for one like it. "
-        "fastcomp.plot.curves draws them."
+        "not causes. A knot's place is rough, one curve can take several lines, and a column can "
+        "stand in for one like it. fastcomp.plot.curves draws them."
     )
+    if capped:
+        title += (
+            " Values far beyond the rest count as the nearest ordinary one. They are, with their "
+            f"numbers of patients: {', '.join(capped)}."
+        )
     rows = []
-    for k, outcome in searched.items():
+    for k, outcome in enumerate(outcomes):
         own = [text for term, text in zip(terms, sentences, strict=True) if term.outcome == k]
         rows += [(f"{outcome}: {text}",) for text in own or ["no curve was found"]]
     return Report(title, [], rows)

@@ -27,6 +27,13 @@ from fastcomp._runtime.arrays import Bools, Floats, Ints, row_blocks
 from fastcomp._runtime.constants import SPANNED_CURVE
 from fastcomp._runtime.tolerances import TINY
 
+# Of a new axis's information. With less, the model already has that column, and the term would only
+# loosen its prior.
+_LEAST_FROM_DATA = 0.01
+# The priors weigh against the data by the regression's dispersion. Once terms leave only this share
+# of it, those weights are too far out to score more terms by. It is a round number.
+_STALE_DISPERSION = 0.1
+
 
 class Factor(NamedTuple):
     """An atom of one of a grid's variables."""
@@ -62,7 +69,7 @@ class Linearised:
     weights: Floats  # (n,)
     weighted_response: Floats  # (n,): the weights times the working response, less any offset
     inflation: float  # the noise's variance over the residuals'
-    least_dispersion: float | None  # relative to its own; None if that is not estimated
+    dispersed: bool  # whether its dispersion was estimated
     is_exact: bool  # the weights do not depend on the fit, as under the identity link
 
 
@@ -94,10 +101,15 @@ class WorkingModel:
     @property
     def dispersion(self) -> float:
         """What is left of the regression's dispersion, as a share of it."""
-        if self.fit.least_dispersion is None:
+        if not self.fit.dispersed:
             return 1.0
         ratio = self.residuals @ self.residuals / self.fit.weights.sum()
-        return max(float(ratio * self.fit.inflation), self.fit.least_dispersion)
+        return max(float(ratio * self.fit.inflation), _STALE_DISPERSION)
+
+    @property
+    def is_stale(self) -> bool:
+        """Whether the added terms have changed so much that the regression must be fitted again."""
+        return not self.fit.is_exact or self.dispersion == _STALE_DISPERSION
 
     def _combination(self, vector: Floats) -> Floats:
         """Return Z times a vector, as a column (n,)."""
@@ -165,6 +177,8 @@ class WorkingModel:
         """
         scores = axis * self.residuals
         shares = axis * axis * self.fit.weights
+        if shares.sum() < _LEAST_FROM_DATA:
+            return 0.0
         if self.cohort.groups is not None:
             scores, shares = self.cohort.unit_totals(np.column_stack([scores, shares])).T
         changes = (coefficient * shares - scores) / np.maximum(1 - shares, SPANNED_CURVE)

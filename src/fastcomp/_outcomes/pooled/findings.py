@@ -9,6 +9,7 @@ import numpy as np
 
 from fastcomp._data.checks import rare_events
 from fastcomp._engine.interface import load_engine
+from fastcomp._outcomes.curves.terms import Terms
 from fastcomp._outcomes.interface import OutcomeData
 from fastcomp._outcomes.pooled.known import known_effects
 from fastcomp._outcomes.pooled.regression import PooledFit, make_problem
@@ -24,7 +25,7 @@ _LOOSENING = 1e-8  # multiplies the prior's precision, which all but removes the
 _RUNAWAY = 8.0  # some patient's linear predictor then moves this far, if there is separation
 
 
-def _separating_term(data: OutcomeData, k: int, fit: PooledFit) -> str | None:
+def _separating_term(data: OutcomeData, k: int, fit: PooledFit, terms: Terms) -> str | None:
     """Return the term whose coefficient runs away furthest without its prior, if any does.
 
     Under separation the likelihood has no maximum, so only the prior holds the fit. The main
@@ -32,7 +33,7 @@ def _separating_term(data: OutcomeData, k: int, fit: PooledFit) -> str | None:
     """
     engine = load_engine(data.backend)
     known = known_effects(data, k, fit.response.unit)
-    problem = make_problem(data, k, fit.response, known)
+    problem = make_problem(data, k, fit.response, known, terms)
     with_prior = replace(problem, spreads=problem.spreads[:1])
     without_prior = replace(with_prior, ridge=with_prior.ridge * _LOOSENING)
     held = engine.fit_pooled(with_prior, data.threads).coefficients.mean(axis=0)
@@ -40,9 +41,12 @@ def _separating_term(data: OutcomeData, k: int, fit: PooledFit) -> str | None:
     change = loose - held
     if np.abs(problem.design @ change).max() < _RUNAWAY:
         return None
-    slopes = data.designs.full_basis.to_user(change)[1:]
-    over_own_range = np.abs(slopes) * np.ptp(data.cohort.X, axis=0)
-    return data.cohort.schema.encoder.features[np.argmax(over_own_range)]
+    encoder = data.cohort.schema.encoder
+    of_linear, of_terms = np.split(change, [problem.n_linear])
+    slopes = np.append(data.designs.full_basis.to_user(of_linear)[1:], of_terms)
+    ranges = [np.ptp(data.cohort.X, axis=0), np.ptp(problem.design[:, problem.n_linear :], axis=0)]
+    names = encoder.features + [encoder.names[term.sources(encoder)[0]] for term in terms]
+    return names[np.argmax(np.abs(slopes) * np.concatenate(ranges))]
 
 
 def _eventless_findings(data: OutcomeData, k: int) -> Iterator[Finding]:
@@ -59,7 +63,9 @@ def _eventless_findings(data: OutcomeData, k: int) -> Iterator[Finding]:
     )
 
 
-def _ratio_findings(data: OutcomeData, fits: Sequence[PooledFit]) -> Iterator[Finding]:
+def _ratio_findings(
+    data: OutcomeData, fits: Sequence[PooledFit], terms: Terms
+) -> Iterator[Finding]:
     """Yield the cautions for logit and log models that only their prior keeps finite."""
     separated = []
     for k, fit in enumerate(fits):
@@ -67,7 +73,7 @@ def _ratio_findings(data: OutcomeData, fits: Sequence[PooledFit]) -> Iterator[Fi
             continue
         if unvarying_arms(data, k).any():
             yield from _eventless_findings(data, k)
-        elif term := _separating_term(data, k, fit):
+        elif term := _separating_term(data, k, fit, terms):
             separated.append(f"{data.cohort.schema.outcomes[k]!r}, mostly by {term!r}")
     if separated:
         yield Finding(
@@ -126,13 +132,13 @@ def _search_findings(data: OutcomeData, fits: Sequence[PooledFit]) -> Iterator[F
 
 
 def pooled_findings(
-    data: OutcomeData, fits: Sequence[PooledFit], means: Floats
+    data: OutcomeData, fits: Sequence[PooledFit], terms: Terms, means: Floats
 ) -> Iterator[Finding]:
     """Yield every reason to doubt these fits, whose means (n, arms, K) are given."""
     yield from _known_findings(data)
     yield from _search_findings(data, fits)
     if beyond := beyond_range(data, np.ascontiguousarray(means.T)):
-        curves = any(fit.searched for fit in fits)
+        curves = any(as_pooled(each).curves for each in data.specifications)
         yield Finding(
             "impossible_means",
             f"The pooled model predicts means outside the range of {beyond}. Check the units of "
@@ -140,4 +146,4 @@ def pooled_findings(
             "outcome with a ceiling that you scale to run from 0 to 1, try "
             f"{spelled('logit', curves)}.",
         )
-    yield from _ratio_findings(data, fits)
+    yield from _ratio_findings(data, fits, terms)

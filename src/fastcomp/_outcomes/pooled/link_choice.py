@@ -10,7 +10,8 @@ Heath and Wahba, Technometrics 21, 1979). The denominator is our addition, so th
 do not decide. The log link is taken if a paired z statistic for the mean loss is above a margin.
 
 With curves, each link has a search of its own, for a bend could otherwise pass for the log link.
-Terms also let either link imitate the other, so of two that tie, the one with fewer terms is taken.
+Terms also let either link imitate the other, so of two that tie, the one with fewer terms is taken,
+or with equally many the one with the lower loss. With none, the identity is, as it is without curves.
 """
 
 from __future__ import annotations
@@ -69,7 +70,7 @@ def _fit_under(
     if room and terms is None:
         arm_sets = known_effects(data, k, response.unit).arm_sets
         regression, had_room = Search(data, *room, k, arm_sets, with_terms).run()
-        fit = replace(regression.to_fit(), searched=True, cut_short=not had_room)
+        fit = replace(regression.to_fit(), cut_short=not had_room)
     else:
         regression = with_terms(terms or ())
         fit = regression.to_fit()
@@ -110,12 +111,13 @@ def _under_best_link(data: OutcomeData, k: int, room: Room | None) -> _Linked:
     log = fit_under("log")
     advantage = _advantage_of_log(data, identity, log)
     tied = -LOG_LINK_MARGIN < advantage <= LOG_LINK_MARGIN
-    if advantage > LOG_LINK_MARGIN or (tied and len(log.terms) < len(identity.terms)):
+    log_is_plainer = (len(log.terms), -advantage) < (len(identity.terms), 0)
+    if advantage > LOG_LINK_MARGIN or (tied and identity.terms and log_is_plainer):
         return log
     return identity._replace(fit=replace(identity.fit, tied=tied))
 
 
-def fit_outcome(data: OutcomeData, k: int, room: Room | None) -> tuple[PooledFit, Terms]:
+def fit_outcome(data: OutcomeData, k: int, room: Room | None = None) -> tuple[PooledFit, Terms]:
     """Return the fit of outcome k, and the terms that its last coefficients are for.
 
     It is searched for curves if there is `room` for them.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -11,9 +10,7 @@ import numpy as np
 from fastcomp._data.cohort import Schema
 from fastcomp._engine.pooled_records import LinkedMeans, inverse_link
 from fastcomp._outcomes.basis import Basis, Designs
-from fastcomp._outcomes.curves.knots import make_grid
-from fastcomp._outcomes.curves.terms import Atom, CurvedBasis, Reading, Term, Terms, Variable
-from fastcomp._outcomes.curves.words import curves_report, describe
+from fastcomp._outcomes.curves.terms import CurvedBasis, Curves, Terms
 from fastcomp._outcomes.effect_error import (
     Axes,
     EffectError,
@@ -33,21 +30,19 @@ from fastcomp._outcomes.interface import (
 from fastcomp._outcomes.pooled.effects import (
     RelativeEffect,
     compare_known,
-    direction,
     effects_report,
-    outcome_text,
     relative_effects,
 )
 from fastcomp._outcomes.pooled.error import PooledError, pooled_error
 from fastcomp._outcomes.pooled.findings import pooled_findings
 from fastcomp._outcomes.pooled.known import without_known
-from fastcomp._outcomes.pooled.link_choice import Room, fit_outcome
+from fastcomp._outcomes.pooled.link_choice import fit_outcome
 from fastcomp._outcomes.pooled.regression import PooledFit, fixed_by_arm, regress
 from fastcomp._outcomes.pooled.response import Response
-from fastcomp._outcomes.pooled.specification import NAMES, Pooled, as_pooled, spelled
+from fastcomp._outcomes.pooled.specification import Pooled, as_pooled, spelled
 from fastcomp._runtime.arrays import Floats, row_blocks, symmetric_root
 from fastcomp._runtime.cautions import Finding
-from fastcomp._runtime.limits import check_covariance, room_for_curves
+from fastcomp._runtime.limits import check_covariance
 
 # Least squares stands in for an identity link only if the smallest arm has more than this many
 # patients for each column of the design. It is a rule of thumb, with no derivation.
@@ -55,17 +50,21 @@ _PATIENTS_FOR_LEAST_SQUARES = 2
 _NUMBERS_IN_A_BLOCK = 200_000  # only saves memory
 
 
-def _on_all_terms(fit: PooledFit, k: int, terms: Terms, n_linear: int) -> PooledFit:
-    """Return outcome k's fit, with coefficients of zero for the other outcomes' terms."""
-    own = [True] * n_linear + [term.outcome == k for term in terms]
-    coefficients = np.zeros((len(fit.coefficients), len(own)))
-    coefficients[:, own] = fit.coefficients
-    return replace(fit, coefficients=coefficients)
+def require_estimable(data: OutcomeData) -> None:
+    """Refuse too few patients, and a model whose covariance would be too large."""
+    n, q = data.design.shape
+    n_arms = data.cohort.n_arms
+    if n <= q + n_arms:
+        raise ValueError(
+            f"Too few rows: {n} patients, for {data.cohort.X.shape[1]} covariate terms and "
+            f"{n_arms} arms. Use fewer covariates or more patients."
+        )
+    check_covariance(n_arms, q, len(data.scales))
 
 
 @dataclass(frozen=True)
 class PooledOutcomes(OutcomeModel):
-    """One pooled regression for each outcome. They share a design, which has all their terms."""
+    """One pooled regression for each outcome. Only `flexible` gives it terms and limits."""
 
     name = "pooled outcomes"
     has_error_model = True
@@ -74,66 +73,36 @@ class PooledOutcomes(OutcomeModel):
         "pooled fit": PooledFit,
         "response": Response,
         "relative effect": RelativeEffect,
-        "term": Term,
-        "atom": Atom,
-        "variable": Variable,
-        "reading": Reading,
     }
 
     basis: Basis
     fits: tuple[PooledFit, ...]
     factors: Floats  # standardise the user's outcomes
     effects: tuple[tuple[RelativeEffect, ...], ...] = ()  # by outcome and later arm, once described
-    terms: Terms = ()
-    limits: Floats | None = None  # (2, columns): the covariates' range, if curves were sought
-    sentences: tuple[str, ...] = ()  # what each term does, once described
+    terms: Terms = ()  # of all the outcomes, which share one design
+    limits: Floats | None = None  # (2, columns): the covariates are kept between these
 
     @classmethod
     def accepts(cls, specification: Any) -> bool:
         if isinstance(specification, str):
-            return specification in NAMES
-        return isinstance(specification, Pooled)
+            return specification == "pooled"
+        return isinstance(specification, Pooled) and not specification.curves
 
     @classmethod
     def fit(cls, data: OutcomeData, stream: np.random.Generator) -> Self:
-        n, q = data.design.shape
-        n_arms = data.cohort.n_arms
-        n_outcomes = len(data.scales)
-        if n <= q + n_arms:
-            raise ValueError(
-                f"Too few rows: {n} patients, for {data.cohort.X.shape[1]} covariate terms and "
-                f"{n_arms} arms. Use fewer covariates or more patients."
-            )
-        check_covariance(n_arms, q, n_outcomes)
-        searched = [as_pooled(each).curves for each in data.specifications]
-        room = None
-        if any(searched):
-            most_terms = room_for_curves(n_arms, q, n_outcomes, sum(searched))
-            room = Room(make_grid(data.cohort), most_terms)
-        found = [fit_outcome(data, k, room if searched[k] else None) for k in range(n_outcomes)]
-        terms = tuple(term for _, own in found for term in own)
-        fits = tuple(_on_all_terms(fit, k, terms, q) for k, (fit, _) in enumerate(found))
-        limits = data.designs.limits if room else None
-        return cls(data.designs.full_basis, fits, data.factors, terms=terms, limits=limits)
+        require_estimable(data)
+        fits = tuple(fit_outcome(data, k)[0] for k in range(len(data.scales)))
+        return cls(data.designs.full_basis, fits, data.factors)
 
     def refit(self, data: OutcomeData, stream: np.random.Generator) -> Self:
         """Return the model refitted with the same links and terms, and known effects redrawn."""
+        data = data.within(self.limits)
         terms = self.terms
-        fits = [
+        fits = tuple(
             fixed_by_arm(data, k, terms) or regress(data, k, response, terms, stream).to_fit()
             for k, response in enumerate(self._responses)
-        ]
-        return self._refitted(data, fits)
-
-    def _refitted(self, data: OutcomeData, fits: Sequence[PooledFit]) -> Self:
-        """Return the model with these fits, which are to these patients."""
-        pairs = zip(fits, self.fits, strict=True)
-        return replace(
-            self,
-            basis=data.designs.full_basis,
-            fits=tuple(replace(new, searched=old.searched) for new, old in pairs),
-            limits=None if self.limits is None else data.designs.limits,
         )
+        return replace(self, basis=data.designs.full_basis, fits=fits)
 
     @property
     def _responses(self) -> tuple[Response, ...]:
@@ -154,33 +123,28 @@ class PooledOutcomes(OutcomeModel):
         """Each arm's coefficients (arms, K, q), on the links' scales."""
         return np.stack([fit.coefficients for fit in self.fits], axis=1)
 
-    def _design(self, designs: Designs) -> Floats:
-        return CurvedBasis(self.basis, self.terms).design(designs)
+    @property
+    def _curved_basis(self) -> CurvedBasis:
+        return CurvedBasis(self.basis, self.terms, self.limits)
 
     def means(self, designs: Designs) -> Floats:
-        """Return the means. An outcome with curves stays level beyond the fitted covariates."""
-        bounded = designs if self.limits is None else designs.within(self.limits)
-        means = self._linked(self._design(bounded), self._coefficients)
-        straight = [not (fit.searched or fit.exact) for fit in self.fits]
-        if bounded is not designs and any(straight):
-            unbounded = self._linked(self._design(designs), self._coefficients)
-            means[..., straight] = unbounded[..., straight]
-        return means
+        return self._linked(self._curved_basis.design(designs), self._coefficients)
 
-    def curves(self) -> Terms:
-        return self.terms
+    def curves(self) -> Curves:
+        return Curves(self.terms, self.limits)
 
     def links(self, n_outcomes: int) -> LinkedMeans:
         return self._linked
 
     def lines(self) -> EffectLines | None:
-        if any(fit.searched or fit.response.link != "identity" for fit in self.fits):
+        if self.limits is not None or set(self._linked.links) != {"identity"}:
             return None
         coefficients = self._coefficients.swapaxes(1, 2) * self._linked.units
         return EffectLines(self.basis, coefficients[1:] - coefficients[0])
 
     def residuals(self, data: OutcomeData, stream: np.random.Generator) -> Floats:
         """Return the residuals times sqrt(n / (n - dof)), for each outcome's effective dof."""
+        data = data.within(self.limits)
         arms = data.cohort.arms
         inflations = [
             1 if fit.exact else regress(data, k, fit.response, self.terms).inflation
@@ -191,8 +155,9 @@ class PooledOutcomes(OutcomeModel):
 
     def _with_error(self, data: OutcomeData) -> tuple[Self, PooledError]:
         """Return the model as these patients give it under the same links, and its error."""
+        data = data.within(self.limits)
         error = pooled_error(data, self._responses, self.terms)
-        return self._refitted(data, error.fits), error
+        return replace(self, basis=data.designs.full_basis, fits=error.fits), error
 
     def instruments(self, data: OutcomeData, stream: np.random.Generator) -> Instruments:
         """Return its own contrasts, which a link bends.
@@ -202,7 +167,7 @@ class PooledOutcomes(OutcomeModel):
         model, _ = self._with_error(data)
         links = self._linked.links
         of_identity = [links[term.outcome] == "identity" for term in self.terms]
-        columns = model._design(data.designs)[:, model.basis.size :][:, of_identity]
+        columns = model._curved_basis.design(data.designs)[:, model.basis.size :][:, of_identity]
         return Instruments(columns, terms=model.contrasts(data.designs))
 
     def _unshrunk_outcomes(self, data: OutcomeData, axes: Axes) -> list[int]:
@@ -249,7 +214,7 @@ class PooledOutcomes(OutcomeModel):
     def _posterior_error(self, data: OutcomeData, axes: Axes) -> EffectError:
         """Return the shrunken effects along the axes, and their covariance by the delta method."""
         model, error = self._with_error(data)
-        design = model._design(data.designs)
+        design = model._curved_basis.design(data.designs)
         effects, jacobians = model._along_axes(design, axes)
         n_outcomes, n_arms, q, n_axes = jacobians.shape
         flat = jacobians.reshape(n_outcomes, n_arms * q, n_axes)
@@ -275,29 +240,18 @@ class PooledOutcomes(OutcomeModel):
         return NormalDraws(model._linked, model._coefficients, root)
 
     def described(self, data: OutcomeData) -> Self:
-        """Return the model with the relative effects and the sentences that its reports show."""
+        """Return the model with the relative effects that its report shows."""
         _, error = self._with_error(data)
         effects = tuple(relative_effects(data, error, k) for k in range(len(self.fits)))
-        signs = np.array([direction(fit.response) for fit in self.fits])
-        basis = CurvedBasis(self.basis, self.terms)
-        sentences = describe(data.cohort, basis, self._coefficients * signs[:, None])
-        return replace(self, effects=effects, sentences=sentences)
+        return replace(self, effects=effects)
 
     def reports(self, schema: Schema) -> list[Report]:
-        reports = [effects_report(schema, self.fits, self.effects, self.terms)]
-        searched = {
-            k: outcome_text(name, fit.response)
-            for k, (name, fit) in enumerate(zip(schema.outcomes, self.fits, strict=True))
-            if fit.searched
-        }
-        if searched:
-            reports.append(curves_report(searched, self.terms, self.sentences))
-        return reports
+        return [effects_report(schema, self.fits, self.effects, self.terms)]
 
     def borrowed_effects(self, data: OutcomeData) -> list[BorrowedEffect]:
         if not any(as_pooled(specification).known for specification in data.specifications):
             return []
-        own = pooled_error(without_known(data), self._responses, self.terms)
+        own = pooled_error(without_known(data.within(self.limits)), self._responses, self.terms)
         return [each for k in range(len(self.fits)) for each in compare_known(data, own, k)]
 
     def rivals(self, data: OutcomeData) -> list[Rival]:
@@ -307,7 +261,7 @@ class PooledOutcomes(OutcomeModel):
             if not self.fits[k].tied:
                 continue
             specifications = list(data.specifications)
-            curves = self.fits[k].searched
+            curves = as_pooled(specifications[k]).curves
             specifications[k] = Pooled("log", curves=curves)
             description = (
                 f"The log link predicts {name!r} about as well as the identity link that was used"
@@ -320,4 +274,5 @@ class PooledOutcomes(OutcomeModel):
         return rivals
 
     def findings(self, data: OutcomeData) -> list[Finding]:
-        return list(pooled_findings(data, self.fits, self.means(data.designs)))
+        means = self.means(data.designs)
+        return list(pooled_findings(data.within(self.limits), self.fits, self.terms, means))

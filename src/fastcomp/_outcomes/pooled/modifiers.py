@@ -40,6 +40,7 @@ from fastcomp._runtime.memo import memoised
 _EM_ROUNDS = 5
 # Each spread costs a matrix inverse, so one that is no more probable than this is left out.
 _NEGLIGIBLE_PROBABILITY = 1e-3
+_ROUNDING_IN_PRECISION = 1e-14  # relative; for outcomes without noise it can outweigh the prior
 
 
 class ColumnAxes(NamedTuple):
@@ -73,7 +74,8 @@ def times_information(information: Floats, matrix: Floats) -> Floats:
 
 def _covariance_root(expansion: Floats, precision: Floats) -> Floats:
     """Return R, with R @ R.T the covariance of `expansion` times unknowns of this precision."""
-    return expansion @ np.linalg.inv(np.linalg.cholesky(precision)).T
+    raised = precision + _ROUNDING_IN_PRECISION * np.diag(np.diag(precision))
+    return expansion @ np.linalg.inv(np.linalg.cholesky(raised)).T
 
 
 class Quadratic(NamedTuple):

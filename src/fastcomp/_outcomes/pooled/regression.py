@@ -46,7 +46,6 @@ from fastcomp._outcomes.pooled.modifiers import (
 from fastcomp._outcomes.pooled.response import Response
 from fastcomp._outcomes.pooled.specification import as_pooled
 from fastcomp._runtime.arrays import Floats, pick
-from fastcomp._runtime.constants import LEAST_DISPERSION
 
 # The prior variances of b_0, b_j, h_j and t_c. They are round numbers, meant to be weak for an
 # orthonormal design and a coded response: shrinking these would bring confounding back.
@@ -66,8 +65,7 @@ class PooledFit:
     coefficients: Floats  # (arms, q): each arm's own, on the link's scale
     exact: bool = False  # the arm fixes the outcome
     tied: bool = False  # the log link predicted about as well as this one
-    searched: bool = False  # for curves
-    cut_short: bool = False  # that search ran out of room for terms
+    cut_short: bool = False  # a search for curves ran out of room for terms
 
 
 class Regression(NamedTuple):
@@ -113,7 +111,7 @@ class Regression(NamedTuple):
             weights=problem.weights * variances / dispersion,
             weighted_response=problem.weights * from_data / dispersion,
             inflation=self.inflation,
-            least_dispersion=LEAST_DISPERSION / dispersion if problem.dispersed else None,
+            dispersed=problem.dispersed,
             is_exact=problem.link == "identity",
         )
 

@@ -12,7 +12,6 @@ import numpy as np
 from fastcomp._engine.pooled_records import LINKS
 from fastcomp._runtime.arguments import one_of
 
-NAMES = "pooled", "flexible"  # that `outcome_model` takes for it
 MEASURES = {"identity": "difference", "logit": "odds ratio", "log": "ratio"}
 NORMAL_95 = 1.959963984540054  # the standard normal's 97.5th percentile
 _LARGEST_EFFECT = 1e100  # a larger one counts as infinite, so that squares cannot overflow
@@ -42,7 +41,8 @@ class Pooled:
     curves : bool, default False
         Whether to search for bends, steps and products of two covariates, in all the arms or in
         one. Straight lines leave confounding behind where risks curve, so use it for observational
-        cohorts. Beyond the fitted range of a covariate, predictions then stay level.
+        cohorts. Beyond the fitted range of a covariate, predictions then stay level. A wild value
+        counts as the nearest ordinary one.
 
     Attributes
     ----------

@@ -18,7 +18,7 @@ import numpy as np
 from fastcomp._choice.interface import Analysis
 from fastcomp._choice.policy import Predictions
 from fastcomp._data.cohort import assign_folds
-from fastcomp._outcomes.curves.terms import Terms
+from fastcomp._outcomes.curves.terms import Curves
 from fastcomp._outcomes.treatment_curves import treatment_curves
 from fastcomp._runtime.arrays import Bools, Floats, Ints
 from fastcomp._runtime.seeds import streams
@@ -86,7 +86,7 @@ class CrossFitter:
         return design @ self.analysis.penalised_plain.coefficients.reshape(-1, design.shape[1]).T
 
     @cached_property
-    def _treatment_curves(self) -> Terms:
+    def _treatment_curves(self) -> Curves:
         """The propensities' curves. They are chosen once, from everyone's arms and no outcome."""
         return treatment_curves(self.analysis.outcome_data)
 

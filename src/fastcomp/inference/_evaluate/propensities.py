@@ -17,7 +17,7 @@ from fastcomp._choice.interface import Analysis
 from fastcomp._choice.plain import fit_plain, plain_probabilities
 from fastcomp._choice.policy import Predictions
 from fastcomp._data.cohort import Cohort
-from fastcomp._outcomes.curves.terms import CurvedBasis, Terms
+from fastcomp._outcomes.curves.terms import Curves
 from fastcomp._outcomes.model_parts import frozen_predictors
 from fastcomp._outcomes.user_models import (
     ModelInputs,
@@ -33,7 +33,7 @@ _STACKING_STEPS = 200
 
 
 def candidate_propensities(
-    trained: Analysis, held: Predictions, curves: Terms, log_odds: Floats
+    trained: Analysis, held: Predictions, curves: Curves, log_odds: Floats
 ) -> Floats:
     """Return three models' propensities (3, n, arms) for the held-out patients.
 
@@ -42,11 +42,11 @@ def candidate_propensities(
     The fits start near `log_odds` (training rows, arms - 1), which only saves time.
     """
     cohort = trained.cohort
-    basis = CurvedBasis(trained.predictions.designs.full_basis, curves)
+    basis = curves.basis(trained.predictions.designs)
     design = basis.design(trained.predictions.designs)
     terms = trained.choice.propensity_terms(trained.predictions)
-    of_covariates = (log_odds.T * cohort.shares) @ trained.design
-    start = np.pad(of_covariates, ((0, 0), (0, len(curves)))).ravel()
+    of_covariates = (log_odds.T * cohort.shares) @ design[:, : basis.linear.size]
+    start = np.pad(of_covariates, ((0, 0), (0, len(curves.terms)))).ravel()
     plain = fit_plain(cohort, design, trained.settings, penalised=True, start=start)
     start = np.append(np.zeros(terms.shape[2]), plain.coefficients)
     with_terms = fit_plain(cohort, design, trained.settings, terms, penalised=True, start=start)

@@ -44,7 +44,7 @@ def _repeat_range(n_repeats: int | None) -> tuple[int, int]:
 
 def _model_findings(analysis: Analysis, propensity_model: Any) -> list[Finding]:
     """Return the reasons why the models may not give the value that the user expects."""
-    findings = curve_findings(analysis)
+    findings = []
     if propensity_model is not None and analysis.cohort.weights is not None:
         findings += unweighted_findings([propensity_model])
     if analysis.predictions.policy.outcomes.borrowed_effects(analysis.outcome_data):
@@ -201,6 +201,7 @@ def evaluate(
 
         if held.input_note:
             findings.append(Finding("model_columns", held.input_note))
+        findings += curve_findings(analysis, confounded=known is None)
         findings += _model_findings(analysis, propensity_model)
         findings += skew_findings(cohort)
         findings += rule_findings(rule._fitted, analysis)
