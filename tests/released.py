@@ -45,6 +45,7 @@ class Shrunken:
 def cases():
     """Each rule's cohort and settings. Those whose names start with "logit" are LogitRules."""
     lower, short = {"lower_is_better": ["depression", "mania"]}, {"chain_length": 300}
+    filled = {"missing": "fill", **lower}
     trial = fc.Pooled("logit", known={(1, 0): (0.40, 0.30, 0.53)})
     return {
         "constant": ("bipolar", {"utility": "constant", **lower}),
@@ -71,6 +72,8 @@ def cases():
         "logit-pooled-cost": ("cost", {"outcome_model": ["pooled", fc.Pooled("log")]}),
         "logit-known": ("events", {"outcome_model": [trial, "pooled"]}),
         "logit-filled": ("gaps", {"outcome_model": "pooled", "missing": "fill", **lower}),
+        "flexible": ("curved", {"utility": "constant", "outcome_model": "flexible", **filled}),
+        "logit-flexible": ("curved", {"outcome_model": [fc.Pooled(curves=True), None], **filled}),
     }
 
 
@@ -80,6 +83,7 @@ def trees():
         "tree-arms": ("logit-arms", 3),
         "tree-filled": ("logit-filled", 2),
         "tree-pooled": ("pooled", 1),
+        "tree-flexible": ("flexible", 2),
     }
 
 
@@ -160,6 +164,16 @@ def cohort_with_gaps():
     return X, simulated.treatment, outcomes
 
 
+def curved_cohort():
+    """The cohort with gaps, but with a bend, a product in one arm, and a wild value."""
+    X, treatment, outcomes = cohort_with_gaps()
+    score = np.nan_to_num(np.array(X["score"], dtype=float))
+    at_first_site = np.array(X["site"]) == "a"
+    outcomes["depression"] += 30 * np.abs(score) + 15 * at_first_site * (score > 0) * treatment
+    X["score"][0] = 50.0
+    return X, treatment, outcomes
+
+
 def few_columns(simulated):
     return simulated.X[:, :4].round(3), simulated.treatment, simulated.outcomes
 
@@ -184,6 +198,7 @@ def write(folder):
         "events": few_columns(fc.study.anticoagulation(400)),
         "cost": few_columns(fc.study.anticoagulation(300, harm="cost")),
         "gaps": cohort_with_gaps(),
+        "curved": curved_cohort(),
     }
     (folder / "cohorts.json").write_text(plain(cohorts))
     lines = (f"{json.dumps(name)}: {json.dumps(each)}" for name, each in signatures().items())
