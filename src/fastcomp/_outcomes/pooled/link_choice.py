@@ -10,8 +10,8 @@ Heath and Wahba, Technometrics 21, 1979). The denominator is our addition, so th
 do not decide. The log link is taken if a paired z statistic for the mean loss is above a margin.
 
 With curves, each link has a search of its own, for a bend could otherwise pass for the log link.
-Terms also let either link imitate the other, so of two that tie, the one with fewer terms is taken,
-or with equally many the one with the lower loss. With none, the identity is, as it is without curves.
+Terms also let either link imitate the other. So of two that tie, the one with fewer terms is taken,
+or with equally many the one with the lower loss. If neither has any, the identity is taken.
 """
 
 from __future__ import annotations

@@ -1,6 +1,6 @@
 """Score every atom of every variable. Its twin in reference/ is the readable account.
 
-An atom is zero on one side of its knot, so running sums of the bins, from either end, give them all.
+An atom is zero on one side of its knot, so running sums of the bins from each end give them all.
 """
 
 from cython.parallel cimport prange, threadid
