@@ -125,10 +125,11 @@ class CurvedBasis:
         if not self.terms:
             return linear
         key = self.linear.key, self.terms
-        if designs.latest is None or designs.latest[0] != key:
-            designs.latest = None  # so that two are never in memory at once
-            designs.latest = key, self._widened(linear, designs.X)
-        return designs.latest[1]
+        latest = designs.latest  # read once, for an executor's threads can share the designs
+        if latest is None or latest[0] != key:
+            latest = designs.latest = None  # so that two are never in memory at once
+            latest = designs.latest = key, self._widened(linear, designs.X)
+        return latest[1]
 
     def _widened(self, linear: Floats, X: Floats) -> Floats:
         n, n_linear = linear.shape

@@ -38,8 +38,8 @@ def candidate_propensities(
     """Return three models' propensities (3, n, arms) for the held-out patients.
 
     They are the arms' shares, a plain logit, and a logit that also has the choice model's terms.
-    Both logits have these curves besides the covariates.
-    The fits start near `log_odds` (training rows, arms - 1), which only saves time.
+    Both logits have these curves besides the covariates. The fits start near `log_odds` (training
+    rows, arms - 1), which only saves time.
     """
     cohort = trained.cohort
     basis = curves.basis(trained.predictions.designs)
