@@ -34,6 +34,20 @@ def test_pooled_fits_match(link):
     assert_allclose(ours, twin, rtol=1e-7, atol=1e-9)
 
 
+def test_searches_for_curves_match():
+    design, noise, treated, _ = case(400, 5, 2)
+    X = design[:, 1:]
+    outcomes = noise + 3 * np.column_stack([np.abs(X[:, 0]), (X[:, 1] > 0) * X[:, 2]])
+    ours, twin = (
+        fc.LogitRule({0: 1, 1: 1}, outcome_model="flexible", backend=backend).fit(
+            X, treated, outcomes
+        )
+        for backend in ("compiled", "reference")
+    )
+    assert "together" in ours.summary()
+    assert_allclose(ours.predict_outcomes(X), twin.predict_outcomes(X), rtol=1e-7, atol=1e-9)
+
+
 def test_arm_runs_neon():
     on_arm = platform.machine().lower() in ("aarch64", "arm64")
     assert (machine.instruction_sets()[0] == "neon") == on_arm
