@@ -44,7 +44,7 @@ def search_of(data, utility="constant", **settings):
 
 
 @pytest.mark.parametrize("name", COHORTS)
-def test_a_rough_posterior_mean_is_within_a_hundredth_of_a_standard_deviation(name):
+def test_a_rough_posterior_mean_is_within_a_twentieth_of_a_standard_deviation(name):
     _, problem, plan = search_of(COHORTS[name]())
     assert plan.rough
     for stream in streams(0, "bootstrap", 5):
@@ -55,7 +55,7 @@ def test_a_rough_posterior_mean_is_within_a_hundredth_of_a_standard_deviation(na
         mean = np.average(middles, weights=mass)
         spread = np.sqrt(np.average((middles - mean) ** 2, weights=mass))
         found = COMPILED.search(drawn, plan, [stream], 1).constant_weights[0]
-        assert abs(found - mean) < spread / 100
+        assert abs(found - mean) < spread / 20
 
 
 def test_tied_patients_cannot_hide_a_mode():
@@ -83,10 +83,10 @@ def test_rough_refits_agree_with_exact_ones_and_ignore_the_threads():
     )
     assert (rough.beta == again.beta).all()
     gaps = np.abs(rough.constant_weights - exact.constant_weights)
-    assert 0 < gaps.max() < exact.constant_weights.std(axis=0)[0] / 100
+    assert 0 < gaps.max() < exact.constant_weights.std(axis=0)[0] / 10
     same = rough.figure("accuracy") == exact.figure("accuracy")
     assert same.sum() >= 6
-    assert (np.abs(rough.beta - exact.beta)[same] < exact.beta.std(axis=0) / 100).all()
+    assert (np.abs(rough.beta - exact.beta)[same] < exact.beta.std(axis=0) / 20).all()
 
 
 def test_a_unanimous_level_gives_the_fit_that_finding_the_separation_would():

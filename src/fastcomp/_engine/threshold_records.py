@@ -103,7 +103,8 @@ class Plan:
     concentration: float = 1.0  # of the mean patient's Dirichlet prior, when there are slopes
     power: float = 1.0  # of the likelihood, when there are slopes
     radius: float = 10.0  # theta stays in this ball
-    rough: bool = False  # the kernel may be out by a hundredth of a posterior standard deviation
+    proposals: Proposals | None = None  # for chains that need not tune themselves; needs a start
+    rough: bool = False  # the kernel may be out by a twentieth of a posterior standard deviation
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ PURPOSES = (
     "instruments",
     "means",
     "limit",
+    "pilot",
 )
 
 

@@ -4,7 +4,7 @@
 
     fitting       settings, search, convergence, guide, mixing, joint
     cautions      findings, search_findings
-    intervals     bootstrap, simulation, refits, fieller, likelihood_ratio
+    intervals     bootstrap, simulation, refits, pilot, fieller, likelihood_ratio
     the test      heterogeneity
     the paper's   paper_bootstrap, which has its own intervals and test
 

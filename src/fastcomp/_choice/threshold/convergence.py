@@ -52,6 +52,7 @@ _N_MOVES = len(_TARGET_ACCEPTANCE)
 _LOG_SCALE_CHANGE = (-1.5, 1)  # after one round, so that a freak round cannot ruin the next
 
 _FIRST_ROUND = 512  # steps
+_TUNING_ROUNDS = 5  # of that length, for proposals that other cohorts will use
 _BURN_IN_SHARE = 0.2  # of the rounds' steps, which come too early to keep
 _FEWEST_PER_CHAIN = 16  # samples, so that each half of a chain has a variance worth using
 # A round aims a little beyond the ESS that is needed, so as not to fall just short of it.
@@ -106,6 +107,28 @@ def _adapted_log_scales(proposals: Proposals, done: Round, length: int) -> Float
     rates = (done.accepted.sum(axis=0) + 1) / (tried + 2)  # Laplace's rule, which is never zero
     change = np.log(rates / _TARGET_ACCEPTANCE).clip(*_LOG_SCALE_CHANGE)
     return np.minimum(proposals.log_scales + change, _LARGEST_LOG_SCALES)
+
+
+def tuned_proposals(
+    engine: Engine, problem: Problem, plan: Plan, theta: Floats, streams: Streams
+) -> Proposals:
+    """Return proposals whose guide is fitted to these samples (m, K - 1, d).
+
+    Their scales are tuned by a few short rounds on this problem, from the plan's start.
+    """
+    assert plan.start is not None
+    _, n_log_odds, n_terms = theta.shape
+    pivot = find_pivot(problem, plan.start[0]) if n_log_odds == 1 else np.zeros(len(plan.start))
+    log_scales = np.full(_N_MOVES, FIRST_LOG_SCALE)
+    proposals = Proposals(move_cycle(n_log_odds, n_terms), log_scales, *fit_guide(theta), pivot)
+    round_plan = replace(plan, chain_length=_FIRST_ROUND, kept=1)
+    states = np.tile(plan.start, (len(streams), 1))
+    for _ in range(_TUNING_ROUNDS):
+        done = engine.continue_chains(problem, round_plan, proposals, states, streams, 1)
+        states = done.samples[:, -1].copy()
+        log_scales = _adapted_log_scales(proposals, done, _FIRST_ROUND)
+        proposals = replace(proposals, log_scales=log_scales)
+    return proposals
 
 
 def _next_round(history: _History, theta: Floats) -> float | None:

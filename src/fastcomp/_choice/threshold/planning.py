@@ -84,6 +84,13 @@ JOINT_SAMPLES_PER_CHAIN = 500  # four chains then leave 50 draws beyond each end
 # Each refit gives many samples, so few are needed. The pool is thinned to bound the memory.
 PATIENT_REFITS = (16, 100)
 PATIENT_SAMPLES = 2048
+# The bootstrap learns its chains' proposals from n_draws pilot refits, held to this range. Fifty
+# are likely to meet any mode that one refit in twenty falls in.
+PILOT_REFITS = (16, 50)
+# A guided refit takes this share of the steps that each of the fit's chains needed. Those reached
+# LEAST_ESS between them, so it has some twenty independent samples.
+_GUIDED_SHARE = 0.2
+_GUIDED_STEP_RANGE = (2000, 5000)
 
 # These only save time. Where they allow an approximation, docs/algorithms.md gives its error.
 
@@ -235,6 +242,11 @@ def joint_length(settings: ThresholdSettings, n_terms: int) -> int:
 def refit_plan(plan: Plan) -> Plan:
     """Return a refit's plan. One chain gives the same posterior mean; a maximum needs them all."""
     return replace(plan, chains=1) if plan.average else plan
+
+
+def guided_length(fitted_steps: int) -> int:
+    """Return the steps of a refit's guided chain, from the steps of each of the fit's."""
+    return int(np.clip(_GUIDED_SHARE * fitted_steps, *_GUIDED_STEP_RANGE))
 
 
 def heterogeneity_plan(settings: ThresholdSettings, size: int, n: int) -> Plan:

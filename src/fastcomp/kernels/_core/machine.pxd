@@ -5,6 +5,7 @@ cdef extern from "simd.h" nogil:
     enum:
         TILE "FC_TILE"
         RUN "FC_RUN"
+        FLOAT_CELL "FC_FLOAT_CELL"
         SPARE_CELLS "FC_SPARE_CELLS"
         RUNNING "FC_RUNNING"  # the earlier arms' odds, summed
         TAKEN "FC_TAKEN"  # the patient's weight, if one of them was chosen
@@ -53,6 +54,14 @@ cdef extern from "simd.h" nogil:
         # With s = X @ coef, on whole tiles: out = max(abs(s)), skew @ s**3, variance @ s**4
         void (*moments)(const float* tiles, ptrdiff_t rows, ptrdiff_t columns, const float* coef,
                         const float* skew, const float* variance, double* out) noexcept nogil
+        # As dot and gram, on one whole tile in single precision. `cells` holds both running sums.
+        void (*float_dot)(const float* tile, ptrdiff_t columns, const float* coef,
+                          double* out) noexcept nogil
+        void (*float_gram)(const float* tile, ptrdiff_t columns, const double* u, const double* w,
+                           float* scratch, float* cells) noexcept nogil
+        # Add those sums to the vector and to the matrix's lower triangle, and zero them
+        void (*float_drain)(float* cells, ptrdiff_t columns, double* vector,
+                            double* matrix) noexcept nogil
         # out += factors @ matrix[rows], for a row-major matrix
         void (*add_rows)(const double* matrix, ptrdiff_t columns, const ptrdiff_t* rows,
                          const double* factors, ptrdiff_t count, double* out) noexcept nogil
@@ -61,9 +70,10 @@ cdef extern from "simd.h" nogil:
         void (*scatter_rows)(const double* matrix, ptrdiff_t columns, const ptrdiff_t* rows,
                              const ptrdiff_t* cells, ptrdiff_t count, const double* x,
                              ptrdiff_t powers, double* out) noexcept nogil
-        # One bit for each negative entry of X @ [*point, 1]; doubt if any is within tolerance of 0
-        uint64_t (*signs)(const float* tile, ptrdiff_t width, const float* point,
-                          float tolerance, int* doubt) noexcept nogil
+        # For each tile: one bit for each negative entry of X @ [*point, 1], and doubt if any entry
+        # is within tolerance of zero
+        void (*signs)(const float* tiles, ptrdiff_t words, ptrdiff_t width, const float* point,
+                      float tolerance, uint64_t* negative, int* doubts) noexcept nogil
         # For a tile [X, R] and terms R * exp([X @ theta.T, 0]): one bit for each negative sum.
         # `ratios` gets abs(sum) / sum(abs(terms)), or zero where exp is out of range; doubt if
         # any is within tolerance.

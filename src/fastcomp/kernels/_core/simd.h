@@ -10,6 +10,7 @@
 
 #define FC_TILE 64
 #define FC_RUN 32
+#define FC_FLOAT_CELL 16 /* room for one vector of floats, in any instruction set */
 #define FC_SPARE_CELLS 3 /* after each row and column of running sums, for ragged blocks */
 
 /* The rows that split_off reads and writes. */
@@ -32,11 +33,14 @@ typedef struct {
     double (*longest)(const double *, ptrdiff_t, ptrdiff_t, const double *, double *);
     void (*moments)(const float *, ptrdiff_t, ptrdiff_t, const float *, const float *,
                     const float *, double *);
+    void (*float_dot)(const float *, ptrdiff_t, const float *, double *);
+    void (*float_gram)(const float *, ptrdiff_t, const double *, const double *, float *, float *);
+    void (*float_drain)(float *, ptrdiff_t, double *, double *);
     void (*add_rows)(const double *, ptrdiff_t, const ptrdiff_t *, const double *, ptrdiff_t,
                      double *);
     void (*scatter_rows)(const double *, ptrdiff_t, const ptrdiff_t *, const ptrdiff_t *, ptrdiff_t,
                          const double *, ptrdiff_t, double *);
-    uint64_t (*signs)(const float *, ptrdiff_t, const float *, float, int *);
+    void (*signs)(const float *, ptrdiff_t, ptrdiff_t, const float *, float, uint64_t *, int *);
     uint64_t (*softmax_signs)(const float *, ptrdiff_t, ptrdiff_t, const float *, float, int *,
                               float *);
     uint64_t (*overshoots)(const double *, const double *, const double *, double, ptrdiff_t);

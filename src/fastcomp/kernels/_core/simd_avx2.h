@@ -53,25 +53,3 @@ INLINE VEC avx2_split(VEC x, VEC *power) {
     bits = _mm256_and_si256(bits, _mm256_set1_epi64x(FRACTION_BITS));
     return _mm256_castsi256_pd(_mm256_add_epi64(bits, _mm256_set1_epi64x(ROOT_HALF_BITS)));
 }
-
-INLINE uint64_t avx2_signs_any(const float *tile, ptrdiff_t width, const float *point,
-                               float tolerance, int *doubt) {
-    __m256 sum[8], nearest = _mm256_set1_ps(INFINITY);
-    uint64_t negative = 0;
-    EACH(8) sum[k] = _mm256_loadu_ps(tile + width * FC_TILE + 8 * k);
-    for (ptrdiff_t j = 0; j < width; j++) {
-        __m256 factor = _mm256_set1_ps(point[j]);
-        EACH(8) sum[k] = _mm256_fmadd_ps(_mm256_loadu_ps(tile + j * FC_TILE + 8 * k), factor, sum[k]);
-    }
-    EACH(8) {
-        nearest = _mm256_min_ps(nearest, _mm256_andnot_ps(_mm256_set1_ps(-0.f), sum[k]));
-        negative |= (uint64_t)_mm256_movemask_ps(sum[k]) << (8 * k);
-    }
-    *doubt = _mm256_movemask_ps(_mm256_cmp_ps(nearest, _mm256_set1_ps(tolerance), _CMP_LE_OQ));
-    return negative;
-}
-
-TARGET uint64_t avx2_signs(const float *tile, ptrdiff_t width, const float *point, float tolerance,
-                           int *doubt) {
-    UNROLLED(width, return avx2_signs_any(tile, known, point, tolerance, doubt));
-}

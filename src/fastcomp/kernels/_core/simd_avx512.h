@@ -62,23 +62,3 @@ INLINE VEC avx512_split(VEC x, VEC *power) {
     bits = _mm512_and_si512(bits, _mm512_set1_epi64(FRACTION_BITS));
     return _mm512_castsi512_pd(_mm512_add_epi64(bits, _mm512_set1_epi64(ROOT_HALF_BITS)));
 }
-
-INLINE uint64_t avx512_signs_any(const float *tile, ptrdiff_t width, const float *point,
-                                 float tolerance, int *doubt) {
-    FVEC sum[4], nearest = FALL(INFINITY);
-    uint64_t negative = 0;
-    EACH(4) sum[k] = FLOAD(tile + width * FC_TILE + 16 * k);
-    for (ptrdiff_t j = 0; j < width; j++)
-        EACH(4) sum[k] = FFMA(FLOAD(tile + j * FC_TILE + 16 * k), FALL(point[j]), sum[k]);
-    EACH(4) {
-        nearest = FMIN(nearest, FABS(sum[k]));
-        negative |= (uint64_t)FNEGATIVE_BITS(sum[k]) << (16 * k);
-    }
-    *doubt = _mm512_cmp_ps_mask(nearest, FALL(tolerance), _CMP_LE_OQ) != 0;
-    return negative;
-}
-
-TARGET uint64_t avx512_signs(const float *tile, ptrdiff_t width, const float *point,
-                             float tolerance, int *doubt) {
-    UNROLLED(width, return avx512_signs_any(tile, known, point, tolerance, doubt));
-}

@@ -62,23 +62,3 @@ INLINE VEC neon_split(VEC x, VEC *power) {
     bits = vandq_s64(bits, vdupq_n_s64(FRACTION_BITS));
     return vreinterpretq_f64_s64(vaddq_s64(bits, vdupq_n_s64(ROOT_HALF_BITS)));
 }
-
-INLINE uint64_t neon_signs_any(const float *tile, ptrdiff_t width, const float *point,
-                               float tolerance, int *doubt) {
-    FVEC sum[16], nearest = FALL(INFINITY);
-    uint64_t negative = 0;
-    EACH(16) sum[k] = FLOAD(tile + width * FC_TILE + 4 * k);
-    for (ptrdiff_t j = 0; j < width; j++)
-        EACH(16) sum[k] = FFMA(FLOAD(tile + j * FC_TILE + 4 * k), FALL(point[j]), sum[k]);
-    EACH(16) {
-        nearest = FMIN(nearest, FABS(sum[k]));
-        negative |= (uint64_t)FNEGATIVE_BITS(sum[k]) << (4 * k);
-    }
-    *doubt = vminvq_f32(nearest) <= tolerance;
-    return negative;
-}
-
-TARGET uint64_t neon_signs(const float *tile, ptrdiff_t width, const float *point, float tolerance,
-                           int *doubt) {
-    UNROLLED(width, return neon_signs_any(tile, known, point, tolerance, doubt));
-}

@@ -51,8 +51,31 @@ TARGET void OP(exp)(double *x, ptrdiff_t rows) {
     }
 }
 
+/* The higher score's odds are one, and need no exponential. */
+INLINE void OP(odds_of_two)(const double *scores, double *odds, double *top, double *total) {
+    for (ptrdiff_t i = 0; i < FC_TILE; i += 4 * LANES) {
+        VEC lead[4], lower[4];
+        EACH(4) {
+            VEC first = LOAD(scores + i + k * LANES), second = LOAD(scores + FC_TILE + i + k * LANES);
+            STORE(top + i + k * LANES, MAX(first, second));
+            lead[k] = SUB(first, second);
+            lower[k] = SUB(ALL(0.0), ABS(lead[k]));
+        }
+        OP(exp4)(lower);
+        EACH(4) {
+            STORE(odds + i + k * LANES, BY_SIGN(lead[k], ALL(1.0), lower[k]));
+            STORE(odds + FC_TILE + i + k * LANES, BY_SIGN(lead[k], lower[k], ALL(1.0)));
+            STORE(total + i + k * LANES, ADD(ALL(1.0), lower[k]));
+        }
+    }
+}
+
 TARGET void OP(odds)(const double *scores, ptrdiff_t columns, double *odds, double *top,
                      double *total) {
+    if (columns == 2) {
+        OP(odds_of_two)(scores, odds, top, total);
+        return;
+    }
     for (ptrdiff_t i = 0; i < FC_TILE; i += 4 * LANES) {
         VEC highest[4], sum[4], v[4];
         EACH(4) highest[k] = LOAD(scores + i + k * LANES), sum[k] = ALL(0.0);
@@ -199,18 +222,37 @@ INLINE double OP(longest_any)(const double *tile, ptrdiff_t rows, ptrdiff_t colu
     return OP(largest)(longest);
 }
 
+/* Add up to eight vectors of each row. Only the last may be ragged, and has `rest` numbers. */
+INLINE void OP(add_rows_any)(const double *matrix, ptrdiff_t columns, const ptrdiff_t *rows,
+                             const double *factors, ptrdiff_t count, ptrdiff_t vectors,
+                             ptrdiff_t rest, double *out) {
+    const ptrdiff_t whole = vectors - 1, ahead = 8;
+    VEC sum[7], last = ALL(0.0);
+    double lanes[LANES];
+    EACH(whole) sum[k] = LOAD(out + k * LANES);
+    for (ptrdiff_t i = 0; i < count; i++) {
+        const double *x = matrix + rows[i] * columns;
+        const VEC factor = ALL(factors[i]);
+        if (vectors * LANES > 8 && i + ahead < count)
+            EACH(vectors * LANES / 8 + 1) fc_prefetch(matrix + rows[i + ahead] * columns + 8 * k);
+        EACH(whole) sum[k] = FMA(LOAD(x + k * LANES), factor, sum[k]);
+        last = FMA(LOAD_FIRST(x + whole * LANES, rest), factor, last);
+    }
+    EACH(whole) STORE(out + k * LANES, sum[k]);
+    STORE(lanes, last);
+    EACH(LANES) if (k < rest) out[whole * LANES + k] += lanes[k];
+}
+
 TARGET void OP(add_rows)(const double *matrix, ptrdiff_t columns, const ptrdiff_t *rows,
                          const double *factors, ptrdiff_t count, double *out) {
-    for (ptrdiff_t j = 0; j < columns; j += 2 * LANES) {
-        VEC sum[2] = {ALL(0.0), ALL(0.0)};
-        double lanes[2 * LANES];
-        for (ptrdiff_t i = 0; i < count; i++) {
-            const double *x = matrix + rows[i] * columns + j;
-            EACH(2) sum[k] =
-                FMA(LOAD_FIRST(x + k * LANES, columns - j - k * LANES), ALL(factors[i]), sum[k]);
-        }
-        EACH(2) STORE(lanes + k * LANES, sum[k]);
-        EACH(2 * LANES) if (j + k < columns) out[j + k] += lanes[k];
+    for (ptrdiff_t j = 0; j < columns; j += 8 * LANES) {
+        const ptrdiff_t width = columns - j < 8 * LANES ? columns - j : 8 * LANES;
+        const ptrdiff_t vectors = (width + LANES - 1) / LANES, rest = (width - 1) % LANES + 1;
+        if (vectors == 1)
+            OP(add_rows_any)(matrix + j, columns, rows, factors, count, 1, rest, out + j);
+        else
+            UNROLLED(vectors, OP(add_rows_any)(matrix + j, columns, rows, factors, count, known,
+                                               rest, out + j));
     }
 }
 
@@ -314,8 +356,9 @@ TARGET double OP(longest)(const double *tile, ptrdiff_t rows, ptrdiff_t columns,
 
 static const fc_ops OP(ops) = {
     SET, OP(dot), OP(dot_rows), OP(exp), OP(odds), OP(split_off), OP(squares), OP(log), OP(recentre),
-    OP(expit), OP(gram), OP(longest), OP(moments), OP(add_rows), OP(scatter_rows), OP(signs),
-    OP(softmax_signs), OP(overshoots), OP(add_multiple), OP(eliminate)};
+    OP(expit), OP(gram), OP(longest), OP(moments), OP(float_dot), OP(float_gram), OP(float_drain),
+    OP(add_rows), OP(scatter_rows), OP(signs), OP(softmax_signs), OP(overshoots), OP(add_multiple),
+    OP(eliminate)};
 
 #undef BLOCK
 #undef OPEN_CELL

@@ -4,7 +4,12 @@
 
 #include "simd.h"
 
+/* Left to itself, GCC makes a short loop of loads a memcpy, and the vectors go through the stack. */
+#if defined(__GNUC__) && !defined(__clang__)
+#define EACH(count) _Pragma("GCC unroll 16") for (int k = 0; k < (count); k++)
+#else
 #define EACH(count) for (int k = 0; k < (count); k++)
+#endif
 #define ROW(tiles, i, columns) ((tiles) + ((i) & -FC_TILE) * (columns) + ((i) & (FC_TILE - 1)))
 
 /* Run `call` with the width as the constant `known`, so that loops over few columns unroll. */
@@ -73,19 +78,6 @@ static inline double portable_split(double x, double *power) {
     bits = (bits & FRACTION_BITS) + ROOT_HALF_BITS;
     memcpy(&x, &bits, 8);
     return x;
-}
-
-static uint64_t portable_signs(const float *tile, ptrdiff_t width, const float *point,
-                               float tolerance, int *doubt) {
-    float sum[FC_TILE];
-    uint64_t negative = 0;
-    int close = 0;
-    memcpy(sum, tile + width * FC_TILE, sizeof sum);
-    for (ptrdiff_t j = 0; j < width; j++) EACH(FC_TILE) sum[k] += tile[j * FC_TILE + k] * point[j];
-    EACH(FC_TILE) close |= fabsf(sum[k]) <= tolerance;
-    EACH(FC_TILE) negative |= (uint64_t)(sum[k] < 0) << k;
-    *doubt = close;
-    return negative;
 }
 
 #include "simd_ops.h"

@@ -9,7 +9,7 @@ from libc.math cimport fabs
 from libc.stdint cimport int64_t
 
 from fastcomp.kernels._core.best_arm cimport find_best_arms
-from fastcomp.kernels._core.linalg cimport Tiles, pack
+from fastcomp.kernels._core.linalg cimport Tiles, fetch_part, pack
 from fastcomp.kernels._core.machine cimport (
     TILE, Arena, Ops, address, copy, doubles, fill, inner, release, take,
 )
@@ -93,6 +93,7 @@ cdef double* fitted_outcomes(Arena* arena, const Sample* sample,
     for tile in range(sample.choices.tiles):
         for row in range(rows):
             own, k = fitted + (tile * rows + row) * TILE, row % size
+            fetch_part(&sample.design, tile + 1, row, rows)
             ops.dot(sample.design.data + tile * q * TILE, TILE, q, coefficients + row * q, own)
             if sample.origins != NULL:
                 inverse_link(ops, sample.links[k], LARGEST_LOG_MEAN, own, means, slopes)
@@ -173,39 +174,67 @@ cdef double count_agreement(const Sample* sample, const Ascent* ascent, Py_ssize
     return inner(drawn.weights + first, chance, TILE)
 
 
+cdef void under_rule(const Sample* sample, Py_ssize_t tile, const double* fitted, Py_ssize_t k,
+                     double* means) noexcept nogil:
+    """One outcome's means under the arms that were recommended, from a tile of `fitted`."""
+    cdef Py_ssize_t arm
+    copy(means, fitted + k * TILE, TILE)
+    for arm in range(1, sample.choices.others + 1):
+        add_own_arm(means, sample.recommended + tile * TILE, arm,
+                    fitted + (arm * sample.outcomes + k) * TILE)
+
+
+cdef double add_own_weights(const Sample* sample, const double* weights, const double* multipliers,
+                            const double* means, double* mean_weights) noexcept nogil:
+    """Add a tile's weights (K, TILE), in the user's units. Returns the sum of its utilities."""
+    cdef Py_ssize_t i, k
+    cdef double share[TILE]
+    cdef double own[TILE]
+    cdef double value = 0
+    fill(share, 0, TILE)
+    for k in range(sample.outcomes):
+        sample.design.ops.add_multiple(share, weights + k * TILE, 1 / sample.scales[k], TILE)
+    for i in range(TILE):
+        share[i] = multipliers[i] / share[i]
+    for k in range(sample.outcomes):
+        for i in range(TILE):
+            own[i] = share[i] * weights[k * TILE + i]
+        mean_weights[k] += inner(share, weights + k * TILE, TILE) / sample.scales[k]
+        value += inner(own, means + k * TILE, TILE)
+    return value
+
+
 cdef int describe(Arena* arena, const Sample* sample, const Ascent* ascent,
                   const double* fitted, double* outcome_means, double* mean_weights,
                   double* figures, long long* agreeing) except -1 nogil:
     """Apply a refitted model to the patients. Those who pad the last tile have no weight."""
     cdef const Choices* drawn = ascent.choices
-    cdef Py_ssize_t tile, i, k, arm, size = sample.outcomes
+    cdef Py_ssize_t tile, k, size = sample.outcomes
     cdef double* weights = (ascent.workspaces.weights if drawn.d
                             else shared_weights(arena, sample, ascent.beta))
+    cdef double* means = doubles(arena, size * TILE)
     cdef const double* own
     cdef const double* multipliers
-    cdef double share[TILE]
-    cdef double means[TILE]
-    cdef double total = drawn.total_weight
+    cdef double accuracy = 0, value = 0, total = 0
     for tile in range(drawn.tiles):
         own = fitted + tile * (drawn.others + 1) * size * TILE
         multipliers = drawn.weights + tile * TILE
-        figures[ACCURACY] += count_agreement(sample, ascent, tile, weights, own + size * TILE,
-                                             agreeing) / total
-        fill(share, 0, TILE)
+        accuracy += count_agreement(sample, ascent, tile, weights, own + size * TILE, agreeing)
         for k in range(size):
-            drawn.ops.add_multiple(share, weights + k * TILE, 1 / sample.scales[k], TILE)
-        for i in range(TILE):
-            share[i] = multipliers[i] / share[i]
+            under_rule(sample, tile, own, k, means + k * TILE)
+            outcome_means[k] += inner(multipliers, means + k * TILE, TILE)
+        if drawn.d:
+            value += add_own_weights(sample, weights, multipliers, means, mean_weights)
+    if not drawn.d:  # the weights can be applied to the sums
         for k in range(size):
-            copy(means, own + k * TILE, TILE)
-            for arm in range(1, drawn.others + 1):
-                add_own_arm(means, sample.recommended + tile * TILE, arm,
-                            own + (arm * size + k) * TILE)
-            outcome_means[k] += inner(multipliers, means, TILE) / total
-            mean_weights[k] += inner(share, weights + k * TILE, TILE) / (sample.scales[k] * total)
-            for i in range(TILE):
-                means[i] *= weights[k * TILE + i]
-            figures[VALUE] += inner(share, means, TILE) / total
+            total += weights[k * TILE] / sample.scales[k]
+        for k in range(size):
+            mean_weights[k] = drawn.total_weight * weights[k * TILE] / (sample.scales[k] * total)
+            value += weights[k * TILE] * outcome_means[k] / total
+    for k in range(size):
+        outcome_means[k] /= drawn.total_weight
+        mean_weights[k] /= drawn.total_weight
+    figures[ACCURACY], figures[VALUE] = accuracy / drawn.total_weight, value / drawn.total_weight
     return 0
 
 

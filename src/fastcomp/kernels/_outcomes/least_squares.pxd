@@ -14,8 +14,6 @@ cdef struct Regression:
 cdef int make_regression(Arena* arena, Regression* fit, const Tiles* design, const double* outcomes,
                          Py_ssize_t n_arms, Py_ssize_t n_outcomes,
                          const int* stop) except -1 nogil
-cdef int sum_products(Arena* arena, Regression* fit, Py_ssize_t place, const double* factors,
-                      bint with_gram) except -1 nogil
 cdef int sum_by_arm(Arena* arena, Regression* fit, const double* arms,
                     const double* weights) except -1 nogil
 cdef int solve(Arena* arena, Regression* fit) except -1 nogil

@@ -17,8 +17,8 @@ cdef int make_regression(Arena* arena, Regression* fit, const Tiles* design, con
     return 0
 
 
-cdef int sum_products(Arena* arena, Regression* fit, Py_ssize_t place, const double* factors,
-                      bint with_gram) except -1 nogil:
+cdef int sum_products(Arena* arena, Regression* fit, Py_ssize_t place,
+                      const double* factors) except -1 nogil:
     """Overwrite the sums at `place`, with each patient multiplied by `factors` (padded n).
 
     Tiles without any factor are skipped, so patients sorted by arm cost one pass for all the arms.
@@ -39,11 +39,11 @@ cdef int sum_products(Arena* arena, Regression* fit, Py_ssize_t place, const dou
             for i in range(rows):
                 scaled[i] = factors[first + i] * fit.outcomes[k * design.padded + first + i]
             design.ops.gram(design.data + first * q, rows, q, scaled,
-                            factors + first if with_gram and k == 0 else NULL,
+                            factors + first if k == 0 else NULL,
                             sums[k].scratch, sums[k].vector, sums[k].matrix)
     for k in range(fit.n_outcomes):
         drain(&sums[k], q, fit.coefficients + (place * fit.n_outcomes + k) * q,
-              fit.grams + place * q * q if with_gram and k == 0 else NULL)
+              fit.grams + place * q * q if k == 0 else NULL)
     return 0
 
 
@@ -67,7 +67,7 @@ cdef int sum_by_arm(Arena* arena, Regression* fit, const double* arms,
         number = arm
         for i in range(fit.design.padded):
             own[i] = weights[i] if arms[i] == number else 0.0
-        sum_products(arena, fit, arm, own, True)
+        sum_products(arena, fit, arm, own)
     to_coding(fit.grams, fit.n_arms, q * q)
     to_coding(fit.coefficients, fit.n_arms, fit.n_outcomes * q)
     return 0

@@ -10,14 +10,17 @@ cdef enum Geometry:
     CONSTANT  # the point is one vector of weights
     SOFTMAX  # three or more outcomes; the point is theta
 
-# The conflicted patients, 64 to a word. Threads share it and only read it.
+# The conflicted patients, 64 to a word. Twins, who are alike in all that decides their agreement,
+# take one place. Threads share it and only read it.
 cdef struct Boundary:
     const Problem* problem
     const Ops* ops
     Geometry geometry
     Py_ssize_t width, size, words
     Py_ssize_t depth  # numbers for each patient in `planes`
-    ptrdiff_t* patients
+    ptrdiff_t* patients  # one of each set of twins
+    Py_ssize_t* twins  # how many each stands for, or NULL if none were merged
+    const double* rows  # what a flip adds to S: by place if twins were merged, or else by patient
     # Tiles, signed so that positive agrees. THRESHOLD, CONSTANT: unit normals, then offsets.
     # SOFTMAX: the utility design, the contrasts, then one over the design's length.
     float* planes
@@ -43,11 +46,13 @@ cdef struct Scanner:
     double* point
     float* rounded
     double* scores
+    uint64_t* after  # who would disagree, in the words last scanned
+    int* doubts  # whether single precision could not decide each of those words
     Nearby nearby
     bint scanned_nearby
     Py_ssize_t flips, gained
     ptrdiff_t* flipped_bits
-    ptrdiff_t* flipped_patients
+    ptrdiff_t* flipped_rows
     double* flipped_signs
 
 cdef int make_boundary(Arena* arena, Boundary* boundary, const Problem* problem,

@@ -11,10 +11,10 @@ from libc.string cimport memcpy, memset
 from fastcomp.kernels._core.machine cimport (
     TILE, copy, count_tiles, current_ops, doubles, floats, indices, inner, lowest_bit, take,
 )
-from fastcomp.kernels._threshold.profile cimport Logistic
 from fastcomp.kernels._threshold.recommend cimport (
     fixed_decision, past_threshold, softmax_treats, threshold,
 )
+from fastcomp.kernels._threshold.twins cimport merge_twins
 
 cdef enum:
     RINGS = 1024  # a float's exponent and two bits more: quarter octaves of distance
@@ -80,6 +80,7 @@ cdef int make_boundary(Arena* arena, Boundary* boundary, const Problem* problem,
             boundary.agreeing += 1
             for j in range(p):
                 boundary.statistic[j] += problem.accuracy.design[i * p + j]
+    merge_twins(arena, boundary)
     boundary.words = count_tiles(boundary.size)
     boundary.depth = 1 + (problem.d + outcomes if boundary.geometry == SOFTMAX else boundary.width)
     boundary.planes, boundary.longest = floats(arena, boundary.words * TILE * boundary.depth), 0
@@ -112,7 +113,9 @@ cdef int make_scanner(Arena* arena, Scanner* scanner, const Boundary* boundary) 
     scanner.rounded = floats(arena, boundary.width)
     scanner.scores = doubles(arena, boundary.problem.outcomes)
     scanner.flipped_bits = indices(arena, boundary.size)
-    scanner.flipped_patients = indices(arena, boundary.size)
+    scanner.after = <uint64_t*>take(arena, boundary.words * sizeof(uint64_t))
+    scanner.doubts = <int*>take(arena, boundary.words * sizeof(int))
+    scanner.flipped_rows = indices(arena, boundary.size)
     scanner.flipped_signs = doubles(arena, boundary.size)
     if boundary.words >= NEARBY_WORDS:
         nearby.capacity = words * TILE
@@ -305,44 +308,56 @@ cdef uint64_t exact_word(const Scanner* scanner, const double* point,
     return disagree
 
 
+cdef void find_disagreement(Scanner* scanner, const double* point, Py_ssize_t words) noexcept nogil:
+    """Fill in scanner.after, for the first words of the nearby set or of the whole boundary."""
+    cdef const Boundary* boundary = scanner.boundary
+    cdef const float* planes = scanner.nearby.planes if scanner.scanned_nearby else boundary.planes
+    cdef float tolerance = <float>rounding_error(boundary, point)
+    cdef float ratios[TILE]
+    cdef Py_ssize_t word
+    round_point(scanner, point)
+    if boundary.geometry == SOFTMAX:
+        for word in range(words):
+            scanner.after[word] = boundary.ops.softmax_signs(
+                planes + word * TILE * boundary.depth, boundary.problem.d,
+                boundary.problem.outcomes, scanner.rounded, tolerance, &scanner.doubts[word], ratios)
+    else:
+        boundary.ops.signs(planes, words, boundary.width, scanner.rounded, tolerance, scanner.after,
+                           scanner.doubts)
+    for word in range(words):
+        if scanner.doubts[word]:
+            scanner.after[word] = exact_word(scanner, point, word)
+
+
 cdef void scan(Scanner* scanner, const double* point, double* statistic) noexcept nogil:
     """List who would flip at `point`, and apply their flips to `statistic`."""
     cdef const Boundary* boundary = scanner.boundary
-    cdef const Logistic* accuracy = boundary.problem.accuracy
-    cdef Py_ssize_t j, word, bit, flips = 0, gained = 0, width = boundary.width
-    cdef Py_ssize_t words = words_to_scan(scanner, point), sign
+    cdef Py_ssize_t j, word, bit, place, sign, flips = 0, gained = 0
+    cdef Py_ssize_t words = words_to_scan(scanner, point)
     cdef bint near = words < boundary.words
-    cdef const float* planes = scanner.nearby.planes if near else boundary.planes
     cdef const uint64_t* before = scanner.nearby.disagree if near else scanner.disagree
-    cdef float tolerance = <float>rounding_error(boundary, point)
-    cdef uint64_t after, changed
-    cdef int doubt = 1
-    cdef float ratios[TILE]
+    cdef uint64_t changed
     scanner.scanned_nearby = near
-    round_point(scanner, point)
+    find_disagreement(scanner, point, words)
     for word in range(words):
-        if boundary.geometry == SOFTMAX:
-            after = boundary.ops.softmax_signs(planes + word * TILE * boundary.depth,
-                                               boundary.problem.d, boundary.problem.outcomes,
-                                               scanner.rounded, tolerance, &doubt, ratios)
-        else:
-            after = boundary.ops.signs(planes + word * TILE * boundary.depth, width,
-                                       scanner.rounded, tolerance, &doubt)
-        if doubt:
-            after = exact_word(scanner, point, word)
-        changed = after ^ before[word]
+        changed = scanner.after[word] ^ before[word]
         while changed:
             scanner.flipped_bits[flips] = word * TILE + lowest_bit(changed)
             flips += 1
             changed &= changed - 1
     for j in range(flips):
         bit = scanner.flipped_bits[j]
+        place = scanner.nearby.places[bit] if near else bit
         sign = 2 * <Py_ssize_t>(before[bit >> 6] >> (bit & 63) & 1) - 1
-        scanner.flipped_patients[j] = boundary.patients[scanner.nearby.places[bit] if near else bit]
         scanner.flipped_signs[j] = sign
-        gained += sign
+        if boundary.twins == NULL:
+            scanner.flipped_rows[j] = boundary.patients[place]
+            gained += sign
+        else:
+            scanner.flipped_rows[j] = place
+            gained += sign * boundary.twins[place]
     scanner.flips, scanner.gained = flips, gained
-    boundary.ops.add_rows(accuracy.design, accuracy.p, scanner.flipped_patients,
+    boundary.ops.add_rows(boundary.rows, boundary.problem.accuracy.p, scanner.flipped_rows,
                           scanner.flipped_signs, flips, statistic)
 
 

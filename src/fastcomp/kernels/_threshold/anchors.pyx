@@ -7,14 +7,16 @@ mean. docs/algorithms.md describes the check.
 
 from libc.math cimport INFINITY, exp, expm1, fabs, sqrt
 
-from fastcomp.kernels._core.machine cimport TILE, Ops, check_stop, copy, count_tiles, doubles, fill
-from fastcomp.kernels._threshold.candidates cimport statistic_of
+from fastcomp.kernels._core.machine cimport (
+    TILE, Ops, check_stop, copy, count_tiles, doubles, fill, take,
+)
+from fastcomp.kernels._threshold.candidates cimport Path, statistic_of
 from fastcomp.kernels._threshold.profile cimport (
     Anchor, Logistic, Solver, better_slot, copy_anchor, make_solver, newton_direction, newton_step,
-    objective,
+    objective, use_single_precision,
 )
 
-cdef double TOLERANCE = 3e-3  # the estimated error of the mean, in posterior standard deviations
+cdef double TOLERANCE = 0.05  # the estimated error of the mean, in posterior standard deviations
 cdef double NEAR = 0.25  # the squared distance at which an anchor counts as on its candidate
 cdef double DEPTH = 25  # a score that cannot come this close to the best does not matter
 cdef double WANDER = 30  # what a score may gain between milestones that few patients separate
@@ -32,14 +34,22 @@ cdef struct Milestones:
     double* highs
     double assured  # a score that some milestone certainly reaches
 
+# A candidate that may matter.
+cdef struct Contender:
+    Py_ssize_t place  # among the candidates
+    double weight  # of the first outcome
+    double score  # priors included
+    double distance  # squared, from the nearest anchor: the Newton decrement
+    double influence  # of an error in the score on the mean, in standard deviations
+
 cdef struct Estimate:
     Solver solver
     const Candidates* candidates
-    double* scores  # priors included
-    double* distances  # squared, from the nearest anchor: the Newton decrement
-    double* influence  # of an error in each score on the mean, in standard deviations
+    Milestones milestones
+    Contender* contenders
+    Py_ssize_t size
     double* tile
-    Py_ssize_t first, last  # the candidates that may matter
+    double mean
     # Both are summed over the scores that were replaced, each times its influence.
     double changes, cubes
 
@@ -81,9 +91,21 @@ cdef int make_milestones(Arena* arena, Milestones* milestones, const Candidates*
     return 0
 
 
-cdef Py_ssize_t bracket(Estimate* estimate, Milestones* milestones) noexcept nogil:
+cdef const double* statistic_at(const Estimate* estimate, Py_ssize_t place) noexcept nogil:
+    """A candidate's statistic, from its milestone if that is nearer than where the path stands."""
+    cdef const Candidates* candidates = estimate.candidates
+    cdef Py_ssize_t tile = place // TILE, p = estimate.solver.model.p
+    cdef Path* path = candidates.path
+    if not candidates.positions[tile * TILE] <= path.position <= candidates.positions[place]:
+        path.position = candidates.positions[tile * TILE]
+        copy(path.statistic, estimate.milestones.statistics + tile * p, p)
+    return statistic_of(candidates, place, p)
+
+
+cdef Py_ssize_t bracket(Estimate* estimate) noexcept nogil:
     """Narrow each milestone's score with the home anchor. Returns the one with the highest low."""
     cdef Solver* solver = &estimate.solver
+    cdef Milestones* milestones = &estimate.milestones
     cdef const Anchor* anchor = &solver.anchors[solver.home]
     cdef Py_ssize_t j, best = 0, p = solver.model.p
     cdef const double* statistic
@@ -111,20 +133,44 @@ cdef double extra_wander(const Candidates* candidates, Py_ssize_t tile) noexcept
     return 2 * WANDER if end == candidates.size - 1 else 0
 
 
-cdef bint locate(Estimate* estimate, Milestones* milestones, const Anchor* start) except -1 nogil:
-    """Find the range of candidates that may matter, and leave the home anchor at its best."""
+cdef inline bint may_matter(const Estimate* estimate, Py_ssize_t tile, double least) noexcept nogil:
+    """Whether a score in this tile could reach `least`, going by the milestones at its ends."""
+    cdef const Milestones* milestones = &estimate.milestones
+    cdef double high = max(milestones.highs[tile],
+                           milestones.highs[min(tile + 1, milestones.size - 1)])
+    return high + extra_wander(estimate.candidates, tile) > least
+
+
+cdef int list_contenders(Arena* arena, Estimate* estimate, double least) except -1 nogil:
+    cdef const Candidates* candidates = estimate.candidates
+    cdef Py_ssize_t tile, j, tiles = 0
+    for tile in range(estimate.milestones.size):
+        tiles += may_matter(estimate, tile, least)
+    estimate.contenders = <Contender*>take(arena, tiles * TILE * sizeof(Contender))
+    estimate.size = 0
+    for tile in range(estimate.milestones.size):
+        if may_matter(estimate, tile, least):
+            for j in range(tile * TILE, min((tile + 1) * TILE, candidates.size)):
+                estimate.contenders[estimate.size] = Contender(j, candidates.weights[2 * j], 0,
+                                                               INFINITY, 0)
+                estimate.size += 1
+    return 0
+
+
+cdef bint locate(Arena* arena, Estimate* estimate, const Anchor* start) except -1 nogil:
+    """List the candidates that may matter, and leave the home anchor at the best milestone."""
     cdef Solver* solver = &estimate.solver
-    cdef Py_ssize_t j, doubtful, _attempt, p = solver.model.p
-    cdef Py_ssize_t best = bracket(estimate, milestones), first = milestones.size, last = 0
+    cdef const Milestones* milestones = &estimate.milestones
+    cdef Py_ssize_t j, doubtful, _attempt, best = bracket(estimate), p = solver.model.p
     cdef double least = 0
     if start != NULL:
         copy_anchor(&solver.anchors[solver.home], start, p)
-        best = bracket(estimate, milestones)
+        best = bracket(estimate)
     doubtful = best
     for _attempt in range(MOST_ANCHORS):
         if not move_anchor(solver, milestones.statistics + doubtful * p, p):
             return False
-        best, doubtful = bracket(estimate, milestones), -1
+        best, doubtful = bracket(estimate), -1
         least = milestones.assured - DEPTH - WANDER
         for j in range(milestones.size):
             if (milestones.highs[j] > max(least, milestones.lows[j] + 2 * (DEPTH + WANDER))
@@ -132,89 +178,109 @@ cdef bint locate(Estimate* estimate, Milestones* milestones, const Anchor* start
                 doubtful = j
         if doubtful < 0:
             break
-    for j in range(milestones.size):
-        if milestones.highs[j] + extra_wander(estimate.candidates, j) > least or j == best:
-            first, last = min(first, max(j - 1, 0)), j + 1
-    estimate.first, estimate.last = first * TILE, min(last * TILE, estimate.candidates.size)
-    estimate.candidates.path.position = estimate.candidates.positions[estimate.first]
-    copy(estimate.candidates.path.statistic, milestones.statistics + first * p, p)
+    list_contenders(arena, estimate, min(least, milestones.highs[best] - WANDER))
     return move_anchor(solver, milestones.statistics + best * p, p)
 
 
 cdef int use_anchor(Estimate* estimate) except -1 nogil:
-    """Rescore the candidates that are nearer to the present anchor than to any earlier one."""
+    """Rescore the contenders that are nearer to the present anchor than to any earlier one."""
     cdef const Anchor* anchor = &estimate.solver.anchors[estimate.solver.home]
     cdef const Ops* ops = estimate.solver.model.tiles.ops
-    cdef Py_ssize_t tile, first, rows, i, j, k, p = estimate.solver.model.p
+    cdef Py_ssize_t tile, rows, i, k, p = estimate.solver.model.p
+    cdef Contender* batch
+    cdef Contender* own
     cdef const double* statistic
     cdef double score, base = objective(anchor, anchor.mean, p)
     cdef double linear[TILE]
     cdef double squares[TILE]
     estimate.changes *= 0.5  # the latest checks say most about the errors that are left
     estimate.cubes *= 0.5
-    for tile in range(count_tiles(estimate.last - estimate.first)):
+    for tile in range(count_tiles(estimate.size)):
         check_stop(estimate.solver.model.stop)
-        first = estimate.first + tile * TILE
-        rows = min(<Py_ssize_t>TILE, estimate.last - first)
+        batch = estimate.contenders + tile * TILE
+        rows = min(<Py_ssize_t>TILE, estimate.size - tile * TILE)
         for i in range(rows):
-            statistic = statistic_of(estimate.candidates, first + i, p)
+            statistic = statistic_at(estimate, batch[i].place)
             for k in range(p):
                 estimate.tile[k * TILE + i] = statistic[k] - anchor.mean[k]
         ops.dot(estimate.tile, TILE, p, anchor.beta, linear)
         ops.longest(estimate.tile, TILE, p, anchor.root, squares)
         for i in range(rows):
-            j = first + i
-            if squares[i] >= estimate.distances[j]:
+            own = batch + i
+            if squares[i] >= own.distance:
                 continue
-            score = base + linear[i] + 0.5 * squares[i] + estimate.candidates.scores[j]
-            if estimate.influence[j] > 0:
-                estimate.changes += estimate.influence[j] * fabs(score - estimate.scores[j])
-                estimate.cubes += estimate.influence[j] * (cubed(estimate.distances[j])
-                                                           - cubed(squares[i]))
-            estimate.scores[j], estimate.distances[j] = score, squares[i]
+            score = base + linear[i] + 0.5 * squares[i] + estimate.candidates.scores[own.place]
+            if own.influence > 0:
+                estimate.changes += own.influence * fabs(score - own.score)
+                estimate.cubes += own.influence * (cubed(own.distance) - cubed(squares[i]))
+            own.score, own.distance = score, squares[i]
     return 0
 
 
-cdef double weigh_doubt(Estimate* estimate, Py_ssize_t* worst) noexcept nogil:
+cdef double drop_hopeless(Estimate* estimate) noexcept nogil:
+    """Keep the contenders whose score could come close to the best. Returns the highest score."""
+    cdef Contender* contenders = estimate.contenders
+    cdef Py_ssize_t j, kept = 0
+    cdef double top = -INFINITY, assured = -INFINITY
+    for j in range(estimate.size):
+        top = max(top, contenders[j].score)
+        # That is the score at the anchor's own beta.
+        assured = max(assured, contenders[j].score - 0.5 * contenders[j].distance)
+    for j in range(estimate.size):
+        contenders[kept] = contenders[j]
+        kept += contenders[j].score + 0.5 * contenders[j].distance > assured - DEPTH
+    estimate.size = kept
+    return top
+
+
+cdef double weigh_doubt(Estimate* estimate, Contender** worst) noexcept nogil:
     """How far the scores' errors could move the mean, in standard deviations. `worst` gets the
-    candidate that adds most to that. The range of those that may matter is narrowed."""
-    cdef const double* weights = estimate.candidates.weights
-    cdef const double* scores = estimate.scores
-    cdef double* influence = estimate.influence
-    cdef Py_ssize_t j, first = estimate.last, last = 0
-    cdef double top = -INFINITY, total = 0, mean = 0, variance = 0, doubt = 0, largest = -1
-    cdef double error, own, unit, assured = -INFINITY
+    contender that adds most to that."""
+    cdef double top = drop_hopeless(estimate)
+    cdef Contender* own
+    cdef Py_ssize_t j
+    cdef double total = 0, mean = 0, variance = 0, doubt = 0, largest = -1
+    cdef double error, share, unit, lever
     # The error for each cubed distance is never taken as less than a large sample's, or twice that
     # if there are rare levels, whose flips a check may not have met.
     cdef const Logistic* model = estimate.solver.model
     cdef double rate = max((0.5 if model.has_heavy else 0.25) / sqrt(model.n),
                            estimate.changes / (estimate.cubes + 1e-300))
-    for j in range(estimate.first, estimate.last):
-        top = max(top, scores[j])
-        assured = max(assured, scores[j] - 0.5 * estimate.distances[j])  # the anchor's own fit
-    for j in range(estimate.first, estimate.last):
-        influence[j] = 0
-        if scores[j] + 0.5 * estimate.distances[j] > assured - DEPTH:
-            first, last = min(first, j), j + 1
-            if scores[j] > top - DEPTH:
-                influence[j] = exp(scores[j] - top)
-                total += influence[j]
-                mean += influence[j] * weights[2 * j]
-    estimate.first, estimate.last, mean = first, last, mean / total
-    for j in range(first, last):
-        variance += influence[j] * (weights[2 * j] - mean) * (weights[2 * j] - mean)
+    for j in range(estimate.size):
+        own = &estimate.contenders[j]
+        own.influence = exp(own.score - top) if own.score > top - DEPTH else 0
+        total += own.influence
+        mean += own.influence * own.weight
+    estimate.mean = mean = mean / total
+    for j in range(estimate.size):
+        own = &estimate.contenders[j]
+        variance += own.influence * (own.weight - mean) * (own.weight - mean)
     unit = 1 / (sqrt(variance * total) + 1e-15)
-    for j in range(first, last):
-        influence[j] *= unit * fabs(weights[2 * j] - mean)
-        error = min(rate * cubed(estimate.distances[j]),
-                    2 + largest_error(estimate, estimate.distances[j]))
-        if scores[j] + error > top - DEPTH:
-            own = -expm1(-error) * exp(min(scores[j] + error - top, 100.0))
-            own *= unit * fabs(weights[2 * j] - mean)
-            doubt += own
-            if own > largest:
-                worst[0], largest = j, own
+    for j in range(estimate.size):
+        own = &estimate.contenders[j]
+        lever = unit * fabs(own.weight - mean)
+        own.influence *= lever
+        error = min(rate * cubed(own.distance), 2 + largest_error(estimate, own.distance))
+        if own.score + error > top - DEPTH:
+            share = -expm1(-error) * exp(min(own.score + error - top, 100.0)) * lever
+            doubt += share
+            if share > largest:
+                worst[0], largest = own, share
     return doubt
+
+
+cdef void guess_beta(Estimate* estimate, double* beta) noexcept nogil:
+    """One Newton step from an anchor, for the rule of the posterior mean."""
+    cdef Solver* solver = &estimate.solver
+    cdef const Candidates* candidates = estimate.candidates
+    cdef Py_ssize_t j, place = 0
+    while place + 1 < candidates.size and candidates.weights[2 * place] < estimate.mean:
+        place += 1
+    cdef const double* statistic = statistic_at(estimate, place)
+    cdef const Anchor* anchor = &solver.anchors[better_slot(solver, statistic)]
+    newton_direction(solver, anchor, statistic)
+    for j in range(solver.model.p):
+        beta[j] = anchor.beta[j] + solver.step[j]
 
 
 cdef bint approximate_scores(Arena* arena, const Problem* problem, Candidates* candidates,
@@ -222,27 +288,26 @@ cdef bint approximate_scores(Arena* arena, const Problem* problem, Candidates* c
     """Complete the scores, and leave a nearby fit in `out.beta`. If the check is never passed, it
     returns false and the scores are as they were."""
     cdef Estimate estimate
-    cdef Milestones milestones
     cdef Solver* solver = &estimate.solver
-    cdef Py_ssize_t anchors, worst = 0, size = candidates.size, p = problem.accuracy.p
+    cdef Contender* worst = NULL
+    cdef Py_ssize_t anchors, j, p = problem.accuracy.p
     make_solver(arena, solver, problem.accuracy, False)
-    make_milestones(arena, &milestones, candidates, p)
+    use_single_precision(arena, solver)
+    make_milestones(arena, &estimate.milestones, candidates, p)
     estimate.candidates, estimate.tile = candidates, doubles(arena, p * TILE)
-    estimate.scores, estimate.distances = doubles(arena, size), doubles(arena, size)
-    estimate.influence, estimate.changes, estimate.cubes = doubles(arena, size), 0, 0
-    if not locate(&estimate, &milestones, problem.accuracy.fitted):
+    estimate.changes = estimate.cubes = 0
+    if not locate(arena, &estimate, problem.accuracy.fitted):
         return False
-    fill(estimate.distances + estimate.first, INFINITY, estimate.last - estimate.first)
     for anchors in range(MOST_ANCHORS):
         use_anchor(&estimate)
         if weigh_doubt(&estimate, &worst) < TOLERANCE and anchors > 0:
-            fill(candidates.scores, -INFINITY, size)
-            copy(candidates.scores + estimate.first, estimate.scores + estimate.first,
-                 estimate.last - estimate.first)
+            fill(candidates.scores, -INFINITY, candidates.size)
+            for j in range(estimate.size):
+                candidates.scores[estimate.contenders[j].place] = estimate.contenders[j].score
             if out.beta != NULL:
-                copy(out.beta, solver.anchors[solver.home].beta, p)
+                guess_beta(&estimate, out.beta)
             return True
-        if not move_anchor(solver, statistic_of(candidates, worst, p),
-                           min(NEAR, 0.1 * estimate.distances[worst]) + 1e-12):
+        if not move_anchor(solver, statistic_at(&estimate, worst.place),
+                           min(NEAR, 0.1 * worst.distance) + 1e-6):
             break
     return False

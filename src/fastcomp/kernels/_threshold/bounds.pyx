@@ -9,7 +9,7 @@ from fastcomp.kernels._core.machine cimport (
     TILE, copy, count_tiles, doubles, fill, floats, inner, is_set, release,
 )
 from fastcomp.kernels._threshold.profile cimport (
-    Anchor, HeavyFit, better_slot, newton_direction, newton_step, objective,
+    Anchor, HeavyFit, better_slot, furthest_heavy_row, newton_direction, newton_step, objective,
 )
 
 from fastcomp._runtime import constants
@@ -121,17 +121,6 @@ cdef void find_leverage(const Logistic* model, Anchor* anchor) noexcept nogil:
                                                  anchor.root, NULL))
         first += rows
     anchor.leverage = sqrt(longest)
-
-
-cdef double furthest_heavy_row(Solver* solver, const double* step) noexcept nogil:
-    """The most that a step moves any heavy row."""
-    cdef const Tiles* tiles = &solver.model.tiles
-    cdef double reach = 0
-    cdef Py_ssize_t i
-    tiles.ops.dot(tiles.data, TILE, tiles.columns, step, solver.work)
-    for i in range(TILE):
-        reach = max(reach, fabs(solver.work[i]))
-    return reach
 
 
 cdef double quick_bounds(Solver* solver, const double* statistic, Score* score) noexcept nogil:

@@ -22,9 +22,9 @@ from fastcomp._runtime.constants import TIE
 from fastcomp._runtime.tasks import counted_progress
 from fastcomp._runtime.threads import StopFlag, run_kernel
 from fastcomp.kernels._core.calls import all_below, mean_weights
-from fastcomp.kernels._threshold import guided, joint, profile, recommend, refit, sweep
+from fastcomp.kernels._threshold import joint, profile, recommend, refit, sweep
 from fastcomp.kernels._threshold.problem import BoundProblem
-from fastcomp.kernels._threshold.search import BoundPlan, run_search
+from fastcomp.kernels._threshold.search import BoundPlan, run_round, run_search
 
 
 def pass_work(design: Floats) -> int:
@@ -103,7 +103,7 @@ def continue_chains(
     accepted = np.zeros((len(states), len(proposals.log_scales)))
     arguments = BoundPlan(plan), proposals, states, streams, samples, accepted
     converged = run_kernel(
-        lambda team, stop: guided.run(BoundProblem(problem, stop), *arguments, team),
+        lambda team, stop: run_round(BoundProblem(problem, stop), *arguments, team),
         len(states) * plan.chain_length * step_work(problem),
         min(threads, len(states)),
     )

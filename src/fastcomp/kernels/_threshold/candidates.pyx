@@ -2,7 +2,7 @@
 
 from libc.math cimport INFINITY, exp
 
-from fastcomp.kernels._core.machine cimport check_stop, copy, fill
+from fastcomp.kernels._core.machine cimport check_stop, copy, fill, prefetch
 from fastcomp.kernels._threshold.bounds cimport (
     Score, hasten_move, middle, quick_bounds, refine, settled,
 )
@@ -17,6 +17,36 @@ cdef double NEGLIGIBLE = 1e-9
 cdef double NEGLIGIBLE_IF_LARGE = 1e-3
 cdef enum:
     LARGE = 20000
+    AHEAD = 12  # flips
+
+
+cdef inline void negate(double* values, Py_ssize_t count) noexcept nogil:
+    cdef Py_ssize_t j
+    for j in range(count):
+        values[j] = -values[j]
+
+
+cdef const double* statistic_of(const Candidates* candidates, Py_ssize_t j,
+                                Py_ssize_t p) noexcept nogil:
+    """Valid until the next call."""
+    if candidates.statistics != NULL:
+        return candidates.statistics + j * p
+    cdef Path* path = candidates.path
+    cdef const double* design = path.model.design
+    cdef Py_ssize_t k, target = candidates.positions[j]
+    cdef Py_ssize_t first = min(target, path.position), last = max(target, path.position)
+    cdef bint backwards = target < path.position
+    if target + AHEAD < path.length:  # the rows come in no order that the processor could guess
+        for k in range(0, p + 7, 8):
+            prefetch(design + path.patients[target + AHEAD] * p + k)
+    if backwards:
+        negate(path.statistic, p)
+    path.model.tiles.ops.add_rows(design, p, path.patients + first, path.signs + first,
+                                  last - first, path.statistic)
+    if backwards:
+        negate(path.statistic, p)
+    path.position = target
+    return path.statistic
 
 
 cdef Py_ssize_t likely_best(Solver* solver, const Candidates* candidates, Py_ssize_t first,

@@ -106,7 +106,7 @@ cdef bint advance(Chain* chain, double log_threshold) except -1 nogil:
         return False
     proposal.key = current.key
     for j in range(scanner.flips):
-        proposal.key ^= scramble(scanner.flipped_patients[j])
+        proposal.key ^= scramble(scanner.flipped_rows[j])
     memo = &chain.memos[proposal.key % MEMOS]
     if memo.key == proposal.key:
         proposal.score.low = max(proposal.score.low, memo.low)

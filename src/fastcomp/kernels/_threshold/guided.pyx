@@ -1,39 +1,20 @@
 """Chains that go on after warm-up. fastcomp.reference._threshold.guided is the readable account."""
 
-from cython.parallel cimport prange
 from libc.math cimport INFINITY, exp, log, sqrt
-from libc.stdint cimport int64_t
 
-from fastcomp.kernels._core.machine cimport Arena, address, check_stop, doubles, inner, release
-from fastcomp.kernels._core.random cimport (
-    bitgen_t, random_standard_normal, random_standard_uniform, streams_of,
-)
-from fastcomp.kernels._threshold.agreement cimport Boundary, make_boundary
+from fastcomp.kernels._core.machine cimport address, check_stop, doubles, fill, inner, release
+from fastcomp.kernels._core.random cimport random_standard_normal, random_standard_uniform
 from fastcomp.kernels._threshold.chain cimport Chain, advance, make_chain
-from fastcomp.kernels._threshold.problem cimport BoundProblem
-from fastcomp.kernels._threshold.sampler cimport Run, Sampling, keep, log_prior, plain_move
-from fastcomp.kernels._threshold.search cimport BoundPlan
+from fastcomp.kernels._threshold.sampler cimport find_pivot, keep, log_prior, plain_move
 from fastcomp.kernels._threshold.surrogate cimport (
     Surrogate, advance_on_surrogate, begin_run, confirm_run, make_surrogate,
 )
-from fastcomp.kernels._threshold.tuning cimport GUIDED, SHAPED
+from fastcomp.kernels._threshold.tuning cimport GUIDED, N_MOVES, SHAPED, warm_up_power
 
 from fastcomp._runtime import constants
 
 cdef double SCALE_JITTER = constants.SCALE_JITTER
-
-# fastcomp._engine.threshold_records.Proposals.
-cdef struct Proposals:
-    Py_ssize_t size, components, cycle_length
-    const int64_t* cycle
-    const double* log_scales
-    const double* root
-    const double* means
-    const double* precisions  # one over each component's spread, squared
-    const double* spreads
-    const double* log_heights  # each component's share, over its volume
-    const double* pivot
-    Py_ssize_t run
+cdef Py_ssize_t WARM_UP_TENTHS = constants.WARM_UP_TENTHS
 
 # The guide at one theta.
 cdef struct Guide:
@@ -41,6 +22,23 @@ cdef struct Guide:
     double* white
     double* densities  # of each component, relative to the largest
     double total, log_density
+
+
+cdef int bind_proposals(Arena* arena, Proposals* proposals, object source) except -1:
+    """They point into `source`, which the caller keeps alive."""
+    cdef const int64_t[::1] cycle = source.cycle
+    cdef Py_ssize_t c, size = len(source.root), components = len(source.spreads)
+    cdef double* precisions = doubles(arena, components)
+    cdef double* log_heights = doubles(arena, components)
+    for c in range(components):
+        precisions[c] = source.spreads[c] ** -2
+        log_heights[c] = source.log_shares[c] - size * log(source.spreads[c])
+    proposals[0] = Proposals(
+        size, components, cycle.shape[0], &cycle[0], address(source.log_scales),
+        address(source.root), address(source.means), precisions, address(source.spreads),
+        log_heights, address(source.pivot), source.run,
+    )
+    return 0
 
 
 cdef void weigh(const Proposals* proposals, Guide* guide) noexcept nogil:
@@ -150,18 +148,19 @@ cdef int run_on_surrogate(Walker* walker, Py_ssize_t length, bitgen_t* stream,
 
 
 cdef Py_ssize_t run_chain(const Boundary* boundary, const Sampling* sampling,
-                          const Proposals* proposals, const double* start, bitgen_t* stream,
-                          double* samples, double* accepted) except -1 nogil:
-    """Returns how many logistic fits did not converge."""
+                          const Proposals* proposals, const double* start, Py_ssize_t warm_up,
+                          bitgen_t* stream, double* samples, double* accepted) except -1 nogil:
+    """The first `warm_up` steps are tempered, and are not kept. Returns how many logistic fits did
+    not converge."""
     cdef Arena arena
     cdef Walker walker
     cdef Run run = Run(samples, 0, 0, 0)
     cdef Py_ssize_t length, t = 0, kept = 0, size = proposals.size
+    cdef double power = sampling.power if size > boundary.problem.outcomes - 1 else 1
     cdef int move
     arena.last = NULL
     walker.sampling, walker.proposals = sampling, proposals
     walker.surrogate.credit = 0
-    walker.power = sampling.power if size > boundary.problem.outcomes - 1 else 1
     try:
         make_chain(&arena, &walker.chain, boundary, start, False)
         walker.noise, walker.prior = doubles(&arena, size), prior_at(&walker, start)
@@ -173,6 +172,7 @@ cdef Py_ssize_t run_chain(const Boundary* boundary, const Sampling* sampling,
             make_surrogate(&arena, &walker.surrogate, &walker.chain)
         while t < sampling.length:
             check_stop(boundary.problem.stop)
+            walker.power = power * warm_up_power(t, warm_up) if t < warm_up else power
             if walker.surrogate.credit <= 0:
                 length, move = 1, <int>proposals.cycle[t % proposals.cycle_length]
                 accepted[move] += step(&walker, move, stream)
@@ -180,41 +180,33 @@ cdef Py_ssize_t run_chain(const Boundary* boundary, const Sampling* sampling,
                 length = min(proposals.run, sampling.length - t)
                 run_on_surrogate(&walker, length, stream, accepted)
             t += length
-            keep(&walker.chain, sampling, t, sampling.length, &kept, &run)
+            keep(&walker.chain, sampling, t - warm_up, sampling.length - warm_up, &kept, &run)
     finally:
         release(&arena)
     return walker.chain.solver.unconverged
 
 
-def run(BoundProblem bound, BoundPlan plan, source, const double[:, ::1] states, generators,
-        double[:, :, ::1] samples, double[:, ::1] accepted, int n_threads):
-    """Continue each chain from its state. Returns whether every logistic fit converged."""
+cdef int follow_guide(const Boundary* boundary, const Sampling* sampling,
+                      const Proposals* proposals, const double* start, bitgen_t* stream,
+                      Run* run) except -1 nogil:
+    """Run one chain with proposals that were learned on other cohorts, and a pivot of its own."""
     cdef Arena arena
-    cdef Boundary boundary
-    cdef Py_ssize_t c, unconverged = 0, size = states.shape[1], components = len(source.spreads)
-    cdef const int64_t[::1] cycle = source.cycle
-    cdef bitgen_t** streams
-    cdef double* precisions
-    cdef double* log_heights
-    cdef Proposals proposals
+    cdef Proposals own = proposals[0]
+    cdef double* pivot
+    cdef double accepted[N_MOVES]
+    cdef int move
     arena.last = NULL
+    fill(accepted, 0, N_MOVES)
     try:
-        precisions, log_heights = doubles(&arena, components), doubles(&arena, components)
-        for c in range(components):
-            precisions[c] = source.spreads[c] ** -2
-            log_heights[c] = source.log_shares[c] - size * log(source.spreads[c])
-        proposals = Proposals(
-            size, components, cycle.shape[0], &cycle[0], address(source.log_scales),
-            address(source.root), address(source.means), precisions, address(source.spreads),
-            log_heights, address(source.pivot), source.run,
-        )
-        streams = streams_of(&arena, generators, states.shape[0])
-        with nogil:
-            make_boundary(&arena, &boundary, &bound.problem,
-                          bound.problem.d == 1 and bound.problem.outcomes > 2)
-            for c in prange(states.shape[0], num_threads=n_threads, schedule="dynamic"):
-                unconverged += run_chain(&boundary, &plan.plan.sampling, &proposals, &states[c, 0],
-                                         streams[c], &samples[c, 0, 0], &accepted[c, 0])
+        own.pivot = pivot = doubles(&arena, own.size)
+        if boundary.problem.outcomes == 2:
+            find_pivot(&arena, boundary, start[0], pivot)
+        run.unconverged = run_chain(boundary, sampling, &own, start,
+                                    sampling.length * WARM_UP_TENTHS // 10, stream, run.samples,
+                                    accepted)
     finally:
         release(&arena)
-    return unconverged == 0
+    run.score = run.acceptance = 0
+    for move in range(N_MOVES):
+        run.acceptance += accepted[move] / sampling.length
+    return 0

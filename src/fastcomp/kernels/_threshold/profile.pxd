@@ -55,6 +55,7 @@ cdef struct Solver:
     float* rounded_step
     float* rounded_tile
     Sums sums
+    float* rounded_sums  # NULL, unless passes are in single precision
     HeavyFit heavy
 
 cdef struct LogisticFit:
@@ -63,17 +64,22 @@ cdef struct LogisticFit:
 
 cdef int make_logistic(Arena* arena, Logistic* model, const double* design, Py_ssize_t n,
                        Py_ssize_t p, const double* ridge, const int* stop) except -1 nogil
+cdef int set_penalty(Arena* arena, Logistic* model, const double* ridge) except -1 nogil
 cdef int make_solver(Arena* arena, Solver* solver, const Logistic* model,
                      bint for_bounds) except -1 nogil
+cdef int use_single_precision(Arena* arena, Solver* solver) except -1 nogil
 cdef int start_from(Solver* solver, const double* beta) except -1 nogil
 cdef void copy_anchor(Anchor* target, const Anchor* source, Py_ssize_t p) noexcept nogil
 cdef int better_slot(const Solver* solver, const double* statistic) noexcept nogil
 cdef double newton_direction(Solver* solver, const Anchor* anchor,
                              const double* statistic) noexcept nogil
+cdef double furthest_heavy_row(Solver* solver, const double* step) noexcept nogil
 cdef int newton_step(Solver* solver, const double* statistic, int slot) except -1 nogil
 cdef int maximise(Solver* solver, const double* statistic, bint roughly, double* beta,
                   LogisticFit* fit) except -1 nogil
-cdef int fit_agreement(const Logistic* model, const unsigned char* agree, const double* start,
+cdef Py_ssize_t sum_agreeing(const Logistic* model, const unsigned char* agree,
+                             double* statistic) noexcept nogil
+cdef int fit_statistic(const Logistic* model, const double* statistic, const double* start,
                        double* beta, LogisticFit* fit) except -1 nogil
 
 

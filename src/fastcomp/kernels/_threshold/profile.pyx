@@ -8,7 +8,8 @@ from fastcomp.kernels._core.linalg cimport (
     cholesky, cross_products, drain, invert_lower, make_sums, pack, quadratic, solve_with_root,
 )
 from fastcomp.kernels._core.machine cimport (
-    TILE, check_stop, copy, count_tiles, doubles, fill, floats, inner, release, take,
+    FLOAT_CELL, TILE, Ops, check_stop, copy, count_tiles, doubles, fill, floats, inner, release,
+    take,
 )
 
 from fastcomp._runtime import constants
@@ -16,13 +17,17 @@ from fastcomp._runtime import constants
 cdef double FLOOR = constants.FLOOR
 cdef double CONVERGED = constants.CONVERGED
 cdef Py_ssize_t MAX_ITERATIONS = constants.MAX_ITERATIONS
+cdef double LONGEST_STEP = constants.LONGEST_STEP
 cdef double SEPARATED = constants.SEPARATED
 cdef double SPANNED_CHOICE_TERM = constants.SPANNED_CHOICE_TERM
 # The sum of squared changes in log-odds at which a rough fit takes its last step. That step is then
-# under a tenth of a standard error, and leaves under a hundredth of that.
-cdef double ROUGH_STEP = 0.02
+# under a quarter of a standard error, and leaves an error of about its square over the root of n.
+cdef double ROUGH_STEP = 0.2
 cdef enum:
     MANY_ANCHORS = 16
+    ROWS_AT_ONCE = 512
+    SINGLE_STEPS = 3  # a fit that takes more may be separated, and rounding would swamp its floor
+    SINGLE_TILES = 128  # are summed at a time in single precision, which then loses little
 
 
 cdef bint is_constant_column(const double* design, Py_ssize_t n, Py_ssize_t p) noexcept nogil:
@@ -38,20 +43,26 @@ cdef bint is_constant_column(const double* design, Py_ssize_t n, Py_ssize_t p) n
 cdef int make_logistic(Arena* arena, Logistic* model, const double* design, Py_ssize_t n,
                        Py_ssize_t p, const double* ridge, const int* stop) except -1 nogil:
     """`ridge` has one entry for each column, or is NULL."""
-    cdef Py_ssize_t j, rows = 1 if is_constant_column(design, n, p) else n
+    cdef Py_ssize_t rows = 1 if is_constant_column(design, n, p) else n
     cdef Sums sums
     model.design, model.n, model.p, model.stop = design, n, p, stop
     model.copies, model.sizes, model.has_heavy = n // rows, NULL, False
-    model.fitted = NULL
+    model.fitted, model.rounded = NULL, NULL
     pack(arena, &model.tiles, design, rows, p)
     make_sums(arena, &sums, p)
     cdef double* shares = doubles(arena, model.tiles.padded)
-    cdef double* factor = doubles(arena, p * p)
     model.centre = doubles(arena, p)
     model.gram = doubles(arena, p * p)
-    model.penalty = doubles(arena, p * p)
     fill(shares, 1.0 / rows, rows)
     cross_products(&model.tiles, &sums, shares, shares, model.centre, model.gram, model.stop)
+    return set_penalty(arena, model, ridge)
+
+
+cdef int set_penalty(Arena* arena, Logistic* model, const double* ridge) except -1 nogil:
+    """Give the model a penalty of its own, which a copy of it does not share."""
+    cdef Py_ssize_t j, n = model.n, p = model.p
+    cdef double* factor = doubles(arena, p * p)
+    model.penalty = doubles(arena, p * p)
     for j in range(p * p):
         model.penalty[j] = FLOOR * n * model.gram[j]
     copy(factor, model.gram, p * p)
@@ -75,7 +86,7 @@ cdef int make_solver(Arena* arena, Solver* solver, const Logistic* model,
     solver.n_anchors = MANY_ANCHORS if model.has_heavy and for_bounds else 2
     solver.anchors = <Anchor*>take(arena, solver.n_anchors * sizeof(Anchor))
     solver.rounded_step, solver.rounded_tile = floats(arena, p), floats(arena, p * TILE)
-    solver.unconverged = 0
+    solver.unconverged, solver.rounded_sums = 0, NULL
     solver.step = doubles(arena, p)
     solver.origin = doubles(arena, p)
     solver.work = doubles(arena, max(4 * TILE, p))
@@ -94,6 +105,15 @@ cdef int make_solver(Arena* arena, Solver* solver, const Logistic* model,
             anchor.skew = floats(arena, model.tiles.padded + TILE)
         anchor.partition = 1e300  # never the better anchor before its first pass
     start_afresh(model, &solver.anchors[0])
+    return 0
+
+
+cdef int use_single_precision(Arena* arena, Solver* solver) except -1 nogil:
+    """Halve the work of a rough fit's passes, if there is a rounded copy of the design."""
+    cdef Py_ssize_t p = solver.model.p
+    if solver.model.rounded != NULL:
+        solver.rounded_sums = floats(arena, (p + 3) * (p + 8) // 2 * FLOAT_CELL)
+        solver.rounded_tile = floats(arena, 3 * TILE)
     return 0
 
 
@@ -121,8 +141,8 @@ cdef void start_afresh(const Logistic* model, Anchor* anchor) noexcept nogil:
     factorise(model, anchor, 0.25 * model.n)
 
 
-cdef int newton_pass(Solver* solver, Anchor* anchor) except -1 nogil:
-    """Fill in the anchor at its beta."""
+cdef int sum_in_double(Solver* solver, Anchor* anchor) except -1 nogil:
+    """Write the tiled rows' partition, mean and Hessian, the last into anchor.root."""
     cdef const Logistic* model = solver.model
     cdef const Tiles* tiles = &model.tiles
     cdef Py_ssize_t tile, i, j, rows, p = model.p
@@ -130,7 +150,7 @@ cdef int newton_pass(Solver* solver, Anchor* anchor) except -1 nogil:
     cdef double* mean = solver.work + TILE
     cdef double* variance = solver.work + 2 * TILE
     cdef double* skew = solver.work + 3 * TILE
-    cdef double partition = (tiles.rows - tiles.padded) * M_LN2, product = 1, pull
+    cdef double partition = (tiles.rows - tiles.padded) * M_LN2, product = 1
     for tile in range(count_tiles(tiles.padded)):
         i = tile * TILE
         rows = min(<Py_ssize_t>TILE, tiles.padded - i)
@@ -145,7 +165,54 @@ cdef int newton_pass(Solver* solver, Anchor* anchor) except -1 nogil:
             partition += log(product)
             product = 1
     drain(&solver.sums, p, anchor.mean, anchor.root)
-    anchor.partition = model.copies * (partition + log(product))
+    anchor.partition = partition + log(product)
+    return 0
+
+
+cdef int sum_in_single(Solver* solver, Anchor* anchor) except -1 nogil:
+    """The same, from the rounded tiles. Beta is rounded to suit them."""
+    cdef const Logistic* model = solver.model
+    cdef const Ops* ops = model.tiles.ops
+    cdef Py_ssize_t tile, j, k, p = model.p, tiles = count_tiles(model.tiles.rows)
+    cdef double* eta = solver.work
+    cdef double* mean = solver.work + TILE
+    cdef double* variance = solver.work + 2 * TILE
+    cdef double* skew = solver.work + 3 * TILE
+    cdef const float* rounded
+    cdef double product
+    for j in range(p):
+        solver.rounded_step[j] = <float>(anchor.beta[j] * model.sizes[j])
+        anchor.beta[j] = solver.rounded_step[j] / (model.sizes[j] + 1e-300)
+    fill(anchor.mean, 0, p)
+    fill(anchor.root, 0, p * p)
+    anchor.partition = (model.tiles.rows - tiles * TILE) * M_LN2
+    for tile in range(tiles):
+        check_stop(model.stop)
+        rounded, product = model.rounded + tile * TILE * p, 1
+        ops.float_dot(rounded, p, solver.rounded_step, eta)
+        anchor.partition += ops.expit(eta, TILE, mean, variance, skew, &product)
+        anchor.partition += log(product)
+        ops.float_gram(rounded, p, mean, variance, solver.rounded_tile, solver.rounded_sums)
+        if (tile + 1) % SINGLE_TILES == 0 or tile + 1 == tiles:
+            ops.float_drain(solver.rounded_sums, p, anchor.mean, anchor.root)
+    for j in range(p):
+        anchor.mean[j] *= model.sizes[j]
+        for k in range(j + 1):
+            anchor.root[j * p + k] *= model.sizes[j] * model.sizes[k]
+            anchor.root[k * p + j] = anchor.root[j * p + k]
+    return 0
+
+
+cdef int newton_pass(Solver* solver, Anchor* anchor) except -1 nogil:
+    """Fill in the anchor at its beta."""
+    cdef const Logistic* model = solver.model
+    cdef Py_ssize_t j, p = model.p
+    cdef double pull
+    if solver.rounded_sums == NULL:
+        sum_in_double(solver, anchor)
+    else:
+        sum_in_single(solver, anchor)
+    anchor.partition *= model.copies
     for j in range(p):
         pull = inner(model.penalty + j * p, anchor.beta, p)
         anchor.partition += 0.5 * pull * anchor.beta[j]
@@ -192,6 +259,17 @@ cdef double newton_direction(Solver* solver, const Anchor* anchor,
     return inner(solver.step, solver.work, p)
 
 
+cdef double furthest_heavy_row(Solver* solver, const double* step) noexcept nogil:
+    """The most that a step moves any heavy row."""
+    cdef const Tiles* tiles = &solver.model.tiles
+    cdef double reach = 0
+    cdef Py_ssize_t i
+    tiles.ops.dot(tiles.data, TILE, tiles.columns, step, solver.work)
+    for i in range(TILE):
+        reach = max(reach, fabs(solver.work[i]))
+    return reach
+
+
 cdef int newton_step(Solver* solver, const double* statistic, int slot) except -1 nogil:
     """Take one damped step from the better anchor, and keep the result in `slot`."""
     cdef const Logistic* model = solver.model
@@ -202,12 +280,14 @@ cdef int newton_step(Solver* solver, const double* statistic, int slot) except -
     if before < -model.n * M_LN2 * (1 + 1e-9):  # a separated anchor can be worse than none
         start_afresh(model, target)
         return 0
-    before -= 1e-12 * (1 + fabs(source.partition))
+    before -= (1e-12 if solver.rounded_sums == NULL else 1e-7) * (1 + fabs(source.partition))
     newton_direction(solver, source, statistic)
     copy(solver.origin, source.beta, p)
     # A flat Hessian asks for a huge step; capping it saves dozens of halvings.
     length = min(1.0, (2 + sqrt(fabs(quadratic(model.gram, source.beta, p))))
                  / sqrt(fabs(quadratic(model.gram, solver.step, p)) + 1e-300))
+    if model.has_heavy:
+        length = min(length, LONGEST_STEP / (furthest_heavy_row(solver, solver.step) + 1e-300))
     for _halving in range(40):
         for j in range(p):
             target.beta[j] = solver.origin[j] + length * solver.step[j]
@@ -222,15 +302,18 @@ cdef int maximise(Solver* solver, const double* statistic, bint roughly, double*
                   LogisticFit* fit) except -1 nogil:
     """Newton-Raphson from the home anchor to the maximum, with a check for separation."""
     cdef const Logistic* model = solver.model
-    cdef Py_ssize_t j, _iteration, p = model.p
+    cdef Py_ssize_t j, iteration, p = model.p
     cdef Anchor* anchor = &solver.anchors[solver.home]
     cdef double decrement = 0
-    for _iteration in range(MAX_ITERATIONS):
+    for iteration in range(MAX_ITERATIONS):
         decrement = newton_direction(solver, anchor, statistic)
         fit.converged = decrement < CONVERGED or (
             roughly and model.n * quadratic(model.gram, solver.step, p) < ROUGH_STEP)
         if fit.converged:
             break
+        if iteration == SINGLE_STEPS and solver.rounded_sums != NULL:
+            solver.rounded_sums = NULL
+            newton_pass(solver, anchor)
         newton_step(solver, statistic, solver.home)
     for j in range(p):
         beta[j] = anchor.beta[j] + (solver.step[j] if fit.converged else 0)
@@ -243,28 +326,36 @@ cdef int maximise(Solver* solver, const double* statistic, bint roughly, double*
     return 0
 
 
-cdef int fit_agreement(const Logistic* model, const unsigned char* agree, const double* start,
+cdef Py_ssize_t sum_agreeing(const Logistic* model, const unsigned char* agree,
+                             double* statistic) noexcept nogil:
+    """Write S for `agree` (n), and return how many agree."""
+    cdef Py_ssize_t i, count, first = 0, total = 0
+    cdef ptrdiff_t rows[ROWS_AT_ONCE]
+    cdef double ones[ROWS_AT_ONCE]
+    fill(ones, 1, ROWS_AT_ONCE)
+    fill(statistic, 0, model.p)
+    while first < model.n:
+        count = 0
+        for i in range(first, min(first + ROWS_AT_ONCE, model.n)):
+            rows[count] = i
+            count += agree[i] != 0
+        model.tiles.ops.add_rows(model.design, model.p, rows, ones, count, statistic)
+        total += count
+        first += ROWS_AT_ONCE
+    return total
+
+
+cdef int fit_statistic(const Logistic* model, const double* statistic, const double* start,
                        double* beta, LogisticFit* fit) except -1 nogil:
-    """A logistic fit of `agree` (n). It is exact from nothing, and rough from a `start`."""
+    """A logistic fit of agreement. It is exact from nothing, and rough from a `start`."""
     cdef Arena arena
     cdef Solver solver
-    cdef Py_ssize_t tile, i, block, count
-    cdef double* statistic
-    cdef ptrdiff_t rows[TILE]
-    cdef double ones[TILE]
     arena.last = NULL
     try:
         make_solver(&arena, &solver, model, False)
+        if start != NULL:
+            use_single_precision(&arena, &solver)
         start_from(&solver, start)
-        statistic = doubles(&arena, model.p)
-        fill(ones, 1, TILE)
-        for tile in range(count_tiles(model.n)):
-            block = tile * TILE
-            count = 0
-            for i in range(block, min(block + TILE, model.n)):
-                rows[count] = i
-                count += agree[i] != 0
-            model.tiles.ops.add_rows(model.design, model.p, rows, ones, count, statistic)
         maximise(&solver, statistic, start != NULL, beta, fit)
     finally:
         release(&arena)
@@ -279,6 +370,7 @@ def fit_each(const double[:, ::1] design, const unsigned char[:, ::1] agree,
     cdef Arena arena
     cdef Logistic model
     cdef LogisticFit* fits
+    cdef double* statistics
     cdef Py_ssize_t row
     arena.last = NULL
     try:
@@ -286,8 +378,10 @@ def fit_each(const double[:, ::1] design, const unsigned char[:, ::1] agree,
             make_logistic(&arena, &model, &design[0, 0], design.shape[0], design.shape[1],
                           &ridge[0], &stop[0])
             fits = <LogisticFit*>take(&arena, agree.shape[0] * sizeof(LogisticFit))
+            statistics = doubles(&arena, agree.shape[0] * model.p)
             for row in prange(agree.shape[0], num_threads=n_threads, schedule="dynamic"):
-                fit_agreement(&model, &agree[row, 0], NULL, &beta[row, 0], &fits[row])
+                sum_agreeing(&model, &agree[row, 0], statistics + row * model.p)
+                fit_statistic(&model, statistics + row * model.p, NULL, &beta[row, 0], &fits[row])
                 loglik[row] = fits[row].loglik
                 separated[row] = fits[row].separated
                 converged[row] = fits[row].converged

@@ -3,7 +3,7 @@
 from libc.math cimport exp, log
 
 from fastcomp.kernels._core.linalg cimport cholesky, invert_lower, solve_with_root
-from fastcomp.kernels._core.machine cimport Arena, check_stop, copy, doubles, inner, release
+from fastcomp.kernels._core.machine cimport check_stop, copy, doubles, inner, release
 from fastcomp.kernels._core.random cimport random_standard_normal, random_standard_uniform
 from fastcomp.kernels._threshold.chain cimport Chain, advance, best_score, make_chain
 from fastcomp.kernels._threshold.recommend cimport threshold
@@ -62,6 +62,8 @@ cdef int find_pivot(Arena* arena, const Boundary* boundary, double centre,
         target = max(-PIVOT_REACH, min(PIVOT_REACH, target))
         weight = 1 / (1 + (target - centre) * (target - centre))
         weight *= weight
+        if boundary.twins != NULL:
+            weight *= boundary.twins[place]
         for j in range(d):
             pivot[j] += weight * target * x[j]
             for k in range(j + 1):

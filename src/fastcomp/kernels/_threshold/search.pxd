@@ -1,5 +1,7 @@
+from fastcomp.kernels._core.machine cimport Arena
 from fastcomp.kernels._core.random cimport bitgen_t
 from fastcomp.kernels._threshold.candidates cimport Constant
+from fastcomp.kernels._threshold.guided cimport Proposals
 from fastcomp.kernels._threshold.problem cimport Problem
 from fastcomp.kernels._threshold.sampler cimport Sampling
 
@@ -9,6 +11,7 @@ cdef struct Plan:
     bint rough
     const double* grid
     const double* start  # or NULL, to start at the constant fit
+    const Proposals* proposals  # or NULL, for chains that tune themselves
 
 # The caller allocates the arrays. A constant utility leaves its answer in constant.weights.
 cdef struct SearchResult:
@@ -21,6 +24,8 @@ cdef struct SearchResult:
 
 cdef class BoundPlan:
     cdef Plan plan
+    cdef Proposals proposals
+    cdef Arena arena
     cdef object source
 
 cdef int search(const Problem* problem, const Plan* plan, bitgen_t** streams, int n_threads,

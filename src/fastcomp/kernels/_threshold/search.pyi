@@ -1,4 +1,4 @@
-from fastcomp._engine.threshold_records import Plan
+from fastcomp._engine.threshold_records import Plan, Proposals
 from fastcomp._runtime.arrays import Floats, Streams
 from fastcomp.kernels._threshold.problem import BoundProblem
 
@@ -14,3 +14,13 @@ def run_search(
     acceptance: Floats,
     n_threads: int,
 ) -> tuple[float, float, tuple[float, float], bool]: ...
+def run_round(
+    bound: BoundProblem,
+    plan: BoundPlan,
+    source: Proposals,
+    states: Floats,
+    generators: Streams,
+    samples: Floats,
+    accepted: Floats,
+    n_threads: int,
+) -> bool: ...

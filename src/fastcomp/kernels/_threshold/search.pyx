@@ -12,6 +12,7 @@ from fastcomp.kernels._threshold.agreement cimport (
     Boundary, Scanner, commit, make_boundary, make_scanner, scan,
 )
 from fastcomp.kernels._threshold.candidates cimport Candidates, choose
+from fastcomp.kernels._threshold.guided cimport bind_proposals, follow_guide, run_chain
 from fastcomp.kernels._threshold.problem cimport BoundProblem
 from fastcomp.kernels._threshold.sampler cimport Run, sample
 from fastcomp.kernels._threshold.sweep cimport sweep
@@ -41,6 +42,12 @@ cdef class BoundPlan:
             self.plan.grid, self.plan.grid_size = &grid[0, 0], grid.shape[0]
         if start is not None:
             self.plan.start = &start[0]
+        if source.proposals is not None:
+            bind_proposals(&self.arena, &self.proposals, source.proposals)
+            self.plan.proposals = &self.proposals
+
+    def __dealloc__(self):
+        release(&self.arena)
 
 
 cdef int scan_block(const Boundary* boundary, Candidates* candidates,
@@ -88,8 +95,8 @@ cdef int search_grid(const Problem* problem, const double* grid, Py_ssize_t size
 
 
 cdef int run_chains(const Problem* problem, bint constant, const Sampling* sampling,
-                    Py_ssize_t chains, const double* start, bitgen_t** streams, int n_threads,
-                    SearchResult* out) except -1 nogil:
+                    const Proposals* proposals, Py_ssize_t chains, const double* start,
+                    bitgen_t** streams, int n_threads, SearchResult* out) except -1 nogil:
     """Run chains in parallel from one start, and gather their samples or their best state."""
     cdef Arena arena
     cdef Boundary boundary
@@ -102,7 +109,10 @@ cdef int run_chains(const Problem* problem, bint constant, const Sampling* sampl
         runs = <Run*>take(&arena, chains * sizeof(Run))
         for c in prange(chains, num_threads=n_threads, schedule="dynamic"):
             runs[c].samples = out.samples + c * sampling.kept * size
-            sample(&boundary, sampling, start, streams[c], &runs[c])
+            if proposals == NULL:
+                sample(&boundary, sampling, start, streams[c], &runs[c])
+            else:
+                follow_guide(&boundary, sampling, proposals, start, streams[c], &runs[c])
         for c in range(chains):
             out.acceptance[c] = runs[c].acceptance
             out.unconverged += runs[c].unconverged
@@ -133,7 +143,7 @@ cdef int search_constant(const Problem* problem, const Plan* plan, double* origi
     else:
         if problem.d > 1:  # this fit is only a starting point
             sampling.length, chains = sampling.length // 2 + 1, 1
-        run_chains(problem, True, &sampling, chains, origin, streams, n_threads, out)
+        run_chains(problem, True, &sampling, NULL, chains, origin, streams, n_threads, out)
     out.unconverged += out.constant.unconverged
     out.score = out.constant.score
     return 0
@@ -169,8 +179,8 @@ cdef int search(const Problem* problem, const Plan* plan, bitgen_t** streams, in
             if problem.d == 1:
                 return 0
             start_at(problem, out.constant.weights, plan.sampling.radius, start)
-        run_chains(problem, problem.d == 1, &plan.sampling, plan.chains, start, streams,
-                   n_threads, out)
+        run_chains(problem, problem.d == 1, &plan.sampling, plan.proposals, plan.chains, start,
+                   streams, n_threads, out)
     finally:
         release(&arena)
     return 0
@@ -193,3 +203,26 @@ def run_search(BoundProblem problem, BoundPlan plan, generators, double[::1] wei
         release(&arena)
     interval = out.constant.low, out.constant.high
     return out.score, out.constant.score, interval, out.unconverged == 0
+
+
+def run_round(BoundProblem bound, BoundPlan plan, source, const double[:, ::1] states, generators,
+              double[:, :, ::1] samples, double[:, ::1] accepted, int n_threads):
+    """Continue each chain from its state. Returns whether every logistic fit converged."""
+    cdef Arena arena
+    cdef Boundary boundary
+    cdef Proposals proposals
+    cdef Py_ssize_t c, unconverged = 0
+    cdef bitgen_t** streams
+    arena.last = NULL
+    try:
+        bind_proposals(&arena, &proposals, source)
+        streams = streams_of(&arena, generators, states.shape[0])
+        with nogil:
+            make_boundary(&arena, &boundary, &bound.problem,
+                          bound.problem.d == 1 and bound.problem.outcomes > 2)
+            for c in prange(states.shape[0], num_threads=n_threads, schedule="dynamic"):
+                unconverged += run_chain(&boundary, &plan.plan.sampling, &proposals, &states[c, 0],
+                                         0, streams[c], &samples[c, 0, 0], &accepted[c, 0])
+    finally:
+        release(&arena)
+    return unconverged == 0

@@ -101,7 +101,7 @@ cdef bint advance_on_surrogate(Chain* chain, Surrogate* surrogate,
         return False
     proposal.key = chain.current.key
     for j in range(chain.scanner.flips):
-        proposal.key ^= scramble(chain.scanner.flipped_patients[j])
+        proposal.key ^= scramble(chain.scanner.flipped_rows[j])
     commit(&chain.scanner, point)
     chain.current, chain.proposal, surrogate.level = chain.proposal, chain.current, level
     return True

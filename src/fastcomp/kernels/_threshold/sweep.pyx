@@ -6,8 +6,9 @@ from libc.string cimport memcpy
 
 from fastcomp.kernels._core.machine cimport Arena, copy, doubles, indices, inner, release, take
 from fastcomp.kernels._threshold.anchors cimport approximate_scores
-from fastcomp.kernels._threshold.candidates cimport Candidates, Path, add_row, choose, summarise
+from fastcomp.kernels._threshold.candidates cimport Candidates, Path, choose, summarise
 from fastcomp.kernels._threshold.problem cimport BoundProblem
+from fastcomp.kernels._threshold.profile cimport sum_agreeing
 from fastcomp.kernels._threshold.recommend cimport threshold
 
 from fastcomp._runtime import constants
@@ -165,16 +166,14 @@ cdef int list_intervals(Arena* arena, Walk* walk) except -1 nogil:
     cdef const double* contrasts
     cdef double left[2]
     cdef double right[2]
-    cdef bint agrees
-    walk.path = Path(problem.accuracy.design, NULL, NULL, doubles(arena, p), 0, 0)
-    walk.agreeing = 0
+    cdef unsigned char* agree = <unsigned char*>take(arena, problem.n)
     for i in range(problem.n):
         contrasts = problem.contrasts + 2 * i
-        agrees = (contrasts[1] >= 0) == problem.treated[i]
-        add_row(&walk.path, i, agrees, p)
-        walk.agreeing += agrees
+        agree[i] = (contrasts[1] >= 0) == problem.treated[i]
         events[size].patient = i
         size += (contrasts[0] >= 0) != (contrasts[1] >= 0)
+    walk.path = Path(problem.accuracy, NULL, NULL, doubles(arena, p), 0, 0)
+    walk.agreeing = sum_agreeing(problem.accuracy, agree, walk.path.statistic)
     for i in range(size):
         events[i].threshold = threshold(problem.contrasts + 2 * events[i].patient)
     events = sort_events(arena, events, size)

@@ -2,7 +2,7 @@ from fastcomp.kernels._core.machine cimport Arena
 from fastcomp.kernels._core.random cimport bitgen_t
 
 cdef enum Move:
-    SHAPED, RIDGE, SLOPES, GUIDED
+    SHAPED, RIDGE, SLOPES, GUIDED, N_MOVES
 
 cdef struct Tuning:
     Py_ssize_t size, count, accepted

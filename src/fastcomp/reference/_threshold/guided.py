@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from fastcomp._engine.pivot import find_pivot
 from fastcomp._engine.threshold_records import Plan, Problem, Proposals, Round
 from fastcomp._runtime.arrays import Floats, Streams
 from fastcomp._runtime.constants import GUIDED, SHAPED
 from fastcomp.reference._threshold.chain import DelayedChain
 from fastcomp.reference._threshold.sampler import likelihood_power, metropolis_hastings, plain_move
-from fastcomp.reference._threshold.tuning import draw_scale, thinned
+from fastcomp.reference._threshold.tuning import draw_scale, thinned, warm_up_length, warm_up_power
 
 
 def continue_chains(
@@ -81,18 +83,39 @@ def continue_chains(
     return Round(np.array(samples), np.array(accepted), converged)
 
 
-def _run_round(
+def follow_guide(
     chain: DelayedChain, plan: Plan, proposals: Proposals, stream: np.random.Generator
+) -> tuple[Floats, float]:
+    """Return the samples and acceptance rate of a chain whose proposals were learned elsewhere.
+
+    It tunes nothing. It has a pivot of its own, and its warm-up is tempered, so that it can leave a
+    mode that suits its start better than it suits this cohort.
+    """
+    pivot = np.zeros(len(chain.theta))
+    if chain.problem.contrasts.shape[1] == 2:
+        pivot = find_pivot(chain.problem, chain.theta[0])
+    warm_up = warm_up_length(plan.chain_length)
+    visited, counts = _run_round(chain, plan, replace(proposals, pivot=pivot), stream, warm_up)
+    return thinned(visited[warm_up:], plan.kept), counts.sum() / plan.chain_length
+
+
+def _run_round(
+    chain: DelayedChain,
+    plan: Plan,
+    proposals: Proposals,
+    stream: np.random.Generator,
+    warm_up: int = 0,
 ) -> tuple[list[Floats], Floats]:
     """Return a state for each step, and the number of accepted moves of each kind."""
     d = chain.problem.utility_design.shape[1]
-    power = likelihood_power(chain.problem, plan)
+    full_power = likelihood_power(chain.problem, plan)
     cycle = proposals.cycle
     if proposals.run:
         chain.start_delaying()
     visited: list[Floats] = []
     counts = np.zeros(len(proposals.log_scales))
     for t in range(plan.chain_length):
+        power = full_power * warm_up_power(t, warm_up) if t < warm_up else full_power
         place = int(len(cycle) * stream.random()) if chain.delayed else t
         move = cycle[place % len(cycle)]
         proposal, log_correction = _propose(proposals, chain.theta, move, d, stream)

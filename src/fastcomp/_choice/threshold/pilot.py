@@ -1,0 +1,45 @@
+"""Learn from a few refits how the chains of all the others should move.
+
+A bootstrap's refits have posteriors much alike, so each need not tune a chain from nothing. A few
+pilot refits do, starting at the fit. A `guide` is fitted to their samples, and later refits take
+short chains that follow it. The fit's own samples would not do: a redrawn cohort can favour another
+mode, which a chain would then seldom find, and the intervals would be too narrow.
+
+Every chain still has its own refit's posterior as its target. Only its Monte Carlo error depends on
+the pilot, and benches/short_chains.py measures what that does.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from fastcomp._choice.interface import Analysis
+from fastcomp._choice.resampling import Resampling
+from fastcomp._choice.threshold.convergence import tuned_proposals
+from fastcomp._choice.threshold.planning import CHAINS, PILOT_REFITS, guided_length
+from fastcomp._choice.threshold.refits import run_refits
+from fastcomp._engine.threshold_records import Generative, Plan, Problem
+from fastcomp._runtime.seeds import streams
+
+
+def can_be_guided(analysis: Analysis) -> bool:
+    """Return whether the rule is a posterior of patient-specific weights, run to convergence."""
+    settings = analysis.settings
+    by_default = settings.method == "posterior" and settings.chain_length is None
+    return by_default and not analysis.predictions.policy.constant
+
+
+def guided_plan(
+    analysis: Analysis, problem: Problem, plan: Plan, generative: Generative, resampling: Resampling
+) -> Plan:
+    """Return the plan with the fit as its start, and with the pilot's proposals."""
+    policy = analysis.predictions.policy
+    plan = replace(plan, start=policy.theta.ravel().copy())
+    few = replace(resampling, n_draws=int(np.clip(resampling.n_draws, *PILOT_REFITS)))
+    pilot = run_refits(analysis, problem, plan, replace(generative, search_only=True), few, "pilot")
+    theta = np.concatenate(list(pilot.samples))
+    chain_streams = streams(resampling.seed, "chains", CHAINS)
+    proposals = tuned_proposals(analysis.settings.engine, problem, plan, theta, chain_streams)
+    return replace(plan, proposals=proposals, chain_length=guided_length(analysis.choice.steps))
