@@ -43,6 +43,7 @@ def search_of(data, utility="constant", **settings):
     return analysis, *bootstrap.refit_search(analysis, analysis.predictions.policy.utility_basis)
 
 
+@pytest.mark.usefixtures("instruction_set")
 @pytest.mark.parametrize("name", COHORTS)
 def test_a_rough_posterior_mean_is_within_a_twentieth_of_a_standard_deviation(name):
     _, problem, plan = search_of(COHORTS[name]())

@@ -11,6 +11,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fastcomp as fc
 from fastcomp import kernels, reference
+from fastcomp._choice.threshold.planning import make_problem
+from fastcomp._engine.interface import load_engine
+from fastcomp._engine.threshold_records import Plan
 from fastcomp.kernels._core import machine
 
 
@@ -75,15 +78,42 @@ def test_agreement_and_chains(n, p, outcomes):
     assert_allclose(ours.beta, theirs.beta, atol=1e-7)
 
 
+@pytest.mark.parametrize("outcomes", [2, 3])
+def test_chains_among_twins(outcomes):
+    """Twins share the arm, the contrasts and the utility design, but not the accuracy design."""
+    kinds, contrasts, _, rng = case(90, 3, outcomes)
+    own, _, treated, _ = case(900, 4, outcomes)
+    rows = rng.integers(90, size=900)
+    size = (outcomes - 1) * 3
+    steps = rng.normal(0, 0.2, (200, size))
+    walk = kinds[rows], own, contrasts[rows], treated, np.zeros(size), steps, rng.random(200)
+    ours, theirs = kernels.metropolis(*walk), reference.metropolis(*walk)
+    assert 10 < ours.accepted.sum() < 190
+    assert_array_equal(ours.accepted, theirs.accepted)
+    assert ours.loglik == pytest.approx(theirs.loglik, abs=1e-8)
+
+
 def test_the_sweep_with_many_columns():
     arguments = case(600, 35, 2)[:3]
     ours, theirs = kernels.constant_search(*arguments), reference.constant_search(*arguments)
     assert ours.loglik == pytest.approx(theirs.loglik, abs=1e-8)
 
 
-def test_the_conditional_logit():
+def test_rough_fits_in_single_precision():
+    design, contrasts, treated, rng = case(700, 38, 2)
+    problem = make_problem(design[:, :1].copy(), design, contrasts, treated, "", penalised=True)
+    rough, exact = (
+        load_engine("compiled").search(problem, Plan(average=True, rough=own), [rng], 1)
+        for own in (True, False)
+    )
+    assert rough.score != exact.score
+    assert_allclose(rough.constant_weights, exact.constant_weights, atol=1e-3)
+
+
+@pytest.mark.parametrize("n_arms", [2, 4])
+def test_the_conditional_logit(n_arms):
     design, _, _, rng = case(301, 2, 2)
-    arguments = rng.normal(size=(301, 4, 3)), rng.integers(4, size=301)
+    arguments = rng.normal(size=(301, n_arms, 3)), rng.integers(n_arms, size=301)
     settings = {"habit_design": design, "sample_weight": rng.random(301)}
     ours, theirs = (each.conditional_logit(*arguments, **settings) for each in (kernels, reference))
     assert_allclose(ours.coefficients, theirs.coefficients, atol=1e-9)

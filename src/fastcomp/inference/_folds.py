@@ -10,7 +10,7 @@ from fastcomp._outcomes.basis import Designs
 from fastcomp._runtime.arrays import Bools
 from fastcomp._runtime.tasks import default_progress
 
-_WORTH_THREADS = 50_000  # numbers in the design; with fewer, a fold is mostly Python
+_WORTH_THREADS = 50_000  # numbers in the design; with fewer and no chains, a fold is mostly Python
 
 
 def fit_without(
@@ -29,4 +29,5 @@ def folds_at_once(analysis: Analysis) -> int:
     settings = analysis.settings
     if analysis.predictions.policy.outcomes.holds_code or settings.backend != "compiled":
         return 1
-    return settings.threads if analysis.design.size >= _WORTH_THREADS else 1
+    mostly_kernels = analysis.design.size >= _WORTH_THREADS or analysis.choice.chains() is not None
+    return settings.threads if mostly_kernels else 1

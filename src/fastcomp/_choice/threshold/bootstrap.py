@@ -27,7 +27,7 @@ from fastcomp._choice.threshold.fieller import draw_weights
 from fastcomp._choice.threshold.joint import JointModel
 from fastcomp._choice.threshold.likelihood_ratio import LikelihoodRatioSet, UnionOfIntervals
 from fastcomp._choice.threshold.mixing import worst_mixing
-from fastcomp._choice.threshold.pilot import can_be_guided, guided_plan
+from fastcomp._choice.threshold.pilot import can_be_guided, guided_plan, starting_at_fit
 from fastcomp._choice.threshold.planning import (
     PATIENT_REFITS,
     PATIENT_SAMPLES,
@@ -68,7 +68,7 @@ def refit_search(analysis: Analysis, utility: Basis) -> tuple[Problem, Plan]:
 
 
 def _patient_intervals(
-    analysis: Analysis, refitted: Plan, generative: Generative, resampling: Resampling
+    analysis: Analysis, generative: Generative, resampling: Resampling
 ) -> PatientIntervals:
     """Return intervals from posterior samples of theta, pooled over redrawn outcomes.
 
@@ -82,8 +82,8 @@ def _patient_intervals(
         basis = predictions.designs.basis(list(basis.columns))
     as_posterior = replace(settings, method="posterior", step_size=None, start=None)
     problem, plan = refit_search(replace(analysis, settings=as_posterior), basis)
-    if refitted.proposals is not None:
-        plan = refitted
+    if can_be_guided(analysis):  # a guide would suit means, but these samples need their tails
+        plan = starting_at_fit(analysis, plan)
     arms_kept = replace(generative, propensity=analysis.cohort.arms.astype(float), search_only=True)
     fewer = replace(resampling, n_draws=int(np.clip(resampling.n_draws, *PATIENT_REFITS)))
     samples = run_refits(analysis, problem, plan, arms_kept, fewer, "pool").samples
@@ -171,7 +171,7 @@ def resample(analysis: Analysis, resampling: Resampling) -> Draws:
             errors=refits.figure("outcome_error") + value_errors,
         )
     else:
-        intervals = _patient_intervals(analysis, plan, generative, resampling)
+        intervals = _patient_intervals(analysis, generative, resampling)
         findings = [PATIENT_CAUTION]
         value_parts = None
 

@@ -31,12 +31,19 @@ def can_be_guided(analysis: Analysis) -> bool:
     return by_default and not analysis.predictions.policy.constant
 
 
+def starting_at_fit(analysis: Analysis, plan: Plan) -> Plan:
+    """Return the plan with the fitted theta as its start.
+
+    From constant weights, one chain in a large cohort can stay in a mode that is far too low.
+    """
+    return replace(plan, start=analysis.predictions.policy.theta.ravel().copy())
+
+
 def guided_plan(
     analysis: Analysis, problem: Problem, plan: Plan, generative: Generative, resampling: Resampling
 ) -> Plan:
     """Return the plan with the fit as its start, and with the pilot's proposals."""
-    policy = analysis.predictions.policy
-    plan = replace(plan, start=policy.theta.ravel().copy())
+    plan = starting_at_fit(analysis, plan)
     few = replace(resampling, n_draws=int(np.clip(resampling.n_draws, *PILOT_REFITS)))
     pilot = run_refits(analysis, problem, plan, replace(generative, search_only=True), few, "pilot")
     theta = np.concatenate(list(pilot.samples))

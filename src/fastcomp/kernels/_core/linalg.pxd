@@ -1,4 +1,4 @@
-from fastcomp.kernels._core.machine cimport TILE, Arena, Ops, prefetch
+from fastcomp.kernels._core.machine cimport Arena, Ops
 
 # A matrix as a run of tiles, with zero rows up to `padded`. Row i's tile starts at
 # data + i * columns, when i is a multiple of TILE.
@@ -27,11 +27,3 @@ cdef void invert_lower(double* lower, Py_ssize_t size, const int* stop) noexcept
 cdef void solve_with_root(const double* root, Py_ssize_t size, double* vector) noexcept nogil
 cdef double quadratic(const double* matrix, const double* vector, Py_ssize_t size) noexcept nogil
 cdef void solve_with_factor(const double* lower, Py_ssize_t size, double* vector) noexcept nogil
-
-
-cdef inline void fetch_part(const Tiles* tiles, Py_ssize_t tile, Py_ssize_t part,
-                            Py_ssize_t parts) noexcept nogil:
-    """Start reading one of so many parts of a tile, so that it arrives while another is in use."""
-    cdef Py_ssize_t line, lines = tiles.columns * TILE // 8
-    for line in range(lines * part // parts, lines * (part + 1) // parts):
-        prefetch(tiles.data + 8 * (tile * lines + line))

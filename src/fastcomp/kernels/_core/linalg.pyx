@@ -6,7 +6,7 @@ A routine that is asked to stop leaves its work undone. Its caller's result is n
 from libc.math cimport sqrt
 
 from fastcomp.kernels._core.machine cimport (
-    RUN, SPARE_CELLS, count_tiles, current_ops, doubles, inner, is_set,
+    RUN, SPARE_CELLS, TILE, count_tiles, current_ops, doubles, inner, is_set,
 )
 
 

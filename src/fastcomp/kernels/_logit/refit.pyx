@@ -9,9 +9,9 @@ from libc.math cimport fabs
 from libc.stdint cimport int64_t
 
 from fastcomp.kernels._core.best_arm cimport find_best_arms
-from fastcomp.kernels._core.linalg cimport Tiles, fetch_part, pack
+from fastcomp.kernels._core.linalg cimport Tiles, pack
 from fastcomp.kernels._core.machine cimport (
-    TILE, Arena, Ops, address, copy, doubles, fill, inner, release, take,
+    TILE, Arena, Ops, address, copy, doubles, fill, inner, prefetch, release, take,
 )
 from fastcomp.kernels._core.random cimport bitgen_t, random_standard_exponential, streams_of
 from fastcomp.kernels._logit.choices cimport (
@@ -42,6 +42,11 @@ cdef struct Sample:
     int* links  # with the next two, a LinkedMeans
     const double* origins
     const double* units
+
+# One draw's outcome models, applied to the patients.
+cdef struct Fitted:
+    double* first  # (tiles, K, TILE): the first arm's means
+    double* contrasts  # (tiles, later arms, K, TILE)
 
 # The columns of LogitRefits.figures.
 cdef enum:
@@ -79,49 +84,55 @@ cdef double* refit_outcomes(Arena* arena, const Sample* sample,
     return fit.coefficients
 
 
-cdef double* fitted_outcomes(Arena* arena, const Sample* sample,
-                             const double* coefficients) except NULL nogil:
-    """(tiles, arms, K, TILE): the first arm's means, then each later arm's contrasts with them."""
+cdef void tile_means(const Sample* sample, Py_ssize_t tile, Py_ssize_t row,
+                     const double* coefficients, double* means) noexcept nogil:
+    """The means that one row of the coefficients (arms * K, q) gives."""
     cdef const Ops* ops = sample.design.ops
-    cdef Py_ssize_t tile, row, i, k, q = sample.design.columns, size = sample.outcomes
-    cdef Py_ssize_t rows = (sample.choices.others + 1) * size
-    cdef double* fitted = doubles(arena, sample.choices.tiles * rows * TILE)
-    cdef double* own
-    cdef const double* first
-    cdef double means[TILE]
+    cdef Py_ssize_t i, line, q = sample.design.columns, k = row % sample.outcomes
+    cdef Py_ssize_t lines = q * TILE // 8, rows = (sample.choices.others + 1) * sample.outcomes
+    cdef const double* design = sample.design.data + tile * q * TILE
+    cdef double responses[TILE]
     cdef double slopes[TILE]
+    for line in range(lines * row // rows, lines * (row + 1) // rows):  # of the next tile
+        prefetch(design + 8 * (lines + line))
+    ops.dot(design, TILE, q, coefficients + row * q, means)
+    if sample.origins != NULL:
+        inverse_link(ops, sample.links[k], LARGEST_LOG_MEAN, means, responses, slopes)
+        for i in range(TILE):
+            means[i] = sample.origins[k] + sample.units[k] * responses[i]
+
+
+cdef int fit_patients(Arena* arena, const Sample* sample, const double* coefficients,
+                      Fitted* fitted) except -1 nogil:
+    cdef Py_ssize_t tile, row, i, size = sample.outcomes, rows = sample.choices.others * size
+    cdef double* first
+    cdef double* own
+    fitted.first = doubles(arena, sample.choices.tiles * size * TILE)
+    fitted.contrasts = doubles(arena, sample.choices.tiles * rows * TILE)
     for tile in range(sample.choices.tiles):
+        for row in range(size):
+            tile_means(sample, tile, row, coefficients, fitted.first + (tile * size + row) * TILE)
         for row in range(rows):
-            own, k = fitted + (tile * rows + row) * TILE, row % size
-            fetch_part(&sample.design, tile + 1, row, rows)
-            ops.dot(sample.design.data + tile * q * TILE, TILE, q, coefficients + row * q, own)
-            if sample.origins != NULL:
-                inverse_link(ops, sample.links[k], LARGEST_LOG_MEAN, own, means, slopes)
-                for i in range(TILE):
-                    own[i] = sample.origins[k] + sample.units[k] * means[i]
-            if row >= size:
-                first = fitted + (tile * rows + k) * TILE
-                for i in range(TILE):
-                    own[i] -= first[i]
-                    own[i] = own[i] if fabs(own[i]) > ZERO_CONTRAST else 0.0
-    return fitted
-
-
-cdef int set_attributes(Arena* arena, const Sample* sample, const double* fitted,
-                        Choices* drawn) except -1 nogil:
-    cdef Py_ssize_t tile, arm, size = sample.outcomes, width = drawn.outcomes * TILE
-    cdef const double* contrasts
-    cdef double* attributes
-    drawn.attributes = doubles(arena, drawn.tiles * drawn.others * width)
-    for tile in range(drawn.tiles):
-        for arm in range(drawn.others):
-            contrasts = fitted + (tile * (drawn.others + 1) + arm + 1) * size * TILE
-            attributes = drawn.attributes + (tile * drawn.others + arm) * width
-            if sample.stated == NULL:
-                copy(attributes, contrasts, width)
-            else:
-                drawn.ops.dot(contrasts, TILE, size, sample.stated, attributes)
+            first = fitted.first + (tile * size + row % size) * TILE
+            own = fitted.contrasts + (tile * rows + row) * TILE
+            tile_means(sample, tile, size + row, coefficients, own)
+            for i in range(TILE):
+                own[i] -= first[i]
+                own[i] = own[i] if fabs(own[i]) > ZERO_CONTRAST else 0.0
     return 0
+
+
+cdef double* make_attributes(Arena* arena, const Sample* sample,
+                             double* contrasts) except NULL nogil:
+    """The contrasts themselves, or their composites if the weights are stated."""
+    cdef Py_ssize_t block, blocks = sample.choices.tiles * sample.choices.others
+    if sample.stated == NULL:
+        return contrasts
+    cdef double* composites = doubles(arena, blocks * TILE)
+    for block in range(blocks):
+        sample.design.ops.dot(contrasts + block * sample.outcomes * TILE, TILE, sample.outcomes,
+                              sample.stated, composites + block * TILE)
+    return composites
 
 
 cdef double* shared_weights(Arena* arena, const Sample* sample,
@@ -174,14 +185,14 @@ cdef double count_agreement(const Sample* sample, const Ascent* ascent, Py_ssize
     return inner(drawn.weights + first, chance, TILE)
 
 
-cdef void under_rule(const Sample* sample, Py_ssize_t tile, const double* fitted, Py_ssize_t k,
+cdef void under_rule(const Sample* sample, const Fitted* fitted, Py_ssize_t tile, Py_ssize_t k,
                      double* means) noexcept nogil:
-    """One outcome's means under the arms that were recommended, from a tile of `fitted`."""
-    cdef Py_ssize_t arm
-    copy(means, fitted + k * TILE, TILE)
-    for arm in range(1, sample.choices.others + 1):
-        add_own_arm(means, sample.recommended + tile * TILE, arm,
-                    fitted + (arm * sample.outcomes + k) * TILE)
+    """One outcome's means in a tile, under the arms that were recommended."""
+    cdef Py_ssize_t arm, others = sample.choices.others, size = sample.outcomes
+    copy(means, fitted.first + (tile * size + k) * TILE, TILE)
+    for arm in range(others):
+        add_own_arm(means, sample.recommended + tile * TILE, arm + 1,
+                    fitted.contrasts + ((tile * others + arm) * size + k) * TILE)
 
 
 cdef double add_own_weights(const Sample* sample, const double* weights, const double* multipliers,
@@ -205,7 +216,7 @@ cdef double add_own_weights(const Sample* sample, const double* weights, const d
 
 
 cdef int describe(Arena* arena, const Sample* sample, const Ascent* ascent,
-                  const double* fitted, double* outcome_means, double* mean_weights,
+                  const Fitted* fitted, double* outcome_means, double* mean_weights,
                   double* figures, long long* agreeing) except -1 nogil:
     """Apply a refitted model to the patients. Those who pad the last tile have no weight."""
     cdef const Choices* drawn = ascent.choices
@@ -213,15 +224,15 @@ cdef int describe(Arena* arena, const Sample* sample, const Ascent* ascent,
     cdef double* weights = (ascent.workspaces.weights if drawn.d
                             else shared_weights(arena, sample, ascent.beta))
     cdef double* means = doubles(arena, size * TILE)
-    cdef const double* own
+    cdef const double* contrasts
     cdef const double* multipliers
     cdef double accuracy = 0, value = 0, total = 0
     for tile in range(drawn.tiles):
-        own = fitted + tile * (drawn.others + 1) * size * TILE
+        contrasts = fitted.contrasts + tile * drawn.others * size * TILE
         multipliers = drawn.weights + tile * TILE
-        accuracy += count_agreement(sample, ascent, tile, weights, own + size * TILE, agreeing)
+        accuracy += count_agreement(sample, ascent, tile, weights, contrasts, agreeing)
         for k in range(size):
-            under_rule(sample, tile, own, k, means + k * TILE)
+            under_rule(sample, fitted, tile, k, means + k * TILE)
             outcome_means[k] += inner(multipliers, means + k * TILE, TILE)
         if drawn.d:
             value += add_own_weights(sample, weights, multipliers, means, mean_weights)
@@ -245,20 +256,20 @@ cdef int refit(const Sample* sample, const double* ridge, const double* centre,
     cdef Arena arena
     cdef Choices drawn = sample.choices[0]
     cdef Ascent ascent
-    cdef double* fitted
+    cdef Fitted fitted
     arena.last = NULL
     try:
         reweight(&arena, sample, stream, &drawn)
         if sample.origins == NULL:
             copy(coefficients, refit_outcomes(&arena, sample, &drawn),
                  (drawn.others + 1) * sample.outcomes * sample.design.columns)
-        fitted = fitted_outcomes(&arena, sample, coefficients)
-        set_attributes(&arena, sample, fitted, &drawn)
+        fit_patients(&arena, sample, coefficients, &fitted)
+        drawn.attributes = make_attributes(&arena, sample, fitted.contrasts)
         make_ascent(&arena, &ascent, &drawn, ridge, centre, 1)
         climb_from(&ascent, sample.start)
         copy(beta, ascent.beta, drawn.size)
         figures[CONVERGED] = ascent.converged
-        describe(&arena, sample, &ascent, fitted, outcome_means, mean_weights, figures, agreeing)
+        describe(&arena, sample, &ascent, &fitted, outcome_means, mean_weights, figures, agreeing)
     finally:
         release(&arena)
     return 0

@@ -311,6 +311,7 @@ cdef uint64_t exact_word(const Scanner* scanner, const double* point,
 cdef void find_disagreement(Scanner* scanner, const double* point, Py_ssize_t words) noexcept nogil:
     """Fill in scanner.after, for the first words of the nearby set or of the whole boundary."""
     cdef const Boundary* boundary = scanner.boundary
+    cdef const Problem* problem = boundary.problem
     cdef const float* planes = scanner.nearby.planes if scanner.scanned_nearby else boundary.planes
     cdef float tolerance = <float>rounding_error(boundary, point)
     cdef float ratios[TILE]
@@ -319,8 +320,8 @@ cdef void find_disagreement(Scanner* scanner, const double* point, Py_ssize_t wo
     if boundary.geometry == SOFTMAX:
         for word in range(words):
             scanner.after[word] = boundary.ops.softmax_signs(
-                planes + word * TILE * boundary.depth, boundary.problem.d,
-                boundary.problem.outcomes, scanner.rounded, tolerance, &scanner.doubts[word], ratios)
+                planes + word * TILE * boundary.depth, problem.d, problem.outcomes, scanner.rounded,
+                tolerance, &scanner.doubts[word], ratios)
     else:
         boundary.ops.signs(planes, words, boundary.width, scanner.rounded, tolerance, scanner.after,
                            scanner.doubts)

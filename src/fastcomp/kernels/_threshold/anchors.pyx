@@ -2,7 +2,7 @@
 
 An approximation's error grows as the cube of the distance from its anchor. Each new anchor shows
 how large that error was, and anchors are added until what is left could not move the posterior's
-mean. docs/algorithms.md describes the check.
+mean much. docs/algorithms.md describes the check.
 """
 
 from libc.math cimport INFINITY, exp, expm1, fabs, sqrt
@@ -12,8 +12,8 @@ from fastcomp.kernels._core.machine cimport (
 )
 from fastcomp.kernels._threshold.candidates cimport Path, statistic_of
 from fastcomp.kernels._threshold.profile cimport (
-    Anchor, Logistic, Solver, better_slot, copy_anchor, make_solver, newton_direction, newton_step,
-    objective, use_single_precision,
+    Anchor, Logistic, Solver, better_slot, make_solver, newton_direction, newton_step, objective,
+    use_single_precision,
 )
 
 cdef double TOLERANCE = 0.05  # the estimated error of the mean, in posterior standard deviations
@@ -157,16 +157,12 @@ cdef int list_contenders(Arena* arena, Estimate* estimate, double least) except 
     return 0
 
 
-cdef bint locate(Arena* arena, Estimate* estimate, const Anchor* start) except -1 nogil:
+cdef bint locate(Arena* arena, Estimate* estimate) except -1 nogil:
     """List the candidates that may matter, and leave the home anchor at the best milestone."""
     cdef Solver* solver = &estimate.solver
     cdef const Milestones* milestones = &estimate.milestones
-    cdef Py_ssize_t j, doubtful, _attempt, best = bracket(estimate), p = solver.model.p
+    cdef Py_ssize_t j, _attempt, best = bracket(estimate), doubtful = best, p = solver.model.p
     cdef double least = 0
-    if start != NULL:
-        copy_anchor(&solver.anchors[solver.home], start, p)
-        best = bracket(estimate)
-    doubtful = best
     for _attempt in range(MOST_ANCHORS):
         if not move_anchor(solver, milestones.statistics + doubtful * p, p):
             return False
@@ -296,7 +292,7 @@ cdef bint approximate_scores(Arena* arena, const Problem* problem, Candidates* c
     make_milestones(arena, &estimate.milestones, candidates, p)
     estimate.candidates, estimate.tile = candidates, doubles(arena, p * TILE)
     estimate.changes = estimate.cubes = 0
-    if not locate(arena, &estimate, problem.accuracy.fitted):
+    if not locate(arena, &estimate):
         return False
     for anchors in range(MOST_ANCHORS):
         use_anchor(&estimate)

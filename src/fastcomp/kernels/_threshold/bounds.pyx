@@ -1,12 +1,10 @@
 """Bounds on the profile log-likelihood that avoid fitting it. docs/algorithms.md derives them."""
 
-from libc.math cimport M_LN2, exp, fabs, log, sqrt
+from libc.math cimport exp, fabs, log, sqrt
 
-from fastcomp.kernels._core.linalg cimport (
-    Tiles, cholesky, drain, quadratic, solve_with_factor, solve_with_root,
-)
+from fastcomp.kernels._core.linalg cimport Tiles, cholesky, drain, quadratic, solve_with_factor
 from fastcomp.kernels._core.machine cimport (
-    TILE, copy, count_tiles, doubles, fill, floats, inner, is_set, release,
+    TILE, count_tiles, doubles, fill, floats, inner, is_set, release,
 )
 from fastcomp.kernels._threshold.profile cimport (
     Anchor, HeavyFit, better_slot, furthest_heavy_row, newton_direction, newton_step, objective,
@@ -17,8 +15,6 @@ from fastcomp._runtime import constants
 cdef double CONVERGED = constants.CONVERGED
 cdef Py_ssize_t MAX_ITERATIONS = constants.MAX_ITERATIONS
 cdef enum:
-    POLISH_COLUMNS = 32  # from here a Hessian costs many gradients
-    POLISH_STEPS = 4
     ROUNDED_NUMBERS = 10000000  # beyond this a copy costs more in memory than it saves in time
     HEAVY_ITERATIONS = 12
     MANY_ANCHORS_ROWS = 100000  # each anchor keeps two floats for each row
@@ -260,56 +256,6 @@ cdef void sharp_bounds(Solver* solver, const Anchor* anchor, const double* stati
                          base + gain + slack + decrement * reach * (1.0 / 6 + reach * (1.0 / 3)))
 
 
-cdef double gradient_pass(Solver* solver, const double* statistic, const double* beta,
-                          double* gradient) noexcept nogil:
-    """The objective and its gradient at beta, in O(np)."""
-    cdef const Logistic* model = solver.model
-    cdef const Tiles* tiles = &model.tiles
-    cdef Py_ssize_t tile, i, j, rows, p = model.p
-    cdef double* work = solver.work
-    cdef double partition = (tiles.rows - tiles.padded) * M_LN2, product
-    for tile in range(count_tiles(tiles.padded)):
-        i = tile * TILE
-        rows, product = min(<Py_ssize_t>TILE, tiles.padded - i), 1
-        tiles.ops.dot(tiles.data + i * p, rows, p, beta, work)
-        partition += tiles.ops.expit(work, rows, work + TILE, work + 2 * TILE, work + 3 * TILE,
-                                     &product)
-        partition += log(product)
-        tiles.ops.gram(tiles.data + i * p, rows, p, work + TILE, NULL, solver.sums.scratch,
-                       solver.sums.vector, solver.sums.matrix)
-    drain(&solver.sums, p, gradient, NULL)
-    for j in range(p):
-        gradient[j] = statistic[j] - gradient[j] - inner(model.penalty + j * p, beta, p)
-    return inner(beta, statistic, p) - partition - 0.5 * quadratic(model.penalty, beta, p)
-
-
-cdef void polish(Solver* solver, Anchor* anchor, const double* statistic,
-                 Score* score) noexcept nogil:
-    """Narrow a score that is nearly known, by steps that keep the anchor's Hessian.
-
-    No row has moved by more than `reach`, so the true Hessian is within exp(reach) of that one.
-    """
-    cdef Py_ssize_t j, _step, p = solver.model.p
-    cdef double value, reach, decrement = newton_direction(solver, anchor, statistic)
-    if anchor.leverage < 0:
-        find_leverage(solver.model, anchor)
-    reach = anchor.leverage * sqrt(decrement)
-    copy(solver.origin, anchor.beta, p)
-    for _step in range(POLISH_STEPS):
-        if reach > 1 or score.high - score.low < 1e-10:
-            return
-        for j in range(p):
-            solver.origin[j] += solver.step[j]
-        value = gradient_pass(solver, statistic, solver.origin, solver.step)
-        copy(solver.work, solver.step, p)
-        solve_with_root(anchor.root, p, solver.step)
-        decrement = inner(solver.step, solver.work, p)
-        reach += 10 * anchor.leverage * sqrt(decrement)  # as far as the maximum can be
-        if reach <= 1:
-            score.low = max(score.low, value + 0.5 * decrement * exp(-reach))
-            score.high = min(score.high, value + 0.5 * decrement * exp(reach))
-
-
 cdef int refine(Solver* solver, const double* statistic, Score* score,
                 bint move_home) except -1 nogil:
     """Narrow the score by the cheapest means not yet tried. Repeated calls settle it."""
@@ -318,10 +264,6 @@ cdef int refine(Solver* solver, const double* statistic, Score* score,
     if score.refinements == 1 and not (move_home and solver.checks >= checks_per_move(solver)):
         solver.checks += 1
         slot = better_slot(solver, statistic)
-    elif (score.refinements == 2 and solver.model.p >= POLISH_COLUMNS
-          and score.high - score.low < 0.02 and not solver.model.has_heavy):
-        polish(solver, &solver.anchors[better_slot(solver, statistic)], statistic, score)
-        return 0
     elif score.refinements > MAX_ITERATIONS:
         solver.unconverged += 1
         score.high = score.low

@@ -1,8 +1,6 @@
 from fastcomp.kernels._core.linalg cimport Sums, Tiles
 from fastcomp.kernels._core.machine cimport Arena, inner
 
-cdef struct Anchor
-
 # The accuracy model. Threads share it and only read it.
 cdef struct Logistic:
     const double* design  # (n, p), row-major
@@ -13,8 +11,7 @@ cdef struct Logistic:
     double* gram  # X.T @ X / n
     double* penalty  # the objective subtracts beta @ penalty @ beta / 2
     const int* stop
-    const Anchor* fitted  # from which approximations start, or NULL
-    # For bounds alone; bounds.pyx fills them in.
+    # For bounds and rough fits; bounds.pyx fills them in.
     double* sizes  # at least each column's largest; NULL until then
     float* rounded  # the tiles over those sizes; NULL if too many to copy
     bint has_heavy  # the first tile holds rows of far greater leverage than the rest
@@ -68,8 +65,6 @@ cdef int set_penalty(Arena* arena, Logistic* model, const double* ridge) except 
 cdef int make_solver(Arena* arena, Solver* solver, const Logistic* model,
                      bint for_bounds) except -1 nogil
 cdef int use_single_precision(Arena* arena, Solver* solver) except -1 nogil
-cdef int start_from(Solver* solver, const double* beta) except -1 nogil
-cdef void copy_anchor(Anchor* target, const Anchor* source, Py_ssize_t p) noexcept nogil
 cdef int better_slot(const Solver* solver, const double* statistic) noexcept nogil
 cdef double newton_direction(Solver* solver, const Anchor* anchor,
                              const double* statistic) noexcept nogil

@@ -47,7 +47,7 @@ cdef int make_logistic(Arena* arena, Logistic* model, const double* design, Py_s
     cdef Sums sums
     model.design, model.n, model.p, model.stop = design, n, p, stop
     model.copies, model.sizes, model.has_heavy = n // rows, NULL, False
-    model.fitted, model.rounded = NULL, NULL
+    model.rounded = NULL
     pack(arena, &model.tiles, design, rows, p)
     make_sums(arena, &sums, p)
     cdef double* shares = doubles(arena, model.tiles.padded)
@@ -221,22 +221,6 @@ cdef int newton_pass(Solver* solver, Anchor* anchor) except -1 nogil:
     return 0
 
 
-cdef int start_from(Solver* solver, const double* beta) except -1 nogil:
-    """Move the home anchor there, unless it is NULL."""
-    if beta != NULL:
-        copy(solver.anchors[solver.home].beta, beta, solver.model.p)
-        newton_pass(solver, &solver.anchors[solver.home])
-    return 0
-
-
-cdef void copy_anchor(Anchor* target, const Anchor* source, Py_ssize_t p) noexcept nogil:
-    """All but what only bounds need."""
-    copy(target.beta, source.beta, p)
-    copy(target.mean, source.mean, p)
-    copy(target.root, source.root, p * p)
-    target.partition = source.partition
-
-
 cdef int better_slot(const Solver* solver, const double* statistic) noexcept nogil:
     """The anchor with the higher objective for this statistic."""
     cdef int slot, best = solver.home
@@ -355,7 +339,8 @@ cdef int fit_statistic(const Logistic* model, const double* statistic, const dou
         make_solver(&arena, &solver, model, False)
         if start != NULL:
             use_single_precision(&arena, &solver)
-        start_from(&solver, start)
+            copy(solver.anchors[solver.home].beta, start, model.p)
+            newton_pass(&solver, &solver.anchors[solver.home])
         maximise(&solver, statistic, start != NULL, beta, fit)
     finally:
         release(&arena)

@@ -13,8 +13,7 @@ from fastcomp.kernels._core.random cimport bitgen_t, streams_of
 from fastcomp.kernels._core.weights cimport average_weights
 from fastcomp.kernels._threshold.problem cimport BoundProblem, Problem
 from fastcomp.kernels._threshold.profile cimport (
-    Logistic, LogisticFit, Solver, fit_statistic, make_solver, set_penalty, start_from,
-    sum_agreeing,
+    Logistic, LogisticFit, fit_statistic, set_penalty, sum_agreeing,
 )
 from fastcomp.kernels._threshold.search cimport BoundPlan, Plan, SearchResult, search
 from fastcomp.kernels._threshold.simulation cimport Draw, Simulator, make_draw, make_simulator
@@ -205,7 +204,6 @@ def refit_each(BoundProblem problem, BoundPlan plan, source, generators, out,
     cdef const Logistic* accuracy = problem.problem.accuracy
     cdef Arena arena
     cdef Generative model
-    cdef Solver solver
     cdef bitgen_t** streams
     arena.last = NULL
     model.scales = address(source.scales)
@@ -222,14 +220,9 @@ def refit_each(BoundProblem problem, BoundPlan plan, source, generators, out,
         with nogil:
             model.unpenalised = accuracy[0]
             set_penalty(&arena, &model.unpenalised, NULL)
-            if plan.plan.rough:  # an anchor does not depend on the draw
-                make_solver(&arena, &solver, accuracy, False)
-                start_from(&solver, model.beta)
-                problem.accuracy.fitted = &solver.anchors[solver.home]
             for draw in prange(draws, num_threads=n_threads, schedule="dynamic"):
                 refit(&model, streams[draw], &samples[draw, 0, 0, 0], &constant_weights[draw, 0],
                       &mean_weights[draw, 0], &beta[draw, 0], &figures[draw, 0],
                       &lines[draw, 0, 0, 0], &treat_counts[threadid(), 0])
     finally:
-        problem.accuracy.fitted = NULL
         release(&arena)

@@ -3,7 +3,7 @@ account."""
 
 from libc.math cimport fabs
 
-from fastcomp.kernels._core.linalg cimport Sums, cross_products, drain, fetch_part, make_sums, pack
+from fastcomp.kernels._core.linalg cimport Sums, cross_products, drain, make_sums, pack
 from fastcomp.kernels._core.machine cimport (
     TILE, address, check_stop, copy, count_tiles, doubles, fill, take,
 )
@@ -138,7 +138,6 @@ cdef int sum_cohort(Arena* arena, const Simulator* simulator, const unsigned cha
         first = tile * TILE
         rows = min(<Py_ssize_t>TILE, basis.padded - first)
         for k in range(size):
-            fetch_part(basis, tile + 1, k, size)
             outcome = fit.outcomes + k * basis.padded + first
             for i in range(rows):
                 coded[i] = (2 * treated[first + i] - 1) * outcome[i]
@@ -164,7 +163,6 @@ cdef void write_contrasts(const Simulator* simulator, Draw* draw) noexcept nogil
     for tile in range(count_tiles(simulator.n)):
         first = tile * TILE
         for k in range(size):
-            fetch_part(basis, tile + 1, k, size)
             basis.ops.dot(basis.data + first * q, TILE, q, draw.coefficients + (size + k) * q,
                           halves)
             for i in range(min(<Py_ssize_t>TILE, simulator.n - first)):
