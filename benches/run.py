@@ -16,7 +16,14 @@ from fastcomp.kernels._core import machine
 
 ROOT = Path(__file__).resolve().parents[1]
 RESULTS = ROOT / ".benchmarks" / "latest.json"
-ANALYSES = {"small": (500, 6), "wide": (5734, 66), "large": (50_000, 21)}
+ANALYSES = {"small": (500, 6), "case study": (1500, 3), "wide": (5734, 66), "large": (50_000, 21)}
+RULES = (
+    "LogitRule",
+    "LogitRule, pooled",
+    "LogitRule, flexible",
+    "CompositeRule, constant",
+    "CompositeRule, patient-specific",
+)
 KERNELS = (
     ("logistic fit", 5000, 6),
     ("conditional logit", 5000, 6),
@@ -90,14 +97,12 @@ def table(headers, rows):
 
 
 def analyses(results):
-    for rule in ("LogitRule", "LogitRule, pooled", "LogitRule, flexible", "CompositeRule"):
-        cells = [
-            " / ".join(
-                duration(results.seconds(f"analysis, {rule}", n, who, p))
-                for who in ("fastcomp", "two threads")
-            )
-            for n, p in ANALYSES.values()
-        ]
+    for rule in RULES:
+        cells = []
+        for n, p in ANALYSES.values():
+            work = f"analysis, {rule}"
+            one, two = (results.seconds(work, n, who, p) for who in ("fastcomp", "two threads"))
+            cells.append(f"{duration(one)} / {duration(two)}" if one == one else duration(one))
         yield rule, *cells
 
 

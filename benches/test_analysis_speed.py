@@ -1,6 +1,7 @@
-"""A whole analysis: fit, diagnose, bootstrap and evaluate, with constant weights and defaults."""
+"""A whole analysis with defaults: fit, diagnose, bootstrap, evaluate, and the paper's test."""
 
 import time
+from functools import partial
 
 import pytest
 import real_cohorts
@@ -9,30 +10,38 @@ import fastcomp as fc
 
 COHORTS = {
     ("small", 500, 6): lambda: (fc.study.logit_clinicians(500, noise=3).data, None),
+    ("case study", 1500, 3): lambda: (fc.study.bipolar(1500), ["depression", "mania"]),
     ("wide", 5734, 66): lambda: (real_cohorts.rhc(), ["stay"]),
     ("large", 50_000, 21): lambda: (fc.study.anticoagulation(50_000).data, None),
 }
+PAPER = "CompositeRule, patient-specific"
 RULES = {
-    "LogitRule": (fc.LogitRule, None),
-    "LogitRule, pooled": (fc.LogitRule, "pooled"),
-    "LogitRule, flexible": (fc.LogitRule, "flexible"),
-    "CompositeRule": (fc.CompositeRule, None),
+    "LogitRule": fc.LogitRule,
+    "LogitRule, pooled": partial(fc.LogitRule, outcome_model="pooled"),
+    "LogitRule, flexible": partial(fc.LogitRule, outcome_model="flexible"),
+    "CompositeRule, constant": partial(fc.CompositeRule, "constant"),
+    PAPER: fc.CompositeRule,
 }
+# With weights that vary along every column of the larger cohorts, one analysis takes too long.
+CASES = [(c, name) for c in COHORTS for name in RULES if name != PAPER or c[1] < 2000]
 
 
 @pytest.fixture(scope="module", autouse=True)
 def everything_imported():
     data = fc.study.logit_clinicians(300).data
-    fc.diagnose(fc.LogitRule().fit(*data), *data)
+    rule = fc.LogitRule().fit(*data)
+    fc.diagnose(rule, *data)
+    fc.evaluate(rule, *data)
 
 
 @pytest.mark.parametrize("threads", [1, 2])
-@pytest.mark.parametrize("name", RULES)
-@pytest.mark.parametrize("cohort", COHORTS, ids=lambda cohort: cohort[0])
+@pytest.mark.parametrize(("cohort", "name"), CASES, ids=[f"{c[0]}, {name}" for c, name in CASES])
 def test_analysis(benchmark, cohort, name, threads):
-    (data, lower), (estimator, model) = COHORTS[cohort](), RULES[name]
-    rule = estimator("constant", lower_is_better=lower, outcome_model=model, n_jobs=threads)
-    calls = type(rule).fit, fc.diagnose, fc.bootstrap, fc.evaluate
+    data, lower = COHORTS[cohort]()
+    rule = RULES[name](lower_is_better=lower, n_jobs=threads)
+    calls = [type(rule).fit, fc.diagnose, fc.bootstrap, fc.evaluate]
+    if name == PAPER:
+        calls.append(fc.heterogeneity_test)
     results, steps = [], {}
 
     def analyse():
