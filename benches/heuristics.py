@@ -19,7 +19,7 @@ import numpy as np
 import fastcomp as fc
 from fastcomp._choice.intervals import weight_ends
 from fastcomp.study import _groups, harder_designs
-from fastcomp.study._calibration import covered
+from fastcomp.study._calibration import covered, effect_ends
 from fastcomp.study._estimation import THETAS
 from fastcomp.study._pooled import regret
 
@@ -86,9 +86,9 @@ def grouped_effects(stream, design):
     data = X, stream.permutation(1000) < 14, outcomes
     groups = np.arange(1000) // 2
     rule = fc.LogitRule({0: 1, 1: 1}, outcome_model="pooled", n_jobs=1).fit(*data, groups=groups)
-    effects = fc.evaluate(rule, *data, groups=groups).effects._table().rows
+    held = fc.evaluate(rule, *data, groups=groups)
     return {
-        "coverage": covered(np.transpose([row[-2:] for row in effects]), 0),
+        "coverage": covered(effect_ends(held), 0),
         "warns of few groups": any(finding.code == "few_groups" for finding in rule.findings_),
     }
 

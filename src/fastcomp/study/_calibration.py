@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from fastcomp.inference import Bootstrap, bootstrap, evaluate, heterogeneity_test
+from fastcomp._runtime.arrays import Floats
+from fastcomp.inference import Bootstrap, Evaluation, bootstrap, evaluate, heterogeneity_test
 from fastcomp.rule import CompositeRule
 from fastcomp.study import designs
 from fastcomp.study._estimation import (
@@ -78,6 +79,13 @@ def size(stream: Stream, n: int, noise: str) -> Figures:
 
 def covered(ends: tuple[Any, Any], truth: Any) -> float:
     return float(np.mean((ends[0] <= truth) & (truth <= ends[1])))
+
+
+def effect_ends(held: Evaluation) -> Floats:
+    """Return the low and high ends (2, rows) of the average effects."""
+    table = held.effects._table()
+    columns = [table.headers.index(end) for end in ("low", "high")]
+    return np.array([[row[j] for row in table.rows] for j in columns])
 
 
 def _bootstraps(

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastcomp._runtime.arrays import Floats, Ints, expit
 from fastcomp.inference import evaluate
-from fastcomp.study._calibration import covered
+from fastcomp.study._calibration import covered, effect_ends
 from fastcomp.study._estimation import Figures, Stream
 from fastcomp.study._robustness import logit_rule
 from fastcomp.study.harder_designs import ArmsSimulation
@@ -62,7 +62,7 @@ def grouped(stream: Stream, design: str) -> Figures:
     for name, truth in (("value", value), ("gain", value - standard_care)):
         low, high = held.interval(name)
         figures[f"held-out {name}"] = covered((low[0], high[0]), truth)
-    low, high = np.transpose([row[-2:] for row in held.effects._table().rows])
+    low, high = effect_ends(held)
     figures["effects"] = covered((low, high), 0)
     figures["width of effects"] = float(np.mean(high - low))
     figures["warned"] = any(finding.code == "few_groups" for finding in rule.findings_)

@@ -10,7 +10,7 @@ import numpy as np
 from fastcomp._estimator import Rule
 from fastcomp._runtime.arrays import Floats, arm_probabilities
 from fastcomp.inference import bootstrap, evaluate
-from fastcomp.study._calibration import covered
+from fastcomp.study._calibration import covered, effect_ends
 from fastcomp.study._estimation import Figures, Stream, seeded_rule
 from fastcomp.study._robustness import logit_rule
 from fastcomp.study.clinical_designs import anticoagulation
@@ -118,7 +118,7 @@ def every_interval(
         low, high = held.interval(name)
         figures[f"held-out {name}"] = covered((low[0], high[0]), truth)
     average = (population.means[:, 1] - population.means[:, 0]).mean(axis=0)
-    low, high = np.transpose([row[-2:] for row in held.effects._table().rows[:2]])
+    low, high = effect_ends(held)[:, :2]
     figures["effects"] = covered((low, high), average)
     figures["says that it falls short"] = any("cover too seldom" in note for note in draws.notes)
     return {"default": figures}

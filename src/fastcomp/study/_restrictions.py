@@ -12,7 +12,7 @@ from fastcomp._engine.best_arm import best_arms_of_utilities
 from fastcomp._runtime.arrays import Bools, Floats, Ints, among, arm_probabilities, expit, pick
 from fastcomp.inference import bootstrap, evaluate
 from fastcomp.rule import CompositeRule, LogitRule
-from fastcomp.study._calibration import covered
+from fastcomp.study._calibration import covered, effect_ends
 from fastcomp.study._estimation import Figures, Stream
 from fastcomp.study.clinical_designs import anticoagulation
 from fastcomp.study.harder_designs import ArmsSimulation, logit_clinicians
@@ -127,7 +127,7 @@ def barred(stream: Stream, design: str) -> Figures:
     gain = (outcomes - population.standard_care) @ rule.weights_
     figures["held-out gain"] = covered((low[0], high[0]), gain)
     eligible = population.cohort.means[population.allowed[:, 1]]
-    low, high = np.transpose([row[4:6] for row in held.effects._table().rows[:2]])
+    low, high = effect_ends(held)[:, :2]
     figures["effects"] = covered((low, high), np.mean(eligible[:, 1] - eligible[:, 0], axis=0))
     return {"default": figures}
 
