@@ -212,3 +212,13 @@ def test_a_failed_fit_keeps_the_last_one(frames, quick):
     with pytest.raises(ValueError, match="Too few rows"):
         rule.fit(*(part[:12] for part in frames))
     assert_array_equal(rule.predict(frames[0]), before)
+
+
+@pytest.mark.parametrize("estimator", [fc.CompositeRule, fc.LogitRule])
+def test_a_utility_covariate_that_does_not_vary_has_a_slope_of_zero(estimator):
+    X, arms, outcomes = study.fixed_utility(300).data
+    data = np.column_stack([X, np.ones(300)]), arms, outcomes
+    draws = fc.bootstrap(estimator([X.shape[1]]).fit(*data), *data, n_draws=39)
+    low, high = draws.interval("theta")
+    assert low[0, 0] < high[0, 0] and low[0, 1] == high[0, 1] == 0
+    assert "weights" in draws.summary()

@@ -58,7 +58,9 @@ class Intervals:
         if name == "standardised weights":
             return weight_ends(ends, np.ones(len(scales)))
         *leading, last = np.eye(len(scales)) / scales
-        return np.column_stack([ends(own, last) for own in leading])[..., None]
+        intercepts = np.column_stack([ends(own, last) for own in leading])[..., None]
+        n_slopes = len(self.fitted.policy.utility_basis.columns)  # of columns that do not vary
+        return np.pad(intercepts, ((0, 0), (0, 0), (0, n_slopes)))
 
     def _patient_weights(self, intervals: PatientIntervals, name: str, level: float) -> Floats:
         """Return the interval of theta, or of a summary of the patients' own weights."""
