@@ -14,7 +14,8 @@ from fastcomp._choice.threshold.guide import fit_guide
 from fastcomp._choice.threshold.simulation import make_generative
 from fastcomp._data.reading import UserData
 from fastcomp._engine.interface import load_engine
-from fastcomp._engine.threshold_records import Proposals
+from fastcomp._engine.threshold_records import Plan, Proposals
+from fastcomp._outcomes.basis import orthonormalise
 from fastcomp._runtime.seeds import streams
 from fastcomp.inference._inputs import apply_rule
 
@@ -57,6 +58,27 @@ def test_a_rough_posterior_mean_is_within_a_twentieth_of_a_standard_deviation(na
         spread = np.sqrt(np.average((middles - mean) ** 2, weights=mass))
         found = COMPILED.search(drawn, plan, [stream], 1).constant_weights[0]
         assert abs(found - mean) < spread / 20
+
+
+def test_a_narrow_mode_between_milestones_is_found():
+    """Two groups have different weights, and clinicians seldom err, so each flip counts a lot."""
+    n = 8500
+    for seed in range(60):
+        stream = np.random.default_rng(seed)
+        X = stream.normal(size=(n, 10))
+        X[:, 5] = X[:, 5] > 0
+        contrasts = X[:, :4] @ stream.normal(size=(4, 2))
+        weights = np.where(X[:, 5], *stream.uniform(0.1, 0.9, 2))
+        best = weights * contrasts[:, 0] + (1 - weights) * contrasts[:, 1] > 0
+        treated = best == (stream.random(n) < 0.99)
+        _, design = orthonormalise(X, list(range(10)))
+        arrays = np.ones((n, 1)), design, contrasts, treated
+        problem = planning.make_problem(*arrays, "posterior", penalised=True)
+        rough, exact = (
+            COMPILED.search(problem, Plan(average=True, rough=own), [stream], 1).constant_weights
+            for own in (True, False)
+        )
+        assert_allclose(rough, exact, atol=1e-3)
 
 
 def test_tied_patients_cannot_hide_a_mode():

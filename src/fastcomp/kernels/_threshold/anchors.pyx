@@ -7,6 +7,7 @@ mean much. docs/algorithms.md describes the check.
 
 from libc.math cimport INFINITY, exp, expm1, fabs, sqrt
 
+from fastcomp.kernels._core.linalg cimport quadratic
 from fastcomp.kernels._core.machine cimport (
     TILE, Ops, check_stop, copy, count_tiles, doubles, fill, take,
 )
@@ -16,10 +17,9 @@ from fastcomp.kernels._threshold.profile cimport (
     use_single_precision,
 )
 
-cdef double TOLERANCE = 0.05  # the estimated error of the mean, in posterior standard deviations
+cdef double TOLERANCE = 0.02  # the estimated error of the mean, in posterior standard deviations
 cdef double NEAR = 0.25  # the squared distance at which an anchor counts as on its candidate
 cdef double DEPTH = 25  # a score that cannot come this close to the best does not matter
-cdef double WANDER = 30  # what a score may gain between milestones that few patients separate
 cdef enum:
     MOST_ANCHORS = 60
     MOST_STEPS = 30
@@ -50,6 +50,8 @@ cdef struct Estimate:
     Py_ssize_t size
     double* tile
     double mean
+    double skew  # a typical patient's odds over those at an accuracy of 80%, and at least one
+    double wander  # what a score may gain between milestones that few patients separate
     # Both are summed over the scores that were replaced, each times its influence.
     double changes, cubes
 
@@ -59,8 +61,9 @@ cdef inline double cubed(double square) noexcept nogil:
 
 
 cdef inline double largest_error(const Estimate* estimate, double distance) noexcept nogil:
-    """Twice a large sample's error at an accuracy of 80%, but no more than the quadratic term."""
-    return min(0.5 * distance, 0.5 * cubed(distance) / sqrt(estimate.solver.model.n))
+    """Twice a large sample's error at an accuracy of 80%, and more at a higher one, where the
+    likelihood is further from a quadratic. It is never more than the quadratic term."""
+    return 0.5 * min(distance, estimate.skew * cubed(distance) / sqrt(estimate.solver.model.n))
 
 
 cdef bint move_anchor(Solver* solver, const double* statistic, double near) except -1 nogil:
@@ -124,13 +127,20 @@ cdef Py_ssize_t bracket(Estimate* estimate) noexcept nogil:
     return best
 
 
-cdef double extra_wander(const Candidates* candidates, Py_ssize_t tile) noexcept nogil:
+cdef double typical_log_odds(const Solver* solver) noexcept nogil:
+    """The root mean square of the patients' log-odds at the home anchor."""
+    cdef const Logistic* model = solver.model
+    return sqrt(fabs(quadratic(model.gram, solver.anchors[solver.home].beta, model.p)))
+
+
+cdef double extra_wander(const Estimate* estimate, Py_ssize_t tile) noexcept nogil:
     """Tied patients flip together, and can carry a score anywhere. The last tile has no milestone
     at its end."""
+    cdef const Candidates* candidates = estimate.candidates
     cdef Py_ssize_t end = min((tile + 1) * TILE, candidates.size - 1)
     if candidates.positions[end] - candidates.positions[tile * TILE] > TILE + TILE // 4:
         return INFINITY
-    return 2 * WANDER if end == candidates.size - 1 else 0
+    return estimate.wander if end == candidates.size - 1 else 0
 
 
 cdef inline bint may_matter(const Estimate* estimate, Py_ssize_t tile, double least) noexcept nogil:
@@ -138,7 +148,7 @@ cdef inline bint may_matter(const Estimate* estimate, Py_ssize_t tile, double le
     cdef const Milestones* milestones = &estimate.milestones
     cdef double high = max(milestones.highs[tile],
                            milestones.highs[min(tile + 1, milestones.size - 1)])
-    return high + extra_wander(estimate.candidates, tile) > least
+    return high + extra_wander(estimate, tile) > least
 
 
 cdef int list_contenders(Arena* arena, Estimate* estimate, double least) except -1 nogil:
@@ -162,19 +172,25 @@ cdef bint locate(Arena* arena, Estimate* estimate) except -1 nogil:
     cdef Solver* solver = &estimate.solver
     cdef const Milestones* milestones = &estimate.milestones
     cdef Py_ssize_t j, _attempt, best = bracket(estimate), doubtful = best, p = solver.model.p
-    cdef double least = 0
+    cdef double log_odds, depth, least = 0
     for _attempt in range(MOST_ANCHORS):
         if not move_anchor(solver, milestones.statistics + doubtful * p, p):
             return False
+        log_odds = typical_log_odds(solver)
+        estimate.skew = max(estimate.skew, exp(min(log_odds, 50.0)) / 4)
+        # A flip moves a score by that patient's log-odds, which can be larger in another mode, and
+        # every rule is within half a tile of a milestone.
+        estimate.wander = max(estimate.wander, 0.5 * TILE * (1 + log_odds))
         best, doubtful = bracket(estimate), -1
-        least = milestones.assured - DEPTH - WANDER
+        depth = DEPTH + estimate.wander
+        least = milestones.assured - depth
         for j in range(milestones.size):
-            if (milestones.highs[j] > max(least, milestones.lows[j] + 2 * (DEPTH + WANDER))
+            if (milestones.highs[j] > max(least, milestones.lows[j] + 2 * depth)
                     and (doubtful < 0 or milestones.highs[j] > milestones.highs[doubtful])):
                 doubtful = j
         if doubtful < 0:
             break
-    list_contenders(arena, estimate, min(least, milestones.highs[best] - WANDER))
+    list_contenders(arena, estimate, min(least, milestones.highs[best] - estimate.wander))
     return move_anchor(solver, milestones.statistics + best * p, p)
 
 
@@ -240,7 +256,7 @@ cdef double weigh_doubt(Estimate* estimate, Contender** worst) noexcept nogil:
     # The error for each cubed distance is never taken as less than a large sample's, or twice that
     # if there are rare levels, whose flips a check may not have met.
     cdef const Logistic* model = estimate.solver.model
-    cdef double rate = max((0.5 if model.has_heavy else 0.25) / sqrt(model.n),
+    cdef double rate = max((0.5 if model.has_heavy else 0.25) * estimate.skew / sqrt(model.n),
                            estimate.changes / (estimate.cubes + 1e-300))
     for j in range(estimate.size):
         own = &estimate.contenders[j]
@@ -254,9 +270,15 @@ cdef double weigh_doubt(Estimate* estimate, Contender** worst) noexcept nogil:
     unit = 1 / (sqrt(variance * total) + 1e-15)
     for j in range(estimate.size):
         own = &estimate.contenders[j]
+        own.influence *= unit * fabs(own.weight - mean)
+    for j in range(estimate.size):
+        own = &estimate.contenders[j]
         lever = unit * fabs(own.weight - mean)
-        own.influence *= lever
         error = min(rate * cubed(own.distance), 2 + largest_error(estimate, own.distance))
+        # A false peak that stands alone would otherwise have no lever, and hide every rival.
+        if own.score == top and error > 1:
+            worst[0] = own
+            return INFINITY
         if own.score + error > top - DEPTH:
             share = -expm1(-error) * exp(min(own.score + error - top, 100.0)) * lever
             doubt += share
@@ -291,7 +313,8 @@ cdef bint approximate_scores(Arena* arena, const Problem* problem, Candidates* c
     use_single_precision(arena, solver)
     make_milestones(arena, &estimate.milestones, candidates, p)
     estimate.candidates, estimate.tile = candidates, doubles(arena, p * TILE)
-    estimate.changes = estimate.cubes = 0
+    estimate.changes = estimate.cubes = estimate.wander = 0
+    estimate.skew = 1
     if not locate(arena, &estimate):
         return False
     for anchors in range(MOST_ANCHORS):
