@@ -53,14 +53,16 @@ class CompositeRule(Rule):
         Algorithm 1 does. It needs constant weights.
     chain_length : int, optional
         The steps in each Markov chain. By default a posterior's chains run until they agree,
-        within a budget of work, and a search for a maximum takes 10,000 steps.
+        within a budget of work, and a search for a maximum takes 10,000 steps. With a length,
+        each of `bootstrap`'s refits also takes that many steps, and learns nothing from the fit.
     n_chains : int, optional
         The number of chains. The default is four, or one with `step_size`.
     step_size : float, optional
         Run the paper's Algorithm 2 as printed, with this step on theta. It needs
         method="maximum".
     start : array like `theta_`, optional
-        Where chains start. The default is the constant fit, or zero with `step_size`.
+        Where chains start. The default is the constant fit, or zero with `step_size`. The refits
+        of a patient-specific posterior start at the fit instead, unless `chain_length` is set.
     arms : list of labels or one label, optional
         The order of the arms, or only the first. That is the reference, which effects are set
         against. By default they are sorted.

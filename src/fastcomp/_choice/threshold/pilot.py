@@ -6,7 +6,8 @@ short chains that follow it. The fit's own samples would not do: a redrawn cohor
 mode, which a chain would then seldom find, and the intervals would be too narrow.
 
 Every chain still has its own refit's posterior as its target. Only its Monte Carlo error depends on
-the pilot, and benches/short_chains.py measures what that does.
+the pilot. To set that error, the pilot's cohorts are refitted once more by the shortest guided
+chains, and the two answers are compared. benches/short_chains.py measures the intervals' widths.
 """
 
 from __future__ import annotations
@@ -18,10 +19,16 @@ import numpy as np
 from fastcomp._choice.interface import Analysis
 from fastcomp._choice.resampling import Resampling
 from fastcomp._choice.threshold.convergence import tuned_proposals
-from fastcomp._choice.threshold.planning import CHAINS, PILOT_REFITS, guided_length
+from fastcomp._choice.threshold.planning import (
+    CHAINS,
+    GUIDED_STEP_RANGE,
+    PILOT_REFITS,
+    guided_length,
+)
 from fastcomp._choice.threshold.refits import run_refits
-from fastcomp._engine.threshold_records import Generative, Plan, Problem
+from fastcomp._engine.threshold_records import Generative, Plan, Problem, Refits
 from fastcomp._runtime.seeds import streams
+from fastcomp._runtime.tolerances import TINY
 
 
 def can_be_guided(analysis: Analysis) -> bool:
@@ -39,14 +46,22 @@ def starting_at_fit(analysis: Analysis, plan: Plan) -> Plan:
     return replace(plan, start=analysis.predictions.policy.theta.ravel().copy())
 
 
+def _noise_share(pilot: Refits, again: Refits) -> float:
+    """Return the mean square change in the same cohorts' mean weights, over their variance."""
+    changes = np.mean((again.mean_weights - pilot.mean_weights) ** 2, axis=0)
+    return float(np.max(changes / (pilot.mean_weights.var(axis=0, ddof=1) + TINY)))
+
+
 def guided_plan(
     analysis: Analysis, problem: Problem, plan: Plan, generative: Generative, resampling: Resampling
 ) -> Plan:
     """Return the plan with the fit as its start, and with the pilot's proposals."""
     plan = starting_at_fit(analysis, plan)
     few = replace(resampling, n_draws=int(np.clip(resampling.n_draws, *PILOT_REFITS)))
-    pilot = run_refits(analysis, problem, plan, replace(generative, search_only=True), few, "pilot")
+    pilot = run_refits(analysis, problem, plan, generative, few, "pilot")
     theta = np.concatenate(list(pilot.samples))
     chain_streams = streams(resampling.seed, "chains", CHAINS)
     proposals = tuned_proposals(analysis.settings.engine, problem, plan, theta, chain_streams)
-    return replace(plan, proposals=proposals, chain_length=guided_length(analysis.choice.steps))
+    plan = replace(plan, proposals=proposals, chain_length=GUIDED_STEP_RANGE[0])
+    again = run_refits(analysis, problem, plan, generative, few, "pilot")
+    return replace(plan, chain_length=guided_length(_noise_share(pilot, again)))

@@ -87,10 +87,10 @@ PATIENT_SAMPLES = 2048
 # The bootstrap learns its chains' proposals from n_draws pilot refits, held to this range. Fifty
 # are likely to meet any mode that one refit in twenty falls in.
 PILOT_REFITS = (16, 50)
-# A guided refit takes this share of the steps that each of the fit's chains needed. Those reached
-# LEAST_ESS between them, so it has some twenty independent samples.
-_GUIDED_SHARE = 0.2
-_GUIDED_STEP_RANGE = (2000, 5000)
+# A guided refit takes enough steps that its Monte Carlo variance is this share of the variance
+# between draws, which widens an interval by under a tenth.
+_GUIDED_NOISE = 0.2
+GUIDED_STEP_RANGE = (2000, FIXED_LENGTH)
 
 # These only save time. Where they allow an approximation, docs/algorithms.md gives its error.
 
@@ -244,9 +244,9 @@ def refit_plan(plan: Plan) -> Plan:
     return replace(plan, chains=1) if plan.average else plan
 
 
-def guided_length(fitted_steps: int) -> int:
-    """Return the steps of a refit's guided chain, from the steps of each of the fit's."""
-    return int(np.clip(_GUIDED_SHARE * fitted_steps, *_GUIDED_STEP_RANGE))
+def guided_length(noise: float) -> int:
+    """Return the steps of a guided chain, given that share of noise in the shortest one."""
+    return int(np.clip(GUIDED_STEP_RANGE[0] * noise / _GUIDED_NOISE, *GUIDED_STEP_RANGE))
 
 
 def heterogeneity_plan(settings: ThresholdSettings, size: int, n: int) -> Plan:
