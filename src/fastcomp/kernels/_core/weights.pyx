@@ -1,7 +1,7 @@
 """Outcome weights: the softmax of (x @ theta_1, ..., x @ theta_{K-1}, 0)."""
 
 from cython.parallel cimport prange
-from libc.math cimport exp, fabs
+from libc.math cimport exp
 
 from fastcomp.kernels._core.linalg cimport Tiles, pack
 from fastcomp.kernels._core.machine cimport (
@@ -28,20 +28,9 @@ cdef void softmax(const double* theta, Py_ssize_t outcomes, double* weights) noe
 cdef void tile_odds(const Ops* ops, const double* tile, Py_ssize_t d, const double* theta,
                     Py_ssize_t outcomes, double* odds) noexcept nogil:
     """Unnormalised weights (K, TILE) of one tile of patients; each patient's largest is one."""
-    cdef Py_ssize_t i, k
+    cdef Py_ssize_t k
     cdef double top[TILE]
     cdef double total[TILE]
-    cdef double eta
-    if outcomes == 2:  # one of the two is exp(0)
-        ops.dot(tile, TILE, d, theta, odds)
-        for i in range(TILE):
-            top[i] = -fabs(odds[i])
-        ops.exp(top, TILE)
-        for i in range(TILE):
-            eta = odds[i]
-            odds[i] = max(top[i], 1.0 if eta >= 0 else 0.0)
-            odds[TILE + i] = max(top[i], 0.0 if eta >= 0 else 1.0)
-        return
     fill(odds + (outcomes - 1) * TILE, 0, TILE)
     for k in range(outcomes - 1):
         ops.dot(tile, TILE, d, theta + k * d, odds + k * TILE)
