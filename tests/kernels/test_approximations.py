@@ -106,10 +106,10 @@ def test_rough_refits_agree_with_exact_ones_and_ignore_the_threads():
     )
     assert (rough.beta == again.beta).all()
     gaps = np.abs(rough.constant_weights - exact.constant_weights)
-    assert 0 < gaps.max() < exact.constant_weights.std(axis=0)[0] / 10
+    assert 0 < gaps.max() < exact.constant_weights.std(axis=0)[0] / 20
     same = rough.figure("accuracy") == exact.figure("accuracy")
     assert same.sum() >= 6
-    assert (np.abs(rough.beta - exact.beta)[same] < exact.beta.std(axis=0) / 20).all()
+    assert (np.abs(rough.beta - exact.beta)[same] < exact.beta.std(axis=0) / 100).all()
 
 
 def test_a_unanimous_level_gives_the_fit_that_finding_the_separation_would():
