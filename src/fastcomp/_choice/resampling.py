@@ -29,7 +29,7 @@ _LARGEST_BATCH = 4096  # draws, which bounds the memory in use
 
 
 def _draw(job: Job, seed: int, purpose: str, threads: int, first: int, count: int) -> RefitRecord:
-    """Return `count` draws from `first` on. The random numbers of draw b depend on b alone."""
+    """Return `count` draws from `first` on. Draw b's stream depends on the seed and b alone."""
     with serial_blas(), default_progress(False):
         return job(streams(seed, purpose, count, first), threads)
 
