@@ -10,14 +10,17 @@ from fastcomp._runtime.constants import PIVOT_REACH, PIVOT_RIDGE
 
 
 def find_pivot(problem: Problem, centre: float) -> Floats:
-    """Return the coefficients (d,) of a linear fit to the patients' thresholds.
+    """Return the theta, flattened, of a linear fit to the patients' thresholds.
 
     A patient whose two contrasts R differ in sign changes arm where x @ theta = t(x), which is
     log |R_2 / R_1|. Were t(x) = x @ pivot, every positive multiple of theta - pivot would give the
     same rule. The fit is a ridge regression with the weights 1 / (1 + (t - centre) ** 2) ** 2,
     which favour the patients near the boundary at the log-odds `centre`. It only shapes the chains'
-    proposals.
+    proposals. With three or more outcomes patients have no thresholds, and the pivot is zero.
     """
+    n_log_odds = problem.contrasts.shape[1] - 1
+    if n_log_odds > 1:
+        return np.zeros(n_log_odds * problem.utility_design.shape[1])
     conflicted = np.sign(problem.contrasts).prod(axis=1) < 0
     design = problem.utility_design[conflicted]
     first, second = np.abs(problem.contrasts[conflicted]).T

@@ -118,7 +118,7 @@ def tuned_proposals(
     """
     assert plan.start is not None
     _, n_log_odds, n_terms = theta.shape
-    pivot = find_pivot(problem, plan.start[0]) if n_log_odds == 1 else np.zeros(len(plan.start))
+    pivot = find_pivot(problem, plan.start[0])
     log_scales = np.full(_N_MOVES, FIRST_LOG_SCALE)
     proposals = Proposals(move_cycle(n_log_odds, n_terms), log_scales, *fit_guide(theta), pivot)
     round_plan = replace(plan, chain_length=_FIRST_ROUND, kept=1)
@@ -163,7 +163,7 @@ def run_to_convergence(
         newton_converged = warm_up.converged
         theta = warm_up.samples
         states = theta[:, -1].reshape(plan.chains, size).copy()
-        pivot = find_pivot(problem, theta[..., 0, 0].mean()) if n_log_odds == 1 else np.zeros(size)
+        pivot = find_pivot(problem, theta[..., 0, 0].mean())
         while steps < budget:
             history.make_room(length)
             kept = max(1, length // history.thinning)

@@ -51,31 +51,8 @@ TARGET void OP(exp)(double *x, ptrdiff_t rows) {
     }
 }
 
-/* The higher score's odds are one, and need no exponential. */
-INLINE void OP(odds_of_two)(const double *scores, double *odds, double *top, double *total) {
-    for (ptrdiff_t i = 0; i < FC_TILE; i += 4 * LANES) {
-        VEC lead[4], lower[4];
-        EACH(4) {
-            VEC first = LOAD(scores + i + k * LANES), second = LOAD(scores + FC_TILE + i + k * LANES);
-            STORE(top + i + k * LANES, MAX(first, second));
-            lead[k] = SUB(first, second);
-            lower[k] = SUB(ALL(0.0), ABS(lead[k]));
-        }
-        OP(exp4)(lower);
-        EACH(4) {
-            STORE(odds + i + k * LANES, BY_SIGN(lead[k], ALL(1.0), lower[k]));
-            STORE(odds + FC_TILE + i + k * LANES, BY_SIGN(lead[k], lower[k], ALL(1.0)));
-            STORE(total + i + k * LANES, ADD(ALL(1.0), lower[k]));
-        }
-    }
-}
-
 TARGET void OP(odds)(const double *scores, ptrdiff_t columns, double *odds, double *top,
                      double *total) {
-    if (columns == 2) {
-        OP(odds_of_two)(scores, odds, top, total);
-        return;
-    }
     for (ptrdiff_t i = 0; i < FC_TILE; i += 4 * LANES) {
         VEC highest[4], sum[4], v[4];
         EACH(4) highest[k] = LOAD(scores + i + k * LANES), sum[k] = ALL(0.0);

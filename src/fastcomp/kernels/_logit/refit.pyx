@@ -11,7 +11,7 @@ from libc.stdint cimport int64_t
 from fastcomp.kernels._core.best_arm cimport find_best_arms
 from fastcomp.kernels._core.linalg cimport Tiles, pack
 from fastcomp.kernels._core.machine cimport (
-    TILE, Arena, Ops, address, copy, doubles, fill, inner, prefetch, release, take,
+    TILE, Arena, Ops, address, copy, doubles, fill, inner, release, take,
 )
 from fastcomp.kernels._core.random cimport bitgen_t, random_standard_exponential, streams_of
 from fastcomp.kernels._logit.choices cimport (
@@ -88,13 +88,10 @@ cdef void tile_means(const Sample* sample, Py_ssize_t tile, Py_ssize_t row,
                      const double* coefficients, double* means) noexcept nogil:
     """The means that one row of the coefficients (arms * K, q) gives."""
     cdef const Ops* ops = sample.design.ops
-    cdef Py_ssize_t i, line, q = sample.design.columns, k = row % sample.outcomes
-    cdef Py_ssize_t lines = q * TILE // 8, rows = (sample.choices.others + 1) * sample.outcomes
+    cdef Py_ssize_t i, q = sample.design.columns, k = row % sample.outcomes
     cdef const double* design = sample.design.data + tile * q * TILE
     cdef double responses[TILE]
     cdef double slopes[TILE]
-    for line in range(lines * row // rows, lines * (row + 1) // rows):  # of the next tile
-        prefetch(design + 8 * (lines + line))
     ops.dot(design, TILE, q, coefficients + row * q, means)
     if sample.origins != NULL:
         inverse_link(ops, sample.links[k], LARGEST_LOG_MEAN, means, responses, slopes)
@@ -195,8 +192,8 @@ cdef void under_rule(const Sample* sample, const Fitted* fitted, Py_ssize_t tile
                     fitted.contrasts + ((tile * others + arm) * size + k) * TILE)
 
 
-cdef double add_own_weights(const Sample* sample, const double* weights, const double* multipliers,
-                            const double* means, double* mean_weights) noexcept nogil:
+cdef double add_weights(const Sample* sample, const double* weights, const double* multipliers,
+                        const double* means, double* mean_weights) noexcept nogil:
     """Add a tile's weights (K, TILE), in the user's units. Returns the sum of its utilities."""
     cdef Py_ssize_t i, k
     cdef double share[TILE]
@@ -226,7 +223,7 @@ cdef int describe(Arena* arena, const Sample* sample, const Ascent* ascent,
     cdef double* means = doubles(arena, size * TILE)
     cdef const double* contrasts
     cdef const double* multipliers
-    cdef double accuracy = 0, value = 0, total = 0
+    cdef double accuracy = 0, value = 0
     for tile in range(drawn.tiles):
         contrasts = fitted.contrasts + tile * drawn.others * size * TILE
         multipliers = drawn.weights + tile * TILE
@@ -234,14 +231,7 @@ cdef int describe(Arena* arena, const Sample* sample, const Ascent* ascent,
         for k in range(size):
             under_rule(sample, fitted, tile, k, means + k * TILE)
             outcome_means[k] += inner(multipliers, means + k * TILE, TILE)
-        if drawn.d:
-            value += add_own_weights(sample, weights, multipliers, means, mean_weights)
-    if not drawn.d:  # the weights can be applied to the sums
-        for k in range(size):
-            total += weights[k * TILE] / sample.scales[k]
-        for k in range(size):
-            mean_weights[k] = drawn.total_weight * weights[k * TILE] / (sample.scales[k] * total)
-            value += weights[k * TILE] * outcome_means[k] / total
+        value += add_weights(sample, weights, multipliers, means, mean_weights)
     for k in range(size):
         outcome_means[k] /= drawn.total_weight
         mean_weights[k] /= drawn.total_weight

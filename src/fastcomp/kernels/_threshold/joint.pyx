@@ -9,7 +9,7 @@ from libc.math cimport INFINITY, exp, fabs, log, sqrt
 
 from fastcomp.kernels._core.linalg cimport cholesky
 from fastcomp.kernels._core.machine cimport (
-    RUN, Arena, Ops, address, check_stop, copy, doubles, fill, inner, release,
+    Arena, address, check_stop, copy, doubles, fill, inner, release,
 )
 from fastcomp.kernels._core.random cimport (
     bitgen_t, random_standard_normal, random_standard_uniform, streams_of,
@@ -73,8 +73,7 @@ cdef int make_prior(Arena* arena, Prior* prior, const Joint* joint) except -1 no
 
 cdef void set_prior(const Joint* joint, Prior* prior, double* weights) noexcept nogil:
     """From its log-odds. The weights are uniform on the simplex."""
-    cdef Py_ssize_t j, k, other, q = joint.q, size = joint.outcomes, whole = q * q // RUN * RUN
-    cdef const Ops* ops = joint.boundary.ops
+    cdef Py_ssize_t j, k, other, q = joint.q, size = joint.outcomes
     cdef const double* block
     cdef double product
     softmax(prior.log_odds, size, weights)
@@ -85,8 +84,7 @@ cdef void set_prior(const Joint* joint, Prior* prior, double* weights) noexcept 
         for other in range(size):
             block = joint.covariance + (k * size + other) * q * q
             product = weights[k] * weights[other]
-            ops.add_multiple(prior.root, block, product, whole)
-            for j in range(whole, q * q):
+            for j in range(q * q):
                 prior.root[j] += product * block[j]
     for j in range(q):
         prior.mean[j] = inner(joint.effects + j * size, weights, size)

@@ -91,9 +91,7 @@ def follow_guide(
     It tunes nothing. It has a pivot of its own, and its warm-up is tempered, so that it can leave a
     mode that suits its start better than it suits this cohort.
     """
-    pivot = np.zeros(len(chain.theta))
-    if chain.problem.contrasts.shape[1] == 2:
-        pivot = find_pivot(chain.problem, chain.theta[0])
+    pivot = find_pivot(chain.problem, chain.theta[0])
     warm_up = warm_up_length(plan.chain_length)
     visited, counts = _run_round(chain, plan, replace(proposals, pivot=pivot), stream, warm_up)
     return thinned(visited[warm_up:], plan.kept), counts.sum() / plan.chain_length

@@ -101,9 +101,7 @@ def _run_adaptive(chain: Chain, plan: Plan, stream: np.random.Generator) -> tupl
     d = chain.problem.utility_design.shape[1]
     warm_up = warm_up_length(plan.chain_length)
     full_power = likelihood_power(chain.problem, plan)
-    pivot = np.zeros(n_coefficients)
-    if n_coefficients == d:  # only with two outcomes do patients have thresholds to fit
-        pivot = find_pivot(chain.problem, chain.theta[0])
+    pivot = find_pivot(chain.problem, chain.theta[0])
     tuning = Tuning(n_coefficients)
     states = []
     acceptances = []
