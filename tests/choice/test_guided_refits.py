@@ -48,6 +48,17 @@ def test_a_guided_chain_matches_the_reference(name):
     assert ours.acceptance[0] > 0.05
 
 
+def test_refits_match_the_reference_when_patients_share_their_covariates():
+    data = COHORTS["twins"]()
+    rules = [
+        fc.CompositeRule(chain_length=200, n_chains=1, backend=backend).fit(*data)
+        for backend in ("compiled", "reference")
+    ]
+    ours, theirs = (fc.bootstrap(rule, *data, n_draws=3) for rule in rules)
+    for name in ("weights", "value", "accuracy", "agreement"):
+        assert_allclose(getattr(ours, name), getattr(theirs, name), atol=1e-7)
+
+
 def test_a_guide_from_other_cohorts_leaves_the_posterior_as_it_was():
     problem, plan = guided_search(COHORTS["two outcomes"]())
     long = replace(plan, chains=4, chain_length=60_000, kept=500)

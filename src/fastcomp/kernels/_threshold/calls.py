@@ -146,16 +146,25 @@ def shortfall(problem: Problem, weight: float) -> float:
     )
 
 
+def _distinct_rows(design: Floats) -> tuple[Floats, np.ndarray]:
+    """Return a design's distinct rows, and each patient's place among them."""
+    if design.shape[1] == 1:  # an intercept alone is not worth a sort
+        return design[:1], np.zeros(len(design), dtype=np.intp)
+    rows, places = np.unique(design, axis=0, return_inverse=True)
+    return rows, places.ravel()
+
+
 def refit_each(
     problem: Problem, plan: Plan, generative: Generative, streams: Streams, threads: int
 ) -> Refits:
     threads = min(threads, len(streams))
     refits = Refits.empty(len(streams), problem, plan, generative.basis.shape[1], len(streams))
     counts = np.zeros((threads, len(problem.treated)), dtype=np.longlong)
+    patterns, pattern_of = _distinct_rows(problem.utility_design)
 
     def kernel(team: int, stop: StopFlag) -> None:
         bound = BoundProblem(problem, stop), BoundPlan(plan)
-        refit.refit_each(*bound, generative, streams, refits, counts, team)
+        refit.refit_each(*bound, generative, patterns, pattern_of, streams, refits, counts, team)
 
     run_kernel(kernel, np.inf, threads)
     refits.counts[:] = counts.sum(axis=0)

@@ -2,6 +2,7 @@
 
 from cython.parallel cimport prange, threadid
 from libc.math cimport NAN
+from libc.stddef cimport ptrdiff_t
 from libc.stdint cimport int64_t
 
 from fastcomp.kernels._core.best_arm cimport later_arm_wins
@@ -28,6 +29,9 @@ cdef struct Generative:
     const int64_t* rare_starts
     const int64_t* rare_patients
     Py_ssize_t n_rare
+    const double* patterns  # the utility design's distinct rows
+    const ptrdiff_t* pattern_of  # (n)
+    Py_ssize_t n_patterns
     const Problem* problem
     const Plan* plan
     Logistic unpenalised
@@ -121,22 +125,34 @@ cdef int value_by_patient(Arena* arena, const Generative* model, const Draw* dra
     return 0
 
 
+cdef double* patient_weights(Arena* arena, const Generative* model,
+                             const double* samples) except NULL nogil:
+    """Each patient's weights (n, K). Patients with the same covariates share the work."""
+    cdef const Problem* problem = model.problem
+    cdef const Plan* plan = model.plan
+    cdef Py_ssize_t i, size = problem.outcomes
+    cdef Py_ssize_t n_samples = plan.chains * plan.sampling.kept if plan.sampling.average else 1
+    cdef double* shared = doubles(arena, model.n_patterns * size)
+    cdef double* weights = doubles(arena, problem.n * size)
+    average_weights(model.patterns, model.n_patterns, problem.d, samples, n_samples, size, shared,
+                    problem.stop)
+    for i in range(problem.n):
+        copy(weights + i * size, shared + model.pattern_of[i] * size, size)
+    return weights
+
+
 cdef int describe(Arena* arena, const Generative* model, const Draw* draw,
                   const SearchResult* estimate, double* mean_weights, double* beta,
                   double* figures, long long* treat_counts) except -1 nogil:
     """Apply a refitted rule to the patients."""
     cdef const Problem* problem = model.problem
-    cdef const Plan* plan = model.plan
     cdef Py_ssize_t i, n = problem.n, size = problem.outcomes, stride = 0
     cdef double* weights = estimate.constant.weights
     cdef unsigned char* treat = <unsigned char*>take(arena, n)
     cdef unsigned char* agree = <unsigned char*>take(arena, n)
     cdef double truth = 0
     if problem.d > 1:
-        weights, stride = doubles(arena, n * size), size
-        average_weights(problem.utility, n, problem.d, estimate.samples,
-                        plan.chains * plan.sampling.kept if plan.sampling.average else 1, size,
-                        weights, problem.stop)
+        weights, stride = patient_weights(arena, model, estimate.samples), size
     for i in range(n):
         treat[i] = later_arm_wins(inner(weights + i * stride, draw.contrasts + i * size, size), 0)
     for i in range(n):
@@ -193,7 +209,8 @@ cdef int refit(const Generative* model, bitgen_t* stream, double* samples, doubl
     return 0
 
 
-def refit_each(BoundProblem problem, BoundPlan plan, source, generators, out,
+def refit_each(BoundProblem problem, BoundPlan plan, source, const double[:, ::1] patterns,
+               const ptrdiff_t[::1] pattern_of, generators, out,
                long long[:, ::1] treat_counts, int n_threads):
     """One refit for each generator, into the arrays of `out`. Each thread has a row of counts."""
     cdef double[:, :, :, ::1] samples = out.samples, lines = out.lines
@@ -214,6 +231,8 @@ def refit_each(BoundProblem problem, BoundPlan plan, source, generators, out,
     model.search_only, model.beta = source.search_only, address(source.beta)
     model.n_rare, model.rare_starts = rare_starts.shape[0] - 1, &rare_starts[0]
     model.rare_patients = &rare_patients[0] if model.n_rare else NULL
+    model.patterns, model.n_patterns = &patterns[0, 0], patterns.shape[0]
+    model.pattern_of = &pattern_of[0]
     try:
         streams = streams_of(&arena, generators, draws)
         make_simulator(&arena, &model.simulator, source, accuracy.stop)
