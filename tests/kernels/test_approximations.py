@@ -44,6 +44,16 @@ def search_of(data, utility="constant", **settings):
     return analysis, *bootstrap.refit_search(analysis, analysis.predictions.policy.utility_basis)
 
 
+def rough_error(problem, stream):
+    """In posterior standard deviations."""
+    ends, scores = COMPILED.sweep_scores(problem, 30.0)
+    mass, middles = np.exp(scores - scores.max()) * np.ptp(ends, axis=1), ends.mean(axis=1)
+    mean = np.average(middles, weights=mass)
+    spread = np.sqrt(np.average((middles - mean) ** 2, weights=mass))
+    found = COMPILED.search(problem, Plan(average=True, rough=True), [stream], 1)
+    return abs(found.constant_weights[0] - mean) / spread
+
+
 @pytest.mark.usefixtures("instruction_set")
 @pytest.mark.parametrize("name", COHORTS)
 def test_a_rough_posterior_mean_is_within_a_twentieth_of_a_standard_deviation(name):
@@ -52,12 +62,7 @@ def test_a_rough_posterior_mean_is_within_a_twentieth_of_a_standard_deviation(na
     for stream in streams(0, "bootstrap", 5):
         noise = 0.3 * problem.contrasts.std(axis=0) * stream.normal(size=problem.contrasts.shape)
         drawn = replace(problem, contrasts=problem.contrasts + noise)
-        ends, scores = COMPILED.sweep_scores(drawn, 30.0)
-        mass, middles = np.exp(scores - scores.max()) * np.ptp(ends, axis=1), ends.mean(axis=1)
-        mean = np.average(middles, weights=mass)
-        spread = np.sqrt(np.average((middles - mean) ** 2, weights=mass))
-        found = COMPILED.search(drawn, plan, [stream], 1).constant_weights[0]
-        assert abs(found - mean) < spread / 20
+        assert rough_error(drawn, stream) < 1 / 20
 
 
 def test_a_narrow_mode_between_milestones_is_found():
@@ -74,11 +79,26 @@ def test_a_narrow_mode_between_milestones_is_found():
         _, design = orthonormalise(X, list(range(10)))
         arrays = np.ones((n, 1)), design, contrasts, treated
         problem = planning.make_problem(*arrays, "posterior", penalised=True)
-        rough, exact = (
-            COMPILED.search(problem, Plan(average=True, rough=own), [stream], 1).constant_weights
-            for own in (True, False)
-        )
-        assert_allclose(rough, exact, atol=1e-3)
+        assert rough_error(problem, stream) < 1 / 20
+
+
+def test_a_distant_mode_is_found_when_covariates_are_skewed():
+    """From the other mode's anchor, the estimate of the best score is over 400 too low."""
+    stream = np.random.default_rng(754)
+    n = stream.choice([1200, 2500, 5000])
+    X = np.exp(1.5 * stream.normal(size=(n, 21)))
+    Z = (X - X.mean(axis=0)) / X.std(axis=0)
+    contrasts = Z[:, :6] @ stream.normal(size=(6, 2)) + stream.normal(size=2)
+    weights = np.where(Z[:, 6] > 0, *stream.uniform(0.05, 0.95, 2))
+    best = weights * contrasts[:, 0] + (1 - weights) * contrasts[:, 1] > 0
+    intercept = stream.choice([0.5, 1.5, 3, 5])
+    chances = stream.random(n)
+    log_odds = intercept + stream.choice([0, 1, 2]) * Z[:, 7]
+    treated = best == (chances < 1 / (1 + np.exp(-log_odds)))
+    _, design = orthonormalise(X, list(range(21)))
+    arrays = np.ones((n, 1)), design, contrasts, treated
+    problem = planning.make_problem(*arrays, "posterior", penalised=True)
+    assert rough_error(problem, stream) < 1 / 20
 
 
 def test_tied_patients_cannot_hide_a_mode():

@@ -29,7 +29,7 @@ cdef struct Milestones:
     Py_ssize_t size
     double* statistics
     double* priors  # the highest in the tile
-    double* distances  # from the nearest anchor, which gave the low
+    double* distances  # from the nearest anchor, which gave the low and the high
     double* lows
     double* highs
     double assured  # a score that some milestone certainly reaches
@@ -86,7 +86,6 @@ cdef int make_milestones(Arena* arena, Milestones* milestones, const Candidates*
                                -INFINITY)
     fill(milestones.priors, -INFINITY, size)
     fill(milestones.distances, INFINITY, size)
-    fill(milestones.highs, INFINITY, size)
     for j in range(size):
         copy(milestones.statistics + j * p, statistic_of(candidates, j * TILE, p), p)
     for j in range(candidates.size):
@@ -120,8 +119,8 @@ cdef Py_ssize_t bracket(Estimate* estimate) noexcept nogil:
         error = largest_error(estimate, distance)
         milestones.assured = max(milestones.assured, score - 0.5 * distance)
         if distance < milestones.distances[j]:
-            milestones.lows[j], milestones.distances[j] = score - error, distance
-        milestones.highs[j] = min(milestones.highs[j], score + error)
+            milestones.distances[j] = distance
+            milestones.lows[j], milestones.highs[j] = score - error, score + error
         if milestones.lows[j] > milestones.lows[best]:
             best = j
     return best
@@ -167,11 +166,32 @@ cdef int list_contenders(Arena* arena, Estimate* estimate, double least) except 
     return 0
 
 
+cdef inline bint is_peak(const Milestones* milestones, Py_ssize_t j) noexcept nogil:
+    cdef double before = milestones.highs[max(j - 1, 0)]
+    cdef double after = milestones.highs[min(j + 1, milestones.size - 1)]
+    return milestones.highs[j] >= max(before, after)
+
+
+cdef Py_ssize_t most_doubtful(const Milestones* milestones, double least,
+                              double depth) noexcept nogil:
+    """The milestone that most needs a nearer anchor, or -1. A distant peak is always visited,
+    because skewed covariates can put its score far above the estimate of its high."""
+    cdef Py_ssize_t j, doubtful = -1
+    for j in range(milestones.size):
+        if milestones.highs[j] <= milestones.lows[j] + 2 * depth:
+            continue
+        if milestones.highs[j] <= least and not is_peak(milestones, j):
+            continue
+        if doubtful < 0 or milestones.highs[j] > milestones.highs[doubtful]:
+            doubtful = j
+    return doubtful
+
+
 cdef bint locate(Arena* arena, Estimate* estimate) except -1 nogil:
     """List the candidates that may matter, and leave the home anchor at the best milestone."""
     cdef Solver* solver = &estimate.solver
     cdef const Milestones* milestones = &estimate.milestones
-    cdef Py_ssize_t j, _attempt, best = bracket(estimate), doubtful = best, p = solver.model.p
+    cdef Py_ssize_t _attempt, best = bracket(estimate), doubtful = best, p = solver.model.p
     cdef double log_odds, depth, least = 0
     for _attempt in range(MOST_ANCHORS):
         if not move_anchor(solver, milestones.statistics + doubtful * p, p):
@@ -181,13 +201,10 @@ cdef bint locate(Arena* arena, Estimate* estimate) except -1 nogil:
         # A flip moves a score by that patient's log-odds, which can be larger in another mode, and
         # every rule is within half a tile of a milestone.
         estimate.wander = max(estimate.wander, 0.5 * TILE * (1 + log_odds))
-        best, doubtful = bracket(estimate), -1
+        best = bracket(estimate)
         depth = DEPTH + estimate.wander
         least = milestones.assured - depth
-        for j in range(milestones.size):
-            if (milestones.highs[j] > max(least, milestones.lows[j] + 2 * depth)
-                    and (doubtful < 0 or milestones.highs[j] > milestones.highs[doubtful])):
-                doubtful = j
+        doubtful = most_doubtful(milestones, least, depth)
         if doubtful < 0:
             break
     list_contenders(arena, estimate, min(least, milestones.highs[best] - estimate.wander))
