@@ -36,6 +36,17 @@ def test_finding_reaches_diagnosis_and_summary(code, method):
     assert findings[code] in " ".join(rule.summary().split())
 
 
+def test_the_outcome_that_decides_alone_is_named():
+    """The second's effect is so much the larger that it decides at nearly any weights."""
+    effects = (lambda x, z: np.sign(z) / 20, lambda x, z: 2 + 0 * x)
+    X, arms, outcomes = simulate(*effects, lambda x, z: 0.8)
+    rule = fc.CompositeRule("constant", "constant").fit(
+        X, arms, dict(zip("ab", outcomes.T, strict=True))
+    )
+    messages = {finding.code: finding.message for finding in rule.findings_}
+    assert messages["boundary_weight"].startswith("The outcome 'b' alone gives the same")
+
+
 @pytest.mark.filterwarnings("error")
 def test_sound_data_have_no_findings():
     data = study.variable_accuracy(1000).data

@@ -126,8 +126,8 @@ def _data_findings(analysis: Analysis) -> Iterator[Finding]:
         yield Finding(
             "one_arm_level",
             f"Seen, or varying, in {'one arm' if cohort.n_arms == 2 else 'some arms'} only: "
-            f"{listing(terms, 20)}. The treatment's effect on "
-            f"those patients is extrapolated. {advice}",
+            f"{listing(terms, 20)}. The treatment's effect on those patients is extrapolated, and "
+            f"under least squares it can change with the order of the columns. {advice}",
         )
 
 
@@ -165,13 +165,20 @@ def _weight_findings(
             "the weights.",
         )
     mean_weights = cohort.mean(analysis.predictions.weights)
-    one_outcome_decides = any((arms == recommended).all() for arms in single_outcome_arms)
-    if (n_conflicted > 0 and one_outcome_decides) or mean_weights.min() < _NEGLIGIBLE_WEIGHT:
+    names = cohort.schema.outcomes
+    deciding = [k for k, arms in enumerate(single_outcome_arms) if (arms == recommended).all()]
+    advice = "Report the interval from bootstrap, and not the estimate."
+    if mean_weights.min() < _NEGLIGIBLE_WEIGHT:
         yield Finding(
             "boundary_weight",
-            f"The weight of {cohort.schema.outcomes[mean_weights.argmin()]!r} is on or next to "
-            "the boundary: the data cannot tell it from zero. Report its interval from bootstrap, "
-            "and not the estimate.",
+            f"The weight of {names[mean_weights.argmin()]!r} is on or next to the boundary: the "
+            f"data cannot tell it from zero. {advice}",
+        )
+    elif deciding and n_conflicted > 0:
+        yield Finding(
+            "boundary_weight",
+            f"The outcome {names[deciding[0]]!r} alone gives the same recommendations, so the data "
+            f"cannot tell any other weight from zero. {advice}",
         )
     weights = cohort.sample_weights[cohort.choosers]
     shares = np.bincount(recommended[cohort.choosers], weights) / weights.sum()

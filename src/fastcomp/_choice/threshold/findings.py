@@ -188,7 +188,7 @@ def _other_model_findings(analysis: Analysis, loglik: float) -> Iterator[Finding
     if plain_loglik > loglik:
         yield Finding(
             "plain_model_better",
-            "A plain logistic model of treatment fits better than the utility model "
+            "A plain logistic model of treatment fits at least as well as the utility model "
             f"(log-likelihood {plain_loglik:.1f} against {loglik:.1f}). Clinicians may have "
             "habits, or choose on grounds other than these outcomes, so do not report these "
             "weights. The output of diagnose says if LogitRule fits.",
