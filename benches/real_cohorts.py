@@ -72,6 +72,12 @@ def rhc_deaths():
     return X, arms, pd.DataFrame({"died": died, "stay": outcomes.stay})
 
 
+def lindner():
+    """The bill is in dollars, so that the two outcomes' units are far apart."""
+    table = read("lindner")
+    return span(table, "stent", "ves1proc"), table.abcix, table[["lifepres", "cardbill"]]
+
+
 def nhefs():
     """Smokers who did or did not quit, from the package causaldata."""
     import causaldata

@@ -11,6 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 from unittest import mock
 
 import numpy as np
+import real_cohorts
 
 import fastcomp as fc
 from fastcomp.study._estimation import THETAS
@@ -24,6 +25,11 @@ def noisy(cohort):
     return X, arms, outcomes + np.random.default_rng(0).normal(0, 5, outcomes.shape)
 
 
+def reversing(data, *lower_is_better):
+    X, arms, outcomes = data
+    return X, arms, outcomes.assign(**{name: -outcomes[name] for name in lower_is_better})
+
+
 DESIGNS = {
     "bipolar, 1,500": lambda: fc.study.bipolar(1500),
     "bipolar, 4,000": lambda: fc.study.bipolar(4000, random_state=3),
@@ -35,6 +41,8 @@ DESIGNS = {
     "15 covariates, 600": lambda: (
         fc.study.patient_specific(600, THETAS["strong"], n_covariates=15).data
     ),
+    "Lindner": lambda: reversing(real_cohorts.lindner(), "cardbill"),
+    "NHEFS": lambda: reversing(real_cohorts.nhefs(), "weight_gain", "died"),
 }
 
 

@@ -10,7 +10,7 @@ import fastcomp as fc
 from fastcomp import study
 from fastcomp._choice.resampling import Resampling
 from fastcomp._choice.threshold.bootstrap import refit_search
-from fastcomp._choice.threshold.pilot import can_be_guided, guided_plan
+from fastcomp._choice.threshold.pilot import _noise_share, can_be_guided, guided_plan
 from fastcomp._choice.threshold.simulation import make_generative
 from fastcomp._data.reading import UserData
 from fastcomp._engine.interface import load_engine
@@ -70,6 +70,15 @@ def test_a_guide_from_other_cohorts_leaves_the_posterior_as_it_was():
         tuned, [0.2, 0.5, 0.8], axis=0
     )
     assert (np.abs(gaps) < 0.2 * tuned.std(axis=0)).all()
+
+
+def test_a_noisy_value_lengthens_the_chains_though_the_weights_are_steady():
+    first = np.random.default_rng(0).normal(size=(50, 3))
+    second = first + np.array([0, 0, 1])
+    alike, varied = np.zeros(4), np.array([-2.0, 2, -2, 2])  # the mean of these has variance one
+    variance = first[:, 2].var(ddof=1)
+    assert _noise_share(first, second, alike) == pytest.approx(1 / variance)
+    assert _noise_share(first, second, varied) == pytest.approx(1 / (variance + 1))
 
 
 def test_no_refit_of_a_large_cohort_stays_in_a_low_mode():

@@ -7,7 +7,8 @@ mode, which a chain would then seldom find, and the intervals would be too narro
 
 Every chain still has its own refit's posterior as its target. Only its Monte Carlo error depends on
 the pilot. To set that error, the pilot's cohorts are refitted once more by the shortest guided
-chains, and the two answers are compared. benches/short_chains.py measures the intervals' widths.
+chains, and their weights and values are compared. benches/short_chains.py measures the intervals'
+widths.
 """
 
 from __future__ import annotations
@@ -27,6 +28,7 @@ from fastcomp._choice.threshold.planning import (
 )
 from fastcomp._choice.threshold.refits import run_refits
 from fastcomp._engine.threshold_records import Generative, Plan, Problem, Refits
+from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.seeds import streams
 from fastcomp._runtime.tolerances import TINY
 
@@ -46,10 +48,25 @@ def starting_at_fit(analysis: Analysis, plan: Plan) -> Plan:
     return replace(plan, start=analysis.predictions.policy.theta.ravel().copy())
 
 
-def _noise_share(pilot: Refits, again: Refits) -> float:
-    """Return the mean square change in the same cohorts' mean weights, over their variance."""
-    changes = np.mean((again.mean_weights - pilot.mean_weights) ** 2, axis=0)
-    return float(np.max(changes / (pilot.mean_weights.var(axis=0, ddof=1) + TINY)))
+def _figures(analysis: Analysis, problem: Problem, refits: Refits) -> Floats:
+    """Return each refit's mean standardised weights, and then its value's error, (draws, K + 1)."""
+    engine = analysis.settings.engine
+    mean_weights = [
+        engine.mean_weights(problem.utility_design, theta, 1).mean(axis=0)
+        for theta in refits.samples
+    ]
+    return np.column_stack([mean_weights, refits.figure("value_error")])
+
+
+def _noise_share(first: Floats, second: Floats, utilities: Floats) -> float:
+    """Return the largest mean square change in the same cohorts' figures, over their variance.
+
+    The value's draws also carry the error of a mean over these patients' utilities.
+    """
+    changes = np.mean((second - first) ** 2, axis=0)
+    variances = first.var(axis=0, ddof=1)
+    variances[-1] += utilities.var() / len(utilities)
+    return float(np.max(changes / (variances + TINY)))
 
 
 def guided_plan(
@@ -64,4 +81,7 @@ def guided_plan(
     proposals = tuned_proposals(analysis.settings.engine, problem, plan, theta, chain_streams)
     plan = replace(plan, proposals=proposals, chain_length=GUIDED_STEP_RANGE[0])
     again = run_refits(analysis, problem, plan, generative, few, "pilot")
-    return replace(plan, chain_length=guided_length(_noise_share(pilot, again)))
+    first, second = (_figures(analysis, problem, refits) for refits in (pilot, again))
+    recommended = analysis.predictions.recommended
+    utilities = generative.composite[np.arange(len(recommended)), recommended]
+    return replace(plan, chain_length=guided_length(_noise_share(first, second, utilities)))

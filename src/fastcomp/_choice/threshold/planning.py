@@ -88,7 +88,7 @@ PATIENT_SAMPLES = 2048
 # are likely to meet any mode that one refit in twenty falls in.
 PILOT_REFITS = (16, 50)
 # A guided refit takes enough steps that its Monte Carlo variance is this share of the variance
-# between draws, which widens an interval by under a tenth.
+# between draws, which would widen an interval by under a tenth. The longest chain may fall short.
 _GUIDED_NOISE = 0.2
 GUIDED_STEP_RANGE = (2000, FIXED_LENGTH)
 

@@ -123,9 +123,9 @@ def bootstrap(
     `CompositeRule` draws arms from the fitted model, and outcomes by the wild bootstrap [4]_. With
     least squares, its interval for constant weights is Fieller's [5]_, averaged over the posterior
     of the boundary between the arms. With other outcome models it is the union of a symmetric
-    interval and a likelihood-ratio one. Patient-specific weights need two more sets of refits: a
-    pilot of 16 to 50, which tunes the others' chains, and a pool of 16 to 100, whose posterior
-    samples give the intervals for the weights.
+    interval and a likelihood-ratio one. Patient-specific weights take their intervals from the
+    posterior samples of 16 to 100 further refits, which redraw only the outcomes. Unless the rule
+    has `chain_length` or method="maximum", a pilot of 16 to 50 cohorts first tunes the chains.
 
     Under a `Limit`, each draw solves for the limit again, and the weights have percentile
     intervals. The choice model's own draws take the fitted weights as stated.
