@@ -47,6 +47,19 @@ def test_the_outcome_that_decides_alone_is_named():
     assert messages["boundary_weight"].startswith("The outcome 'b' alone gives the same")
 
 
+@pytest.mark.parametrize("order", [("minor", "major", "harm"), ("major", "minor", "harm")])
+def test_of_outcomes_that_each_decide_alone_the_heaviest_is_named(order):
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.choice([-1.0, 1.0], 4000), rng.uniform(0.2, 1, (4000, 3))])
+    effects = {"major": 3 * X[:, 0] * X[:, 1], "minor": X[:, 0] * X[:, 2], "harm": -X[:, 3] / 2}
+    treated = rng.random(4000) < 1 / (1 + np.exp(-sum(effects.values())))
+    outcomes = {name: treated * effects[name] + rng.normal(0, 0.3, 4000) for name in effects}
+    X = np.column_stack([X, X[:, :1] * X[:, 1:3]])
+    rule = fc.LogitRule().fit(X, treated, {name: outcomes[name] for name in order})
+    messages = {finding.code: finding.message for finding in rule.findings_}
+    assert messages["boundary_weight"].startswith("The outcome 'major' alone gives the same")
+
+
 @pytest.mark.filterwarnings("error")
 def test_sound_data_have_no_findings():
     data = study.variable_accuracy(1000).data

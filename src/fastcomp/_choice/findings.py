@@ -167,7 +167,7 @@ def _weight_findings(
     mean_weights = cohort.mean(analysis.predictions.weights)
     names = cohort.schema.outcomes
     deciding = [k for k, arms in enumerate(single_outcome_arms) if (arms == recommended).all()]
-    advice = "Report the interval from bootstrap, and not the estimate."
+    advice = "Report the weights' intervals from bootstrap, and not their estimates."
     if mean_weights.min() < _NEGLIGIBLE_WEIGHT:
         yield Finding(
             "boundary_weight",
@@ -175,10 +175,11 @@ def _weight_findings(
             f"data cannot tell it from zero. {advice}",
         )
     elif deciding and n_conflicted > 0:
+        heaviest = deciding[mean_weights[deciding].argmax()]
         yield Finding(
             "boundary_weight",
-            f"The outcome {names[deciding[0]]!r} alone gives the same recommendations, so the data "
-            f"cannot tell any other weight from zero. {advice}",
+            f"The outcome {names[heaviest]!r} alone gives the same recommendations. So they do not "
+            f"show that clinicians weigh any other outcome. {advice}",
         )
     weights = cohort.sample_weights[cohort.choosers]
     shares = np.bincount(recommended[cohort.choosers], weights) / weights.sum()
