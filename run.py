@@ -33,6 +33,7 @@ JOBS = {
     ),
     "sanitize": ("test", ["-m", "pytest", "--slow", "--capture=sys"]),
     "bench": ("bench", [ROOT / "benches" / "run.py"]),
+    "docs": ("docs", [ROOT / "docs" / "site" / "build.py"]),
     "study": ("", ["-m", "fastcomp.study"]),
     "python": ("", []),
 }

@@ -76,7 +76,7 @@ def test_attributes_are_described(owner):
     assert sorted(documented(owner, "Attributes")) == sorted(names)
 
 
-@pytest.mark.parametrize("value", [*FUNCTIONS, *ESTIMATORS], ids=PUBLIC.get)
+@pytest.mark.parametrize("value", PUBLIC, ids=PUBLIC.get)
 def test_the_example_runs(value, tmp_path, monkeypatch):
     matplotlib.use("Agg")
     monkeypatch.chdir(tmp_path)

@@ -27,7 +27,14 @@ from fastcomp._storage import files, pickles
 
 
 class NotFittedError(ValueError, AttributeError):
-    """The rule was used before `fit`."""
+    """The rule was used before `fit`.
+
+    Examples
+    --------
+    >>> fc.LogitRule().predict([[0.5, 1.0]])
+    Traceback (most recent call last):
+    fastcomp...NotFittedError: ...
+    """
 
 
 def _by_arm(values: Floats) -> Floats:

@@ -28,6 +28,13 @@ class Tree(Result):
 
     Print it to read it. Its `to_frame` has a row for each leaf, with the condition, the arm, the
     patients' number and share, and their expected outcomes.
+
+    Examples
+    --------
+    >>> data = fc.study.logit_clinicians(1000).data
+    >>> tree = fc.simplify(fc.LogitRule().fit(*data), data[0], depth=2)
+    >>> tree.predict(data[0]).shape
+    (1000,)
     """
 
     __module__ = "fastcomp"  # so that a pickle names nothing private

@@ -13,7 +13,17 @@ from fastcomp._runtime.evidence import STRONG
 
 
 class FastcompWarning(UserWarning):
-    """Something about the data or the fit that the numbers alone would hide."""
+    """Something about the data or the fit that the numbers alone would hide.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> data = fc.study.fixed_utility(200, rho=0.2).data  # these clinicians avoid the best arm
+    >>> with warnings.catch_warnings(action="error", category=fc.FastcompWarning):
+    ...     fc.CompositeRule("constant", method="maximum").fit(*data)
+    Traceback (most recent call last):
+    fastcomp...FastcompWarning: Only ... of patients received the recommended arm...
+    """
 
 
 @dataclass(frozen=True)

@@ -50,6 +50,13 @@ class HeterogeneityTest(Result):
         The rows left out for missing values.
     notes : tuple of str
         Reasons to doubt the test.
+
+    Examples
+    --------
+    >>> data = fc.study.logit_clinicians(1000).data
+    >>> test = fc.heterogeneity_test(fc.LogitRule([0]).fit(*data), *data)
+    >>> test.draws.shape, test.pvalue < 0.05
+    ((999,), False)
     """
 
     method: str

@@ -54,6 +54,13 @@ class StudyResults(Result):
     ----------
     replications : int
         The number of cohorts simulated in each cell.
+
+    Examples
+    --------
+    >>> results = fc.study.run(["fixed"], replications=2)
+    >>> results.replications
+    2
+    >>> table = results.to_frame()
     """
 
     replications: int

@@ -38,6 +38,13 @@ class Simulation:
         Each patient's true weights, and the true effect of arm 1 on each outcome.
     accuracy : (n,) array
         Each patient's chance of receiving their best arm.
+
+    Examples
+    --------
+    >>> simulated = fc.study.fixed_utility(100)
+    >>> X, treatment, outcomes = simulated.data
+    >>> simulated.error_rate(simulated.optimal)
+    0.0
     """
 
     X: Floats

@@ -29,6 +29,14 @@ class ArmsSimulation:
         Each patient's true mean outcomes under each arm.
     groups : (n,) array or None
         The cluster of each patient, if there are clusters.
+
+    Examples
+    --------
+    >>> simulated = fc.study.logit_clinicians(100, n_arms=3)
+    >>> simulated.means.shape
+    (100, 3, 2)
+    >>> simulated.error_rate(simulated.optimal)
+    0.0
     """
 
     X: Floats

@@ -63,6 +63,14 @@ class Bootstrap(Result):
         The kernel width of the asymptotic method.
     notes : tuple of str
         Reasons to doubt the intervals, the fit's own cautions included.
+
+    Examples
+    --------
+    >>> data = fc.study.logit_clinicians(1000).data
+    >>> draws = fc.bootstrap(fc.LogitRule().fit(*data), *data, n_draws=99)
+    >>> draws.weights.shape
+    (99, 2)
+    >>> low, high = draws.exchange_rate(0, 1)
     """
 
     method: str

@@ -31,6 +31,13 @@ class Diagnosis(Result):
         Reasons for doubt. Each has a stable `code`, and a `message` that says what to do next.
     figures : dict
         The figures behind them, by name. The summary explains each.
+
+    Examples
+    --------
+    >>> data = fc.study.logit_clinicians(3000, "site").data  # the habit follows a covariate
+    >>> diagnosis = fc.diagnose(fc.LogitRule().fit(*data), *data)
+    >>> "other_grounds" in diagnosis.codes
+    True
     """
 
     findings: tuple[Finding, ...]

@@ -80,6 +80,14 @@ class Evaluation(Result):
         for missing values.
     notes : tuple of str
         How the estimates were made, and reasons to doubt them.
+
+    Examples
+    --------
+    >>> data = fc.study.logit_clinicians(1000).data
+    >>> value = fc.evaluate(fc.LogitRule().fit(*data), *data)
+    >>> value.policies[0], value.policies[-1]
+    ('learned rule', 'standard care')
+    >>> low, high = value.interval("gain")
     """
 
     method: str
