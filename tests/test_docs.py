@@ -1,6 +1,8 @@
 """The manual's code and the examples run, and its links lead somewhere."""
 
+import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -8,12 +10,14 @@ from pathlib import Path
 import matplotlib
 import pytest
 
+import fastcomp as fc
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def blocks(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+def blocks(page, language="python"):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
 def example(name, *arguments):
@@ -24,12 +28,32 @@ def example(name, *arguments):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
 )
-def test_code_runs(page, tmp_path, monkeypatch):
+def test_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
     matplotlib.use("Agg")
     monkeypatch.chdir(tmp_path)
     names = {}
     exec(compile("\n".join(blocks(page)), page.name, "exec"), names)
     assert "fc" in names
+    printed = capsys.readouterr().out
+    for passage in "\n".join(blocks(page, "text")).split("\n\n"):
+        assert passage.strip() in printed
+
+
+@pytest.mark.slow
+def test_the_example_in_r_finds_the_true_rate():
+    found = shutil.which("Rscript") and subprocess.run(["Rscript", "-e", "library(reticulate)"])
+    if not found or found.returncode:
+        pytest.skip("needs R and reticulate")
+    (code,) = blocks(ROOT / "docs" / "analysis.md", "r")
+    environment = os.environ | {"RETICULATE_PYTHON": sys.executable}
+    shown = subprocess.check_output(["Rscript", "-"], input=code, env=environment, text=True)
+    low, high = map(float, shown.split()[-2:])
+    assert "does better than standard care" in shown
+    assert 5000 < low < 10_000 < high < 20_000
+
+
+def test_the_citation_has_this_version():
+    assert f"\nversion: {fc.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
 
 
 def test_links_lead_somewhere():
@@ -42,7 +66,9 @@ def test_links_lead_somewhere():
 
 
 def test_demo():
-    assert "patient-specific utility" in example("demo.py").stdout
+    shown = example("demo.py").stdout
+    assert re.search(r"One life_years is worth .* \(95% interval", shown)
+    assert "give 'drug'" in shown and "'tree' does better than standard care" in shown
 
 
 @pytest.mark.slow

@@ -55,8 +55,11 @@ def entry(module: str, name: str) -> str:
     elif issubclass(value, Exception):
         directive = f".. autoexception:: {name}\n"
     else:
-        directive = f".. autoclass:: {name}\n   :members:\n   :inherited-members:\n"
-    return f"{heading(name, '=')}\n.. currentmodule:: {module}\n\n{directive}"
+        # Users do not construct results, so their signatures would show only private fields.
+        signature = name if "Parameters\n" in inspect.getdoc(value) else f"{name}()"
+        directive = f".. autoclass:: {signature}\n   :members:\n   :inherited-members:\n"
+    title = f"{module}.{name}".removeprefix("fastcomp.")
+    return f"{heading(title, '=')}\n.. currentmodule:: {module}\n\n{directive}"
 
 
 def write_reference(folder: Path) -> None:

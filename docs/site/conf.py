@@ -22,6 +22,8 @@ numpydoc_show_class_members = False
 html_theme = "furo"
 html_title = f"fastcomp {release}"
 html_copy_source = False
+html_static_path = ["static"]
+html_css_files = ["manual.css"]
 html_math_renderer = "mathml"  # browsers typeset it themselves, whereas MathJax is a download
 
 
