@@ -2,7 +2,7 @@
 
     python3 run.py python benches/heuristics.py [STUDY ...]
 
-docs/inference.md lists the constants, with these figures. Together they take twenty minutes.
+docs/measurements.md has the figures. Together they take twenty minutes.
 """
 
 import itertools

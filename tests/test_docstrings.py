@@ -4,6 +4,7 @@ import doctest
 import inspect
 import re
 from importlib import import_module
+from pathlib import Path
 
 import matplotlib
 import numpy as np
@@ -14,6 +15,7 @@ from numpydoc.docscrape import NumpyDocString
 
 import fastcomp as fc
 
+BIBLIOGRAPHY = Path(__file__).parents[1] / "docs" / "bibliography.md"
 MODULES = [import_module(f"fastcomp{name}") for name in released.MODULES if name != ".reference"]
 PUBLIC = {getattr(module, name): name for module in MODULES for name in module.__all__}
 FUNCTIONS = [each for each in PUBLIC if not inspect.isclass(each)]
@@ -64,6 +66,9 @@ def test_a_statistical_method_cites_its_sources(value):
     cited = set(re.findall(r"\[(\d+)\]_", str(sections)))
     listed = set(re.findall(r"\.\. \[(\d+)\]", "\n".join(sections["References"])))
     assert listed and cited == listed
+    references = " ".join(" ".join(sections["References"]).split())
+    for source in re.split(r"\.\. \[\d+\] ", references)[1:]:
+        assert f"- {source.strip()}\n" in BIBLIOGRAPHY.read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("owner", [x for x in CLASSES if x is not fc.Limit], ids=PUBLIC.get)

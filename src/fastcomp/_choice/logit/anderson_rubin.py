@@ -25,7 +25,7 @@ The textbook set differs in three ways.
 - It covers all of alpha at once. Ours has the critical value for one degree of freedom, so it
   covers one weight or rate at a time, as a profile-likelihood interval does.
 - Its level holds however weak the instruments are. Ours is justified in large samples with
-  identified weights. For weak effects its coverage is measured (docs/inference.md), not proved.
+  identified weights. For weak effects its coverage is measured (docs/measurements.md), not proved.
 
 S is not convex. So the set is explored with trial points, and an optimiser refines each end.
 """

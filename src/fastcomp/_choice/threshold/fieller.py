@@ -14,7 +14,7 @@ these do neither.
 
 Take two outcomes, a known u, and one direction across it. The minimum then solves P E* w = 0, and
 the percentiles are Fieller's limits for as long as the ratio's denominator keeps its sign. The
-general case is our extension, and its coverage is known only by simulation (docs/inference.md).
+general case is our extension, and its coverage is known only by simulation (docs/measurements.md).
 """
 
 from __future__ import annotations

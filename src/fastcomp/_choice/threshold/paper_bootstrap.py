@@ -14,7 +14,7 @@ each draw is
 
 where I is the information for beta. The preprint's theorem also multiplies T's terms by R_Y and
 R_Z. We follow its proofs, which do not, for the interval would depend on the outcomes' units.
-docs/method.md lists the other departures, and docs/inference.md shows how poorly it covers.
+docs/method.md lists the other departures, and docs/measurements.md shows how poorly it covers.
 """
 
 from __future__ import annotations
@@ -53,7 +53,7 @@ _REMEDY = 'Use the default, method="refit".'
 _UNRELIABLE = Finding(
     "asymptotic_method",
     "The asymptotic method is unreliable: in simulations its intervals and its test miss their "
-    f"stated level, often by far (see docs/inference.md). {_REMEDY}",
+    f"stated level, often by far (see docs/measurements.md). {_REMEDY}",
 )
 
 
