@@ -10,6 +10,7 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
+import pages
 from matplotlib.figure import Figure
 
 from fastcomp.kernels._core import machine
@@ -91,11 +92,6 @@ def with_rhat(facts):
     return f" (R-hat {facts['rhat']:.2f})" if facts.get("rhat") else ""
 
 
-def table(headers, rows):
-    lines = [headers, ["---"] * len(headers), *rows]
-    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
-
-
 def analyses(results):
     for rule in RULES:
         cells = []
@@ -137,12 +133,12 @@ def page(results):
     cpu, packages = results.machine["cpu"], ", ".join(f"{x} {version(x)}" for x in PACKAGES)
     sizes = (f"{name} (n = {n:,}, p = {p})" for name, (n, p) in ANALYSES.items())
     return {
-        "analyses": table(("rule", *sizes), analyses(results)),
-        "kernels": table(
+        "analyses": pages.table(("rule", *sizes), analyses(results)),
+        "kernels": pages.table(
             ("work", "n", "time", "against the reference", "against the fastest rival"),
             kernels(results),
         ),
-        "scale": table(
+        "scale": pages.table(
             ("rule", "n = 100,000", "n = 1,000,000", "growth", "peak memory"), scale(results)
         ),
         "machine": f"These times are from {cpu['count']} shared cores ({cpu['brand_raw']}, "
@@ -192,16 +188,11 @@ def main():
 
 
 def publish(results):
-    path = ROOT / "docs" / "benchmarks.md"
-    text = path.read_text(encoding="utf-8")
-    for name, content in page(results).items():  # each replaces the paragraph after its mark
-        before, mark, rest = text.partition(f"<!-- {name} -->\n")
-        _, gap, after = rest.partition("\n\n")
-        text = f"{before}{mark}{content}{gap or chr(10)}{after}"
-    path.write_text(text, encoding="utf-8")
-    write_times(results, path.with_name("times.csv"))
-    draw(results, path.with_name("speed.png"))
-    print(f"Wrote {path}")
+    for mark, content in page(results).items():
+        pages.write(mark, content)
+    write_times(results, pages.DOCS / "times.csv")
+    draw(results, pages.DOCS / "speed.png")
+    print(f"Wrote {pages.DOCS / 'benchmarks.md'}")
 
 
 if __name__ == "__main__":
