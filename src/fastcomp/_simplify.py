@@ -143,7 +143,15 @@ def simplify(
     rule's fitted utilities U, the tree d maximises ``sum_i s_i U(x_i, d(x_i))``. Those authors sum
     doubly robust scores instead. Fitted utilities are less noisy, but the tree is then only as
     right as the rule's outcome models, and `gain_kept` is measured by those same models.
-    Missing values are tried on either side of each split [3]_.
+    Missing values are tried on either side of each split [3]_. A search too large for that starts
+    them beside the value that fills them. A gap or a level that none of the tree's patients has
+    goes to the side that the rule would prefer for it.
+
+    Every way of parting up to five levels is tried. More are tried one against the rest, and in
+    order of benefit. A threshold moves to the roundest number nearby that costs under a quarter of
+    a percent. A value on it goes the same way whether it is typed or stored in single precision.
+    A lower `min_leaf` gives the tails of each number finer bins, and in `evaluate` it shrinks with
+    each fold.
 
     References
     ----------

@@ -133,6 +133,12 @@ class CompositeRule(Rule):
     Otherwise it comes from adaptive Metropolis chains [2]_, which are judged by rank-normalised
     R-hat and the effective sample size [3]_.
 
+    Those are taken for the weights of the average patient, and of patients one standard deviation
+    away along each covariate. For n patients and m coefficients in theta, each chain's budget is
+    ``2e11 / (m * (n + 50 * m))`` steps, but at least 20,000 and at most a million. With
+    `chain_length`, the first 30% of the steps are warm-up, and the fit warns only if R-hat is above
+    1.2 or the effective sample size is below 20.
+
     References
     ----------
     .. [1] Luckett, Laber, Kim and Kosorok (2021). Estimation and optimization of composite
@@ -401,7 +407,8 @@ class LogitRule(Rule):
             Two or more columns of numbers, or of yes and no.
         sample_weight : (n,) array, optional
             Sampling weights: how much each row counts, relative to the others. Their scale never
-            changes a result, and each row is one sampled patient however heavy it is.
+            changes a result, and each row is one sampled patient however heavy it is. If a row
+            stands for several identical patients, repeat it instead.
         groups : (n,) array, optional
             A label that related rows share, such as a patient or a hospital. Intervals and tests
             take only different groups as independent.

@@ -52,15 +52,19 @@ class Pooled:
     Notes
     -----
     It is a hierarchical generalised linear model, fitted by quasi-likelihood [1]_. In arm a,
-    ``link(mean) = b0 + x'b + t_a + x'g_a``. The priors on b and t are normal and weak. The
-    interactions g share a normal prior about zero [2]_, whose spread is averaged over 12 values by
-    marginal likelihood. Five rounds of the EM algorithm for a Student's t prior [3]_ then give each
-    column a variance of its own. Standard errors add what the prior leaves open to a sandwich
+    ``link(mean) = b0 + x'b + t_a + x'g_a``. On a standardised scale, b and t have normal priors
+    with variances of 1 and 10. Skewness never decides the link, for a wrong one invents effects.
+    The interactions g share a normal prior about zero [2]_, whose spread is averaged over 12 values
+    by marginal likelihood. Five rounds of the EM algorithm for a Student's t prior [3]_ then give
+    each column a variance of its own. Standard errors add what the prior leaves open to a sandwich
     estimate of the sampling error [4]_, which is clustered if there are groups [5]_.
 
     Curves are further terms, which a forward search finds in the manner of MARS [6]_. Each must
     lower the deviance by twice the log of the number of candidates [7]_, and pass a jackknife test
-    that allows for groups, sample weights and wild rows. Standard errors take the terms as given.
+    that allows for groups, sample weights and wild rows. Knots divide the patients into 24 equal
+    parts, and each level or flag for gaps can be a step. A term joins at most two columns, needs
+    20 patients, and gets the prior of b. Arms that a known effect joins count as one. Standard
+    errors take the terms as given.
 
     References
     ----------

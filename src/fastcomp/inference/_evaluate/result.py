@@ -56,7 +56,7 @@ class Evaluation(Result):
         that the last fifth gains no more than the first.
     balance : table
         The standardised difference in each covariate between each pair of arms, before and after
-        weighting by the propensities.
+        weighting by the propensities. It uses recorded values only, and gaps have their own rows.
     sensitivity : table
         For the gain and each effect, the share of the residual variation of both arm and outcome
         that a hidden confounder must explain to erase it, or to bring its interval to zero. Beside
