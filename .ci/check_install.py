@@ -1,6 +1,9 @@
-"""Fit a rule with an installed fastcomp and its required dependencies alone."""
+"""Fit rules, and run the README's example, with an installed fastcomp and what it requires."""
 
+import io
+import re
 import sys
+from contextlib import redirect_stdout
 from pathlib import Path
 
 from threadpoolctl import threadpool_info
@@ -18,4 +21,11 @@ rule = fc.CompositeRule().fit(*cohort.data)
 assert cohort.error_rate(rule.predict(cohort.X)) < 0.1
 assert fc.bootstrap(rule, *cohort.data, n_draws=4).weights.std(axis=0).all()
 assert fc.LogitRule().fit(*fc.study.logit_clinicians(1000).data).decisiveness_ > 0.2
-assert "0.33 / " in str(fc.study.run("variable-accuracy", replications=2))
+assert re.search(r"published +0\.33", str(fc.study.run("variable-accuracy", replications=2)))
+
+readme = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
+example, shown = re.findall(r"```(?:python|text)\n(.*?)```", readme, re.DOTALL)
+with redirect_stdout(io.StringIO()) as printed:
+    exec(example, {})
+for passage in shown.split("\n\n"):
+    assert passage.strip() in printed.getvalue(), passage

@@ -2,10 +2,11 @@
 
     python3 run.py python benches/heuristics.py [STUDY ...]
 
-docs/measurements.md has the figures. Together they take twenty minutes.
+Each study's table is written into docs/measurements.md.
 """
 
 import itertools
+import pkgutil
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -15,6 +16,7 @@ from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
+import pages
 
 import fastcomp as fc
 from fastcomp._choice.intervals import weight_ends
@@ -196,17 +198,23 @@ def replicate(name, design, value, number):
 
 def run(name, executor):
     study = STUDIES[name]
-    print(f"{name}: {study.replications} replications, with standard errors in brackets")
+    in_use = pkgutil.resolve_name(study.constant) if study.constant else None
+    rows, errors = [], []
     for design, value in itertools.product(study.designs, study.values):
         job = partial(replicate, name, design, value)
         results = list(executor.map(job, range(study.replications), chunksize=10))
-        entries = []
-        for figure in results[0]:
-            values = np.array([result[figure] for result in results], dtype=float)
-            error = values.std(ddof=1) / np.sqrt(len(values))
-            entries.append(f"{figure} {values.mean():.3f} ({error:.3f})")
-        setting = "" if value is None else f", at {value}"
-        print(f"  {design}{setting}: {', '.join(entries)}", flush=True)
+        figures = np.array([list(result.values()) for result in results], dtype=float)
+        errors.append(figures.std(axis=0, ddof=1) / np.sqrt(len(figures)))
+        labels = [", ".join(map(str, design)) if isinstance(design, tuple) else design]
+        if study.constant:
+            labels.append(f"**{value}**" if value == in_use else value)
+        rows.append([*labels, *(f"{mean:.3f}" for mean in figures.mean(axis=0))])
+    headers = ["design", "value"] if study.constant else ["design"]
+    largest = [f"{error:.3f}" for error in np.max(errors, axis=0)]
+    rows.append(["standard error", *[""] * (len(headers) - 1), *largest])
+    caption = f"Study `{name}`, with {study.replications} replications."
+    pages.write(name, f"{caption}\n\n{pages.table([*headers, *results[0]], rows)}")
+    print(f"Wrote {name}", flush=True)
 
 
 if __name__ == "__main__":

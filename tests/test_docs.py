@@ -11,6 +11,7 @@ import matplotlib
 import pytest
 
 import fastcomp as fc
+from fastcomp.study._catalogue import STUDIES
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -63,6 +64,11 @@ def test_links_lead_somewhere():
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
     ]
     assert links and [link for link in links if not link.exists()] == []
+
+
+def test_every_study_has_a_place_in_the_manual():
+    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    assert [name for name in STUDIES if manual.count(f"<!-- {name} -->") != 1] == []
 
 
 def test_demo():

@@ -1,5 +1,6 @@
 """The generative models and the study runner, against the paper's tables."""
 
+import re
 import subprocess
 import sys
 
@@ -48,6 +49,26 @@ def test_a_replication_fills_its_tables(name):
     assert np.isfinite([found[q] for table in STUDIES[name].tables.values() for q in table]).all()
 
 
+def test_each_figure_has_its_own_cell_and_a_missed_one_is_starred():
+    cells = {}
+    for cell in STUDIES["fixed"].cells:
+        cells["fixed", cell] = {
+            "paper": {"omega": [0.5, 0.1, 100], "rho": [0.62, 0.1, 25], "learned": [1.7, 0.1, 100]},
+            "default": {"omega": [0.4, 0.3, 100], "learned": [1.8, 0.1, 100]},
+            "both": {"optimal": [1.9, 0.1, 100]},
+        }
+    results = study.StudyResults(100, cells)
+    estimates, values = results._tables()
+    assert [row[3:] for row in estimates.rows[:3]] == [
+        ["published", "0.29*", "0.62", "0.10"],
+        ["the paper's", "0.500", "0.620", ""],
+        ["default", "0.400", "", ""],
+    ]
+    assert estimates.rows[-1] == ["standard error", "", "", "", "0.030", "0.020", ""]
+    assert [row[4:6] for row in values.rows[1:3]] == [["1.900", "1.700"], ["1.900", "1.800"]]
+    assert "at least 25 in every cell" in " ".join(results.summary().split())
+
+
 def test_an_interrupted_run_resumes(tmp_path, monkeypatch):
     expected, cells, replicate = str(study.run("fixed", replications=2)), [], _run.replicate
 
@@ -71,7 +92,9 @@ def test_command_line(tmp_path):
         return subprocess.run(line, cwd=tmp_path, capture_output=True, text=True)
 
     shown = command("fixed", "--replications", "2", "--jobs", "2").stdout
-    assert shown == f"{study.run('fixed', replications=2)}\n" and "0.29 / " in shown
+    assert shown == f"{study.run('fixed', replications=2)}\n" and re.search(
+        r"published +0.29", shown
+    )
     assert "not 'fxed'" in command("fxed").stderr
 
 

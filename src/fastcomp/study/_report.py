@@ -5,10 +5,10 @@ from __future__ import annotations
 import functools
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from importlib.resources import files
-from typing import Any
+from typing import Any, NamedTuple
 
 from fastcomp._report.tables import Result, Summary, Table, compose
 from fastcomp.study._catalogue import STUDIES
@@ -17,12 +17,18 @@ from fastcomp.study._catalogue import STUDIES
 Cell = dict[str, dict[str, list[float]]]
 
 _PAPER_REPLICATIONS = 500
+_METHODS = {"paper": "the paper's", "default": "default"}
 _LEGEND = (
-    "Each entry is: published / ours by the paper's method / ours by the default method. Those "
-    "that do not apply are left out. Brackets hold Monte Carlo standard errors in units of the "
-    "last digit. A star marks a difference from the published figure of more than three standard "
-    "errors plus rounding."
+    "Each figure is a mean over the replications. A table's last row has the largest Monte Carlo "
+    "standard error in each column. A star marks a published figure that differs from ours, by the "
+    "paper's method, by more than three standard errors plus rounding."
 )
+
+
+class _Figure(NamedTuple):
+    mean: float
+    error: float
+    replications: int
 
 
 @functools.cache
@@ -66,47 +72,79 @@ class StudyResults(Result):
     replications: int
     _cells: dict[tuple[str, str], Cell]
 
-    def _ours(
-        self, study: str, cell: str, quantity: str
-    ) -> Iterator[tuple[str, float, float, int]]:
-        for method in ("both", "paper", "default"):
-            if figure := self._cells[study, cell].get(method, {}).get(quantity):
-                yield method, figure[0], figure[1] / math.sqrt(figure[2]), int(figure[2])
+    def _figure(self, study: str, cell: str, method: str, quantity: str) -> _Figure | None:
+        if found := self._cells[study, cell].get(method, {}).get(quantity):
+            mean, deviation, count = found
+            return _Figure(mean, deviation / math.sqrt(count), int(count))
+        return None
 
-    def _entry(self, study: str, cell: str, quantity: str) -> str:
+    def _ours(self, study: str, cell: str, method: str, quantity: str) -> _Figure | None:
+        """Return a method's figure, or the one that no method changes."""
+        own = self._figure(study, cell, method, quantity)
+        return own or self._figure(study, cell, "both", quantity)
+
+    def _published_entry(self, study: str, cell: str, quantity: str) -> str:
         published = _paper_figure(study, cell, quantity)
-        parts = [f"{published[0]:.{2 if len(published) == 2 else 3}f}"] if published else []
-        for method, mean, error, _ in self._ours(study, cell, quantity):
-            missed = method != "default" and bool(published) and _misses(published, mean, error)
-            parts.append(f"{mean:.3f}({1000 * error:.0f}){'*' * missed}")
-        return " / ".join(parts)
+        if not published:
+            return ""
+        entry = f"{published[0]:.2f}" if len(published) == 2 else f"{published[0]:.3f}"
+        ours = self._ours(study, cell, "paper", quantity)
+        return f"{entry}*" if ours and _misses(published, ours.mean, ours.error) else entry
 
     def _table(self) -> Table:
+        nan = math.nan
         rows = [
-            (study, cell, quantity, *ours, [*_paper_figure(study, cell, quantity), math.nan][0])
+            (study, cell, quantity, method, *ours, [*_paper_figure(study, cell, quantity), nan][0])
             for study, cell in self._cells
             for quantities in STUDIES[study].tables.values()
             for quantity in quantities
-            for ours in self._ours(study, cell, quantity)
+            for method in ("both", *_METHODS)
+            if (ours := self._figure(study, cell, method, quantity))
         ]
         headers = "study", "cell", "quantity", "method", "mean", "se", "replications", "published"
         return Table("", headers, rows)
 
+    def _comparison(self, name: str, title: str, quantities: Sequence[str]) -> Table:
+        """Return a study's table, with a row for each cell and method."""
+        study = STUDIES[name]
+        compares = any("paper" in self._cells[name, cell] for cell in study.cells)
+        methods = _METHODS if compares else ["default"]
+        rows = []
+        errors: dict[str, list[float]] = {quantity: [] for quantity in quantities}
+        for cell, factors in study.cells.items():
+            levels = [str(level) for level in factors.values()]
+            published = [self._published_entry(name, cell, quantity) for quantity in quantities]
+            if compares and any(published):
+                rows.append([*levels, "published", *published])
+            for method in methods:
+                row = [*levels, _METHODS[method]] if compares else [*levels]
+                for quantity in quantities:
+                    figure = self._ours(name, cell, method, quantity)
+                    row.append(f"{figure.mean:.3f}" if figure else "")
+                    if figure:
+                        errors[quantity].append(figure.error)
+                rows.append(row)
+        labels = [*study.factors, "method"] if compares else [*study.factors]
+        largest = [f"{max(each):.3f}" if each else "" for each in errors.values()]
+        rows.append(["standard error", *[""] * (len(labels) - 1), *largest])
+        return Table(f"{name}: {title}", [*labels, *quantities], rows)
+
     def _tables(self) -> Iterator[Table]:
         for name in dict.fromkeys(study for study, _ in self._cells):
-            study = STUDIES[name]
-            for title, quantities in study.tables.items():
-                rows = [
-                    [*map(str, factors.values()), *(self._entry(name, cell, q) for q in quantities)]
-                    for cell, factors in study.cells.items()
-                ]
-                yield Table(f"{name}: {title}", [*study.factors, *quantities], rows)
+            for title, quantities in STUDIES[name].tables.items():
+                yield self._comparison(name, title, quantities)
+
+    def _fewest_accepted(self) -> int:
+        """Return the fewest replications behind any figure by the paper's method."""
+        by_paper = [cell.get("paper", {}) for cell in self._cells.values()]
+        counts = [count for figures in by_paper for _, _, count in figures.values()]
+        return int(min(counts, default=self.replications))
 
     def summary(self) -> Summary:
         parts: list[Table | str] = [_LEGEND, *self._tables()]
-        if refused := [row[6] for row in self._table().rows if row[6] < self.replications]:
+        if (fewest := self._fewest_accepted()) < self.replications:
             parts.append(
                 "The asymptotic method refuses a degenerate boundary. Its figures are over the "
-                f"replications that it accepts: at least {min(refused)} in every cell."
+                f"replications that it accepts: at least {fewest} in every cell."
             )
         return compose(f"Simulation studies: {self.replications} replications", parts)
