@@ -54,6 +54,48 @@ def test_the_opening_has_each_real_change_and_an_equivalent_is_called_one(trial)
     assert "equivalent of a fall of" in text(value) and "benefit of" not in text(value)
 
 
+def test_a_loss_is_restated_as_one():
+    """The drug helps at both extremes, which clinicians know and a straight rule cannot."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=N)
+    extreme = np.abs(x) > 0.7
+    chance = np.where(extreme, 0.9, 0.1)
+    drug = rng.random(N) < chance
+    days = 20 + drug * np.where(extreme, -8, 8) + rng.normal(size=N)
+    data = {"x": x}, drug, {"death": rng.random(N) < 0.01, "days": days}
+    propensity = np.column_stack([1 - chance, chance])
+    value = fc.evaluate(stated(data), *data, propensity=propensity, n_repeats=1)
+    gain, low, high = np.array(value.difference("learned rule", "standard care")) * 101
+    assert high < 0 and f"a rise of {with_ends(-gain, -high, -low)} in days" in text(value)
+
+
+def test_a_compared_tree_is_said_to_have_been_grown_again(trial):
+    rule = stated(trial)
+    compare = {"tree": fc.simplify(rule, trial[0]), "guideline": trial[1][::-1]}
+    paragraphs = str(fc.evaluate(rule, *trial, compare=compare, n_repeats=1)).split("\n\n")
+    (said,) = [text(each) for each in paragraphs if "grown again" in text(each)]
+    assert said.startswith("The policy 'tree'")
+
+
+def test_the_models_own_effects_carry_the_cautions_that_bear_on_them(untold):
+    X, arms, outcomes = untold
+    assert "Caution" not in text(fc.LogitRule(outcome_model="pooled").fit(*untold).effects_)
+    targeted = arms & (X[:, 0] > 1)
+    rule = fc.LogitRule(outcome_model="pooled").fit(X, targeted, outcomes)
+    assert opening(rule.effects_).startswith("Caution: Poor overlap")
+
+
+def test_stated_weights_get_no_verdict_from_a_model_that_does_not_fit():
+    """The effects vary along two columns, and choices follow a third."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(N, 3))
+    arms = rng.random(N) < expit(X[:, 2])
+    data = X, arms, arms[:, None] * X[:, :2] + rng.normal(size=(N, 2))
+    diagnosis = fc.diagnose(fc.LogitRule({0: 1, 1: 1}).fit(*data), *data)
+    assert "no_model_fits" in diagnosis.codes
+    assert "stated weights gives no verdict" in text(diagnosis)
+
+
 @pytest.mark.parametrize("estimator", [fc.LogitRule, fc.CompositeRule])
 def test_weights_that_must_not_be_reported_get_no_verdict(untold, estimator):
     rule = estimator("constant", outcome_model="pooled").fit(*untold)
@@ -64,6 +106,7 @@ def test_weights_that_must_not_be_reported_get_no_verdict(untold, estimator):
     assert "rule's gain" not in text(value) and "rule's gain" not in text(value.subgroups)
     for summary in (rule.summary(), fc.bootstrap(rule, *untold, n_draws=4).summary()):
         assert opening(summary).startswith(("The data cannot tell", "Do not report these weights"))
+    assert "mean utility" not in text(fc.bootstrap(rule, *untold, n_draws=4))
     assert "mean nothing" in text(value.calibration) and "Caution" not in text(value.effects)
 
     mended = estimator({0: 1, 1: 1}, outcome_model="pooled").fit(*untold)

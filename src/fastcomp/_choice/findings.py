@@ -16,7 +16,7 @@ from fastcomp._engine.best_arm import best_arms
 from fastcomp._outcomes.exploding_means import MeansCheck, outcome_ranges
 from fastcomp._outcomes.missed_curves import as_pooled_models, missed_curves
 from fastcomp._runtime.arrays import Floats, Ints
-from fastcomp._runtime.cautions import Finding, listing, p_is
+from fastcomp._runtime.cautions import Finding, listing, p_is, series
 from fastcomp._runtime.evidence import ANOTHER_ANSWER
 from fastcomp._runtime.tolerances import ROUNDING
 
@@ -158,9 +158,10 @@ def _weight_findings(
     recommended = analysis.predictions.recommended
     n = np.count_nonzero(cohort.had_choice)
     if n_conflicted < max(_FEW_CONFLICTS, _FEW_CONFLICTS_SHARE * n):
+        count = f"only {n_conflicted}" if n_conflicted else "none"
         yield Finding(
             "few_conflicts",
-            f"The outcomes conflict for only {n_conflicted} of {n} patients, and only they tell "
+            f"The outcomes conflict for {count} of {n} patients, and only such patients tell "
             "anything about the weights. Report the rule, which hardly depends on them, and not "
             "the weights.",
         )
@@ -212,9 +213,10 @@ def _rule_checks(analysis: Analysis) -> Checks:
     findings = []
     if extreme > _MANY_EXTREME:
         message = (
-            f"Poor overlap: {extreme:.0%} of patients had little chance of one of the arms. Their "
-            "effects, and so the rule's advice for them, lean on the outcome models. Give evaluate "
-            'population="overlap" to judge the rule among the others.'
+            f"Poor overlap: {extreme:.0%} of patients had little chance of one of the arms (under "
+            f"{_EXTREME_PROPENSITY:.0%}, or less for a rare arm). Their effects are extrapolated, "
+            "so the rule's advice for them and the effects over everyone may be far out. Give "
+            'evaluate population="overlap" to judge the rule and the effects among the others.'
         )
         findings.append(Finding("poor_overlap", message))
     if analysis.settings.learns_weights:
@@ -262,11 +264,15 @@ def _rival_findings(analysis: Analysis) -> Iterator[Finding]:
         other = analysis.choice.fit(cohort, settings).predictions
         changed = cohort.mean(other.recommended != predictions.recommended)
         moved = np.abs(cohort.mean(other.weights - predictions.weights)).max()
-        if max(changed, moved) > ANOTHER_ANSWER:
+        differences = []
+        if changed > ANOTHER_ANSWER:
+            differences.append(f"{changed:.0%} of recommendations change")
+        if moved > ANOTHER_ANSWER:
+            differences.append(f"a standardised weight moves by {moved:.2f}")
+        if differences:
             yield Finding(
                 "model_tie",
-                f"{rival.description}, but it gives another answer: {changed:.0%} of "
-                f"recommendations change, and a standardised weight moves by {moved:.2f}. "
+                f"{rival.description}, but it gives another answer: {series(differences)}. "
                 f"{rival.remedy}",
             )
 

@@ -61,6 +61,8 @@ def restricted_mean(time: Any, event: Any, horizon: float, strata: Any = None) -
     range from zero to the horizon. Censoring must be unrelated to survival, the treatment and the
     covariates, except through `strata`.
 
+    A competing event is not censoring. For the time free of recurrence, count a death as an event.
+
     Parameters
     ----------
     time : (n,) array or series

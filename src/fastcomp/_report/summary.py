@@ -18,6 +18,7 @@ from fastcomp._report.weights import (
     reported,
     weights_table,
 )
+from fastcomp._runtime.caution_table import bears_on_effects
 from fastcomp._runtime.cautions import series
 
 _MOST_TERMS = 12  # a longer inequality tells a reader nothing
@@ -144,7 +145,9 @@ def effects_table(fitted: FittedRule) -> TableResult | None:
         "The outcome models' effects, with 95% intervals. They compare patients who have the same "
         "covariates. For the risk ratio in a whole population, use evaluate."
     )
-    return TableResult(Table(title, EffectRow._fields, rows))
+    doubts = [finding for finding in fitted.findings if bears_on_effects(finding.code)]
+    cautions = tuple(f"Caution: {finding.message}" for finding in doubts)
+    return TableResult(Table(title, EffectRow._fields, rows), cautions)
 
 
 def estimates(fitted: FittedRule) -> dict[str, Coefficients]:

@@ -76,12 +76,17 @@ def _implied_rate(
     return f"{text}." if ends is None else _with_rate_interval(text, ends, level)
 
 
+def weights_are_void(fitted: FittedRule) -> bool:
+    """Return whether a caution says that the learned weights must not be reported."""
+    void = any(has_trait(finding.code, Trait.VOIDS_WEIGHTS) for finding in fitted.findings)
+    return void and fitted.settings.learns_weights
+
+
 def doubt_of_rates(fitted: FittedRule) -> str:
     """What must come before exchange rates that a caution makes void. It may be nothing."""
     codes = {finding.code for finding in fitted.findings}
     said_already = "weights_unidentified" in codes and len(fitted.schema.outcomes) == 2
-    void = any(has_trait(code, Trait.VOIDS_WEIGHTS) for code in codes)
-    if not fitted.settings.learns_weights or said_already or not void:
+    if said_already or not weights_are_void(fitted):
         return ""
     return "Do not report these weights: a caution below says why. The fit's own figures follow. "
 

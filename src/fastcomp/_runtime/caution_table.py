@@ -489,6 +489,11 @@ def has_trait(code: str, trait: Trait) -> bool:
     return code in CAUTIONS and trait in CAUTIONS[code].traits
 
 
+def bears_on_effects(code: str) -> bool:
+    """Return whether a caution is a reason to doubt the outcome models' effects."""
+    return code in _OUTCOME_MODEL or code in _DATA
+
+
 def warns(code: str, estimator: str) -> bool:
     """Return whether this estimator's fit raises the caution as a warning."""
     if has_trait(code, Trait.WARNS):

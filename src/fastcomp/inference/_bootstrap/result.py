@@ -16,7 +16,7 @@ from fastcomp._data.patients import read_covariates
 from fastcomp._report.restrictions import unmet_sentence
 from fastcomp._report.summary import LIKE_A_TRIAL, estimates
 from fastcomp._report.tables import Lines, Result, Summary, Table, compose
-from fastcomp._report.weights import doubt_of_rates, rate_sentence
+from fastcomp._report.weights import doubt_of_rates, rate_sentence, weights_are_void
 from fastcomp._runtime.arguments import one_of
 from fastcomp._runtime.arrays import Floats, Ints, row_blocks
 from fastcomp._runtime.blas import serial_blas
@@ -273,7 +273,7 @@ class Bootstrap(Result):
             hidden |= {"weights", "standardised weights"}
         if fitted.like_a_trial or fitted.settings.limit:
             hidden |= {"accuracy", *fitted.choice.coefficients(fitted.schema)}
-        if fitted.settings.limit:  # its weights are no one's preferences
+        if fitted.settings.limit or weights_are_void(fitted):  # they are no one's preferences
             hidden.add("value")
         rows = [row for row in table.rows if row[0] not in hidden]
         rows.sort(key=lambda row: row[0] != "standardised weights")

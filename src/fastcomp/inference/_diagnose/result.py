@@ -14,6 +14,15 @@ KNOWN = "known "
 COHORTS_OWN = "cohort's "
 STATED_PVALUE = "stated weights p-value"
 
+_STATED_STAND = (
+    "The test does not reject the stated weights. That does not show that clinicians use them, for "
+    "where the data cannot tell the weights it rejects none. To see the range that their choices "
+    'allow, fit utility="constant" and run bootstrap.'
+)
+_STATED_UNTESTED = (
+    "The test of the stated weights gives no verdict, because it rests on a model of clinicians' "
+    "choices that does not fit."
+)
 _NOBODY_CHOSE = (
     "There is no strong evidence that anything about the patients predicts their arms. So these "
     "data do not show how anybody trades the outcomes, and the weights must be stated. If the arms "
@@ -104,8 +113,5 @@ class Diagnosis(Result):
             parts.append(self._borrowed_table())
         stated_tested = self._chosen and STATED_PVALUE in self.figures
         if stated_tested and "stated_weights_differ" not in self.codes:
-            parts.append(
-                "Clinicians' choices are compatible with the stated weights. That is weak support "
-                "where the data can tell little about the weights."
-            )
+            parts.append(_STATED_UNTESTED if "no_model_fits" in self.codes else _STATED_STAND)
         return compose("Diagnosis", [*parts, closing])

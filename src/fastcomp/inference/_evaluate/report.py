@@ -238,6 +238,7 @@ def report(scorer: Scorer, repeats: Repeats, design: Design, doubts: Doubts) -> 
         stand_ins=stand_ins,
         bound=design.bound,
         limit=design.bound.text(schema) if design.bound else "",
+        trees=tuple(relearned(scorer.compared)),
     )
     return Evaluation(
         method=scorer.method,

@@ -60,7 +60,8 @@ class Evaluation(Result):
     sensitivity : table
         For the gain and each effect, the share of the residual variation of both arm and outcome
         that a hidden confounder must explain to erase it, or to bring its interval to zero. Beside
-        those is the strongest measured covariate, or those in `benchmark`, on the same scale.
+        those is the strongest measured covariate, or those in `benchmark`, on the same scale. Its
+        shares are those that an equally strong hidden confounder would explain.
     scores : (n, arms, K) array
         Each patient's doubly robust score for each outcome under each arm, in its own units and
         direction. Their mean over any fixed group of patients estimates that group's mean, if the
@@ -77,7 +78,7 @@ class Evaluation(Result):
         The positions of any patients who dominate an estimate of the learned rule, or an effect.
     n_clipped, n_dropped : int
         The patients whose propensities were clipped in an average repeat, and the rows left out
-        for missing values.
+        for missing values. For those who received an arm, its own propensity is not used.
     notes : tuple of str
         How the estimates were made, and reasons to doubt them.
 

@@ -49,6 +49,7 @@ class Context(NamedTuple):
     stand_ins: str = ""  # a sentence on those who received a barred arm
     bound: Bound | None = None  # of the rule's limit
     limit: str = ""  # the same in words
+    trees: tuple[str, ...] = ()  # the policies that were grown again in each fold
 
 
 def void_weights_message(finding: Finding) -> str:
@@ -121,11 +122,13 @@ def _equivalents(value: Evaluation) -> str:
     if value._weights is None or np.count_nonzero(value._weights) < 2:
         return ""
     figures = np.array(value.difference(LEARNED_RULE, STANDARD_CARE))
+    signs = value._signs
+    if figures[0] < 0:  # so that a loss is not called a rise of a negative amount
+        figures = -figures[[0, 2, 1]]
+        signs = -signs
     amounts = [
         f"a {'rise' if sign > 0 else 'fall'} of {with_ends(*figures / weight)} in {name}"
-        for name, weight, sign in zip(
-            value.outcome_names, value._weights, value._signs, strict=True
-        )
+        for name, weight, sign in zip(value.outcome_names, value._weights, signs, strict=True)
         if weight > 0
     ]
     return (
@@ -330,7 +333,16 @@ def _policies_table(value: Evaluation) -> Table:
 
 def _compared_paragraphs(value: Evaluation) -> list[str]:
     compared = value.policies[_single_arms(value).stop : value.policies.index(STANDARD_CARE)]
-    return [_compared_paragraph(value, name) for name in compared]
+    paragraphs = []
+    for name in compared:
+        paragraph = _compared_paragraph(value, name)
+        if name in value._context.trees:
+            paragraph += (
+                " Its figures are for trees that were grown again without each fold, and those can "
+                "differ from the one that was printed."
+            )
+        paragraphs.append(paragraph)
+    return paragraphs
 
 
 def _without_verdict(value: Evaluation) -> list[Table | Lines | str]:
