@@ -85,14 +85,17 @@ def test_the_models_own_effects_carry_the_cautions_that_bear_on_them(untold):
     assert opening(rule.effects_).startswith("Caution: Poor overlap")
 
 
-def test_stated_weights_get_no_verdict_from_a_model_that_does_not_fit():
-    """The effects vary along two columns, and choices follow a third."""
+@pytest.mark.parametrize("lean", [0, 1])
+def test_stated_weights_get_no_verdict_from_a_model_that_does_not_fit(lean):
+    """The effects vary along two columns. Choices follow a third, and may lean on the first."""
     rng = np.random.default_rng(0)
     X = rng.normal(size=(N, 3))
-    arms = rng.random(N) < expit(X[:, 2])
+    arms = rng.random(N) < expit(X[:, 2] + lean * X[:, 0])
     data = X, arms, arms[:, None] * X[:, :2] + rng.normal(size=(N, 2))
     diagnosis = fc.diagnose(fc.LogitRule({0: 1, 1: 1}).fit(*data), *data)
     assert "no_model_fits" in diagnosis.codes
+    assert (diagnosis.figures["stated weights p-value"] < 0.05) == lean
+    assert "stated_weights_differ" not in diagnosis.codes
     assert "stated weights gives no verdict" in text(diagnosis)
 
 

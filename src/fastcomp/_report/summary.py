@@ -142,8 +142,8 @@ def effects_table(fitted: FittedRule) -> TableResult | None:
     if not rows:
         return None
     title = (
-        "The outcome models' effects, with 95% intervals. They compare patients who have the same "
-        "covariates. For the risk ratio in a whole population, use evaluate."
+        "The outcome models' effects, with 95% intervals. These effects compare patients who have "
+        "the same covariates. For the risk ratio in a whole population, use evaluate."
     )
     doubts = [finding for finding in fitted.findings if bears_on_effects(finding.code)]
     cautions = tuple(f"Caution: {finding.message}" for finding in doubts)

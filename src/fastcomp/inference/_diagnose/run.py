@@ -177,8 +177,9 @@ def _merge(parts: Sequence[Checks]) -> Checks:
 def _that_apply(findings: list[Finding], comparison: Comparison, chosen: bool) -> list[Finding]:
     """Return the findings without those whose advice the comparison has overtaken."""
     if any(finding.code == "no_model_fits" for finding in findings):
-        use_another_model = {model.code for model in comparison.settings}
-        findings = [finding for finding in findings if finding.code not in use_another_model]
+        overtaken = {model.code for model in comparison.settings}
+        overtaken.add("stated_weights_differ")  # its test assumes the choice model
+        findings = [finding for finding in findings if finding.code not in overtaken]
     if chosen:
         return findings
     return [

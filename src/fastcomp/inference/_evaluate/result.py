@@ -78,7 +78,7 @@ class Evaluation(Result):
         The positions of any patients who dominate an estimate of the learned rule, or an effect.
     n_clipped, n_dropped : int
         The patients whose propensities were clipped in an average repeat, and the rows left out
-        for missing values. For those who received an arm, its own propensity is not used.
+        for missing values. If `population` names an arm received, that arm's are not counted.
     notes : tuple of str
         How the estimates were made, and reasons to doubt them.
 
