@@ -209,7 +209,7 @@ def run(name, executor):
         if study.constant:
             labels.append(f"**{value}**" if value == in_use else value)
         rows.append([*labels, *(f"{mean:.3f}" for mean in figures.mean(axis=0))])
-    headers = ["design", "value"] if study.constant else ["design"]
+    headers = ["design", "setting"] if study.constant else ["design"]
     largest = [f"{error:.3f}" for error in np.max(errors, axis=0)]
     rows.append(["standard error", *[""] * (len(headers) - 1), *largest])
     caption = f"Study `{name}`, with {study.replications} replications."

@@ -53,6 +53,7 @@ HEADERS = {
     "rho": "accuracy",
     "theta": "θ",
     "theta error": "error of θ",
+    "weight": "mean weight",
 }
 
 
@@ -75,7 +76,7 @@ def markdown(name, results):
         n_factors = len(STUDIES[name].factors)
         headers = [HEADERS.get(each, each) for each in names]
         for j in range(n_factors):
-            if names[j] in ("omega", "rho"):  # the estimates have the same names
+            if names[j] in ("omega", "rho", "theta"):  # the estimates have the same names
                 headers[j] = f"true {headers[j]}"
         rows = [[cell.replace("*", r"\*") for cell in row] for row in table.rows]
         parts.append(pages.table(headers, rows))

@@ -61,7 +61,7 @@ def test_each_figure_has_its_own_cell_and_a_missed_one_is_starred():
     estimates, values = results._tables()
     assert [row[3:] for row in estimates.rows[:3]] == [
         ["published", "0.29*", "0.62", "0.10"],
-        ["the paper's", "0.500", "0.620", ""],
+        ["paper's", "0.500", "0.620", ""],
         ["default", "0.400", "", ""],
     ]
     assert estimates.rows[-1] == ["standard error", "", "", "", "0.030", "0.020", ""]

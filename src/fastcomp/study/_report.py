@@ -17,7 +17,7 @@ from fastcomp.study._catalogue import STUDIES
 Cell = dict[str, dict[str, list[float]]]
 
 _PAPER_REPLICATIONS = 500
-_METHODS = {"paper": "the paper's", "default": "default"}
+_METHODS = {"paper": "paper's", "default": "default"}
 _LEGEND = (
     "Each figure is a mean over the replications. A table's last row has the largest Monte Carlo "
     "standard error in each column. A star marks a published figure that differs from ours, by the "

@@ -42,7 +42,8 @@ class Pooled:
         Whether to search for bends, steps and products of two covariates, in all the arms or in
         one. Straight lines leave confounding behind where risks curve, so use it for observational
         cohorts. Beyond the fitted range of a covariate, predictions then stay level. A wild value
-        counts as the nearest ordinary one.
+        counts as the nearest ordinary one. To give one outcome a known effect and keep the quick
+        bootstrap, use ``[Pooled("logit", known, curves=True), "flexible"]``.
 
     Attributes
     ----------
