@@ -208,7 +208,7 @@ def run(name, executor):
         labels = [", ".join(map(str, design)) if isinstance(design, tuple) else design]
         if study.constant:
             labels.append(f"**{value}**" if value == in_use else value)
-        rows.append([*labels, *(f"{mean:.3f}" for mean in figures.mean(axis=0))])
+        rows.append([*labels, *(f"{mean:z.3f}" for mean in figures.mean(axis=0))])
     headers = ["design", "setting"] if study.constant else ["design"]
     largest = [f"{error:.3f}" for error in np.max(errors, axis=0)]
     rows.append(["standard error", *[""] * (len(headers) - 1), *largest])

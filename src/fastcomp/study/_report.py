@@ -120,7 +120,7 @@ class StudyResults(Result):
                 row = [*levels, _METHODS[method]] if compares else [*levels]
                 for quantity in quantities:
                     figure = self._ours(name, cell, method, quantity)
-                    row.append(f"{figure.mean:.3f}" if figure else "")
+                    row.append(f"{figure.mean:z.3f}" if figure else "")
                     if figure:
                         errors[quantity].append(figure.error)
                 rows.append(row)
