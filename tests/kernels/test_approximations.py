@@ -44,13 +44,13 @@ def search_of(data, utility="constant", **settings):
     return analysis, *bootstrap.refit_search(analysis, analysis.predictions.policy.utility_basis)
 
 
-def rough_error(problem, stream):
+def rough_error(problem, plan, stream):
     """In posterior standard deviations."""
     ends, scores = COMPILED.sweep_scores(problem, 30.0)
     mass, middles = np.exp(scores - scores.max()) * np.ptp(ends, axis=1), ends.mean(axis=1)
     mean = np.average(middles, weights=mass)
     spread = np.sqrt(np.average((middles - mean) ** 2, weights=mass))
-    found = COMPILED.search(problem, Plan(average=True, rough=True), [stream], 1)
+    found = COMPILED.search(problem, plan, [stream], 1)
     return abs(found.constant_weights[0] - mean) / spread
 
 
@@ -62,7 +62,7 @@ def test_a_rough_posterior_mean_is_within_a_twentieth_of_a_standard_deviation(na
     for stream in streams(0, "bootstrap", 5):
         noise = 0.3 * problem.contrasts.std(axis=0) * stream.normal(size=problem.contrasts.shape)
         drawn = replace(problem, contrasts=problem.contrasts + noise)
-        assert rough_error(drawn, stream) < 1 / 20
+        assert rough_error(drawn, plan, stream) < 1 / 20
 
 
 def test_a_narrow_mode_between_milestones_is_found():
@@ -79,7 +79,7 @@ def test_a_narrow_mode_between_milestones_is_found():
         _, design = orthonormalise(X, list(range(10)))
         arrays = np.ones((n, 1)), design, contrasts, treated
         problem = planning.make_problem(*arrays, "posterior", penalised=True)
-        assert rough_error(problem, stream) < 1 / 20
+        assert rough_error(problem, Plan(average=True, rough=True), stream) < 1 / 20
 
 
 def test_a_distant_mode_is_found_when_covariates_are_skewed():
@@ -98,7 +98,7 @@ def test_a_distant_mode_is_found_when_covariates_are_skewed():
     _, design = orthonormalise(X, list(range(21)))
     arrays = np.ones((n, 1)), design, contrasts, treated
     problem = planning.make_problem(*arrays, "posterior", penalised=True)
-    assert rough_error(problem, stream) < 1 / 20
+    assert rough_error(problem, Plan(average=True, rough=True), stream) < 1 / 20
 
 
 def test_tied_patients_cannot_hide_a_mode():
