@@ -92,9 +92,8 @@ def test_command_line(tmp_path):
         return subprocess.run(line, cwd=tmp_path, capture_output=True, text=True)
 
     shown = command("fixed", "--replications", "2", "--jobs", "2").stdout
-    assert shown == f"{study.run('fixed', replications=2)}\n" and re.search(
-        r"published +0.29", shown
-    )
+    assert shown == f"{study.run('fixed', replications=2)}\n"
+    assert re.search(r"published +0\.29", shown)
     assert "not 'fxed'" in command("fxed").stderr
 
 

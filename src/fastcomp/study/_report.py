@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import json
 import math
 from collections.abc import Iterator, Sequence
@@ -91,16 +92,17 @@ class StudyResults(Result):
         ours = self._ours(study, cell, "paper", quantity)
         return f"{entry}*" if ours and _misses(published, ours.mean, ours.error) else entry
 
+    def _rows(self, study: str, cell: str) -> Iterator[tuple[Any, ...]]:
+        """Yield a cell's rows of the data frame."""
+        for quantity in itertools.chain(*STUDIES[study].tables.values()):
+            published = _paper_figure(study, cell, quantity)
+            published_mean = published[0] if published else math.nan
+            for method in ("both", *_METHODS):
+                if figure := self._figure(study, cell, method, quantity):
+                    yield study, cell, quantity, method, *figure, published_mean
+
     def _table(self) -> Table:
-        nan = math.nan
-        rows = [
-            (study, cell, quantity, method, *ours, [*_paper_figure(study, cell, quantity), nan][0])
-            for study, cell in self._cells
-            for quantities in STUDIES[study].tables.values()
-            for quantity in quantities
-            for method in ("both", *_METHODS)
-            if (ours := self._figure(study, cell, method, quantity))
-        ]
+        rows = [row for study, cell in self._cells for row in self._rows(study, cell)]
         headers = "study", "cell", "quantity", "method", "mean", "se", "replications", "published"
         return Table("", headers, rows)
 

@@ -28,7 +28,7 @@ from fastcomp._choice.threshold.planning import (
 )
 from fastcomp._choice.threshold.refits import run_refits
 from fastcomp._engine.threshold_records import Generative, Plan, Problem, Refits
-from fastcomp._runtime.arrays import Floats
+from fastcomp._runtime.arrays import Floats, pick
 from fastcomp._runtime.seeds import streams
 from fastcomp._runtime.tolerances import TINY
 
@@ -82,6 +82,5 @@ def guided_plan(
     plan = replace(plan, proposals=proposals, chain_length=GUIDED_STEP_RANGE[0])
     again = run_refits(analysis, problem, plan, generative, few, "pilot")
     first, second = (_figures(analysis, problem, refits) for refits in (pilot, again))
-    recommended = analysis.predictions.recommended
-    utilities = generative.composite[np.arange(len(recommended)), recommended]
+    utilities = pick(generative.composite, analysis.predictions.recommended)
     return replace(plan, chain_length=guided_length(_noise_share(first, second, utilities)))
