@@ -263,6 +263,22 @@ def test_a_bend_does_not_pass_for_the_log_link():
     assert links == ["log", "identity"]
 
 
+def test_a_tie_that_the_log_link_wins_is_told():
+    rng = np.random.default_rng(1)
+    X = rng.normal(size=(1500, 2))
+    drug = rng.integers(0, 2, 1500)
+    y = np.exp(0.45 * X[:, 0] + 0.3 * drug) * rng.gamma(2, 0.5, 1500)
+    rule, rival = (
+        fit(X, np.where(drug, "drug", "control"), y / 0.35, model)
+        for model in ("flexible", fc.Pooled("identity", curves=True))
+    )
+    changed = np.mean(rule.predict(X) != rival.predict(X))
+    (finding,) = rule.findings_
+    assert finding.code == "model_tie"
+    assert finding.message.startswith("The identity link predicts 'y' about as well as the log")
+    assert f"{changed:.0%} of recommendations change" in finding.message
+
+
 def test_the_log_link_is_kept_where_it_is_right():
     X, arms, rng = patients()
     y = np.exp(0.03 * X.age + 0.1 * X.bmi + 0.4 * (arms == "drug")) * rng.gamma(4, 1, len(X))

@@ -434,6 +434,24 @@ def test_a_count_that_never_occurs_in_one_arm_is_told():
     assert "cannot be told" in rule.summary()
 
 
+def test_the_advice_for_means_above_a_ceiling_works():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(800, 2))
+    arms = rng.integers(0, 2, 800)
+    death = rng.exponential(np.exp(2.5 + 1.5 * X[:, 0] + 0.5 * arms))
+    censoring = rng.uniform(4.5, 30, 800)
+    alive = fc.restricted_mean(np.minimum(death, censoring), death < censoring, 5)
+
+    def fit(y, model):
+        rule = pooled(EQUAL, outcome_model=[model, "pooled"])
+        return rule.fit(X, arms, np.column_stack([y, -arms]))
+
+    assert "impossible_means" in codes(fit(alive, "pooled"))
+    with pytest.raises(ValueError, match="its least value is 0 and its greatest is 1"):
+        fit(alive / 5, fc.Pooled("logit"))
+    assert codes(fit((alive - alive.min()) / np.ptp(alive), fc.Pooled("logit"))) == []
+
+
 @pytest.mark.parametrize(
     ("link", "values", "code"),
     [

@@ -231,9 +231,13 @@ def effects_report(
         for_whom += " among those who could have had both"
     title = (
         f"Outcome models. Each effect is against {schema.arms[0]!r}, {for_whom}, and has its 95% "
-        "interval. Even where a ratio is the same for all, patients at higher risk gain or lose "
-        "more."
+        "interval."
     )
+    if any(fit.response.link != "identity" for fit in fits):
+        title += (
+            " Even where a ratio is the same for all, the difference that it makes depends on the "
+            "patient's own risk or mean."
+        )
     rows = []
     for k, (name, fit) in enumerate(zip(schema.outcomes, fits, strict=True)):
         outcome = outcome_text(name, fit.response)

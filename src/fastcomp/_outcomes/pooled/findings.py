@@ -146,8 +146,9 @@ def pooled_findings(
         yield Finding(
             "impossible_means",
             f"The pooled model predicts means outside the range of {beyond}. Check the units of "
-            f"any known effect. For an amount, try {spelled('log', curves)}; for a risk, or an "
-            "outcome with a ceiling that you scale to run from 0 to 1, try "
-            f"{spelled('logit', curves)}.",
+            f"any known effect. For an amount that has no ceiling, try {spelled('log', curves)}. "
+            "For a risk, or an outcome with a ceiling such as the time alive up to a horizon, try "
+            f"{spelled('logit', curves)}, after rescaling it so that its least value is 0 and its "
+            "greatest is 1.",
         )
     yield from _ratio_findings(data, fits, terms)

@@ -113,9 +113,9 @@ def _under_best_link(data: OutcomeData, k: int, room: Room | None) -> _Linked:
     advantage = _advantage_of_log(data, identity, log)
     tied = -LOG_LINK_MARGIN < advantage <= LOG_LINK_MARGIN
     log_is_plainer = (len(log.terms), -advantage) < (len(identity.terms), 0)
-    if advantage > LOG_LINK_MARGIN or (tied and identity.terms and log_is_plainer):
-        return log
-    return identity._replace(fit=replace(identity.fit, tied=tied))
+    takes_log = advantage > LOG_LINK_MARGIN or (tied and identity.terms and log_is_plainer)
+    best = log if takes_log else identity
+    return best._replace(fit=replace(best.fit, tied=tied))
 
 
 def fit_outcome(data: OutcomeData, k: int, room: Room | None = None) -> tuple[PooledFit, Terms]:

@@ -266,16 +266,18 @@ class PooledOutcomes(OutcomeModel):
         return [each for k in range(len(self.fits)) for each in compare_known(data, own, k)]
 
     def rivals(self, data: OutcomeData) -> list[Rival]:
-        """Return the log link for each outcome on which it tied with the identity."""
+        """Return the other link for each outcome on which the log and the identity tied."""
         rivals = []
         for k, name in enumerate(data.cohort.schema.outcomes):
             if not self.fits[k].tied:
                 continue
             specifications = list(data.specifications)
             curves = as_pooled(specifications[k]).curves
-            specifications[k] = Pooled("log", curves=curves)
+            used = self.fits[k].response.link
+            other = "identity" if used == "log" else "log"
+            specifications[k] = Pooled(other, curves=curves)
             description = (
-                f"The log link predicts {name!r} about as well as the identity link that was used"
+                f"The {other} link predicts {name!r} about as well as the {used} link that was used"
             )
             remedy = (
                 f"Choose on clinical grounds: give it {spelled('log', curves)} if the arms "

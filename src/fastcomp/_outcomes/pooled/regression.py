@@ -64,7 +64,7 @@ class PooledFit:
     response: Response
     coefficients: Floats  # (arms, q): each arm's own, on the link's scale
     exact: bool = False  # the arm fixes the outcome
-    tied: bool = False  # the log link predicted about as well as this one
+    tied: bool = False  # the log and the identity link predicted about equally well
     cut_short: bool = False  # a search for curves ran out of room for terms
 
 

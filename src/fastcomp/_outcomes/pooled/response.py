@@ -46,6 +46,7 @@ def code_response(link: str, data: OutcomeData, k: int) -> Response:
         if 0 <= low <= high <= 1 or -1 <= low <= high <= 0:
             return Response(link, origin=0.0, unit=float(np.sign(mean)))
         needs = "two values, or shares from 0 to 1"
+        remedy = "Rescale it so that its least value is 0 and its greatest is 1, or give"
     else:
         if pair and pair in _EVENT_CODES:
             no_event, _ = pair
@@ -53,9 +54,10 @@ def code_response(link: str, data: OutcomeData, k: int) -> Response:
         if low >= 0 or high <= 0:
             return Response(link, origin=0.0, unit=mean)
         needs = "values of one sign"
+        remedy = "Give"
     raise ValueError(
         f'The link "{link}" needs {needs}, but the outcome {cohort.schema.outcomes[k]!r} runs from '
-        f'{low:g} to {high:g}. Give it link="auto" or "identity".'
+        f'{low:g} to {high:g}. {remedy} it link="auto" or "identity".'
     )
 
 
