@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fastcomp._runtime.arrays import Bools, Floats, Ints
+from fastcomp._runtime.tolerances import ACCUMULATED_ROUNDING
 
 
 def decision_values(weights: Floats, contrasts: Floats) -> Floats:
@@ -37,6 +38,14 @@ def best_arms(weights: Floats, contrasts: Floats, allowed: Bools | None = None) 
         gain = gain_of(arm)
         best += (arm - best) * (gain >= highest)  # several times as fast as a masked assignment
     return best
+
+
+def undominated_arms(weights: Floats, contrasts: Floats, allowed: Bools | None = None) -> Ints:
+    """Return `best_arms`, but let the outcomes that have no weight break ties.
+
+    Otherwise the arms' order would decide between two that have, say, the same price.
+    """
+    return best_arms(np.maximum(weights, ACCUMULATED_ROUNDING), contrasts, allowed)
 
 
 def best_arms_of_utilities(utilities: Floats, allowed: Bools | None = None) -> Ints:
