@@ -173,6 +173,10 @@ def test_evaluate_and_trees_say_whether_it_held(data):
     assert "not clearly inside or outside" in learned
     assert f"its mean is {value.outcomes[0, 1]:.3g} (95% interval" in learned
     assert "it broke the limit" in blunt and "it kept the limit" in nobody
+    assert "The printed one does not keep the limit" in blunt
+    loose = fit(data, fc.Limit("harm", 50))
+    value = fc.evaluate(loose, *data, compare={"tree": fc.simplify(loose, X)}, n_repeats=1)
+    assert "does not keep" not in text(value)
 
 
 def test_it_is_saved_pickled_and_cloned(data, tmp_path):

@@ -50,6 +50,21 @@ def test_a_confounder_that_was_measured_again_keeps_its_strength(copies):
     assert strengths == pytest.approx(benchmarks(X)[1], rel=0.2)
 
 
+def test_two_measurements_stay_together_in_a_population_that_narrows_them():
+    twice = X.drop(columns="frailty").assign(again=X.severity + 0.7 * ERRORS[0])
+    narrow = X.severity.abs() < 1
+    assert twice.severity[narrow].corr(twice.again[narrow]) < 0.7
+    assert benchmarks(twice, population=narrow)[0] == ["severity + again"] * 2
+
+
+@pytest.mark.parametrize(("effect", "fragile"), [(0, True), (5, False)])
+def test_a_clear_effect_that_a_confounder_like_the_benchmark_could_erase_is_named(effect, fragile):
+    data = X, ARMS, OUTCOMES | {"u": BENEFIT + effect * ARMS}
+    rule = fc.LogitRule({"u": 1, "v": 1}, outcome_model="pooled").fit(*data)
+    shown = " ".join(str(fc.evaluate(rule, *data, n_repeats=1)).split())
+    assert ("could erase a clear average effect on 'u'." in shown) == fragile
+
+
 def test_a_total_does_not_hide_its_parts():
     names, strengths = benchmarks(X.assign(total=X.sum(axis=1) + 0.05 * ERRORS[0]))
     assert "severity" in names[0] and (strengths >= benchmarks(X)[1]).all()

@@ -63,40 +63,56 @@ def _close_pairs(axes: Floats, owners: Ints) -> set[tuple[int, int]]:
     return pairs
 
 
+def _column_restrictions(analysis: Analysis) -> dict[int, Floats]:
+    """Return each column's orthonormal rows R (m, q), for which R @ coefficients = 0 omits it."""
+    basis = analysis.predictions.designs.full_basis
+    rows = np.pad(basis.transform, ((0, 0), (1, 0)))
+    sources = np.array(analysis.cohort.schema.encoder.sources)
+    used = rows.any(axis=1)
+    return {
+        source: np.linalg.qr(rows[used & (sources == source)].T)[0].T
+        for source in np.unique(sources[used]).tolist()
+    }
+
+
+def _close_columns(analysis: Analysis, restrictions: dict[int, Floats]) -> set[tuple[int, int]]:
+    """Return the pairs of columns that are close, either alone or given all the others."""
+    basis = analysis.predictions.designs.full_basis
+    axes, owners = basis.column_axes(analysis.cohort.schema.encoder.sources)
+    partial_axes = np.vstack(list(restrictions.values())).T
+    return _close_pairs(axes, owners) | _close_pairs(partial_axes, owners)
+
+
 @dataclass(frozen=True)
 class Benchmarks:
     """What sets of the user's columns explain beyond the others, in plain linear models."""
 
-    analysis: Analysis
+    analysis: Analysis  # of the patients whose outcomes count
+    everyone: Analysis
     observed: Floats  # (K + 1, n)
     randomised: bool
     named: Sequence[int]  # the columns in `benchmark`, if it was given
 
     @cached_property
     def _restrictions(self) -> dict[int, Floats]:
-        """For each column, orthonormal rows R (m, q) for which R @ coefficients = 0 omits it."""
-        basis = self.analysis.predictions.designs.full_basis
-        rows = np.pad(basis.transform, ((0, 0), (1, 0)))
-        sources = np.array(self.analysis.cohort.schema.encoder.sources)
-        used = rows.any(axis=1)
-        return {
-            source: np.linalg.qr(rows[used & (sources == source)].T)[0].T
-            for source in np.unique(sources[used]).tolist()
-        }
+        return _column_restrictions(self.analysis)
 
     @cached_property
     def _companions(self) -> dict[int, tuple[int, ...]]:
-        """Each column, with those that are close to it either alone or given all the others."""
+        """Each column, with those that are close to it among these patients or among everyone.
+
+        A narrow population lowers correlations, and its edge can move with the seed.
+        """
         restrictions = self._restrictions
         if not restrictions:
             return {}
-        basis = self.analysis.predictions.designs.full_basis
-        axes, owners = basis.column_axes(self.analysis.cohort.schema.encoder.sources)
-        pairs = _close_pairs(axes, owners)
-        pairs |= _close_pairs(np.vstack(list(restrictions.values())).T, owners)
+        pairs = _close_columns(self.analysis, restrictions)
+        if self.everyone is not self.analysis:
+            pairs |= _close_columns(self.everyone, _column_restrictions(self.everyone))
         companions: dict[int, list[int]] = {source: [] for source in restrictions}
         for source, other in sorted(pairs):
-            companions[source].append(other)
+            if source in restrictions and other in restrictions:
+                companions[source].append(other)
         return {source: tuple(others) for source, others in companions.items()}
 
     @cached_property

@@ -238,7 +238,7 @@ def report(scorer: Scorer, repeats: Repeats, design: Design, doubts: Doubts) -> 
         stand_ins=stand_ins,
         bound=design.bound,
         limit=design.bound.text(schema) if design.bound else "",
-        trees=tuple(relearned(scorer.compared)),
+        trees={name: tree.keeps_limit for name, tree in relearned(scorer.compared).items()},
     )
     return Evaluation(
         method=scorer.method,

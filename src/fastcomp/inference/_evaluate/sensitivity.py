@@ -210,7 +210,7 @@ def population_benchmarks(scorer: Scorer, named: Sequence[int], randomised: bool
     """Return the benchmarks among the patients whose outcomes count."""
     used = scorer.population.used
     analysis = scorer.analysis if used.all() else scorer.analysis.take(used)
-    return Benchmarks(analysis, scorer.observed[:, used], randomised, named)
+    return Benchmarks(analysis, scorer.analysis, scorer.observed[:, used], randomised, named)
 
 
 def sensitivity_table(

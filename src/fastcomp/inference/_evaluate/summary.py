@@ -45,11 +45,11 @@ class Context(NamedTuple):
     rankings: tuple[Ranking, ...]
     benchmark_named: bool
     randomised: bool
+    trees: dict[str, bool]  # whether each tree in `compare`, as printed, keeps any limit
     barred: str = ""  # a paragraph on the contraindications
     stand_ins: str = ""  # a sentence on those who received a barred arm
     bound: Bound | None = None  # of the rule's limit
     limit: str = ""  # the same in words
-    trees: tuple[str, ...] = ()  # the policies that were grown again in each fold
 
 
 def void_weights_message(finding: Finding) -> str:
@@ -197,6 +197,11 @@ def _compared_paragraph(value: Evaluation, name: str) -> str:
     return f"{text} It {_against_best_arm(value, name)} {limit_verdict(value, name, 'it')}".strip()
 
 
+def _is_fragile(row: dict[str, Any]) -> bool:
+    """Return whether an estimate is clear, and a confounder like its benchmark could erase it."""
+    return row["robustness of interval"] > 0 and row["its strength"] >= row["robustness"]
+
+
 def _sensitivity_sentence(value: Evaluation) -> str:
     context = value._context
     if context.randomised:
@@ -221,9 +226,24 @@ def _sensitivity_sentence(value: Evaluation) -> str:
     if name := gain["strongest covariate"]:
         which = "the benchmark" if context.benchmark_named else "the strongest measured covariate"
         text += f"; {which}, {name!r}, counts as {gain['its strength']:.1%}"
-        if gain["its strength"] >= gain["robustness"] and gain["robustness of interval"] > 0:
+        if _is_fragile(gain):
             text += ", so a hidden one as strong could erase it"
     return f"{text}."
+
+
+def _sensitivity_paragraph(value: Evaluation) -> str:
+    """Return what a hidden confounder could do to the gain, and to the clear average effects."""
+    text = _sensitivity_sentence(value)
+    table = value.sensitivity._table()
+    effects = [dict(zip(table.headers, row, strict=True)) for row in table.rows[1:]]
+    fragile = dict.fromkeys(row["outcome"] for row in effects if _is_fragile(row))
+    if fragile:
+        which = "the benchmark" if value._context.benchmark_named else "a measured covariate"
+        text += (
+            f" A hidden confounder as strong as {which} could erase a clear average effect on "
+            f"{series([repr(name) for name in fragile])}."
+        )
+    return text
 
 
 def _ranking_sentence(test: Ranking, dof: float) -> str:
@@ -341,6 +361,8 @@ def _compared_paragraphs(value: Evaluation) -> list[str]:
                 " Its figures are for trees that were grown again without each fold, and those can "
                 "differ from the one that was printed."
             )
+            if not value._context.trees[name]:
+                paragraph += " The printed one does not keep the limit, on the fitted means."
         paragraphs.append(paragraph)
     return paragraphs
 
@@ -368,7 +390,7 @@ def _without_composite(value: Evaluation) -> list[Table | Lines | str]:
         context.who,
         value.effects._printed_table(),
         *_compared_paragraphs(value),
-        _sensitivity_sentence(value),
+        _sensitivity_paragraph(value),
         *context.cautions,
         *_subgroup_parts(value),
         _policies_table(value),
@@ -381,7 +403,7 @@ def _with_verdict(value: Evaluation) -> list[Table | Lines | str]:
         *_rule_paragraphs(value),
         *_compared_paragraphs(value),
         context.who,
-        f"{_sensitivity_sentence(value)} {context.stand_ins}".strip(),
+        f"{_sensitivity_paragraph(value)} {context.stand_ins}".strip(),
         *context.cautions,
         value.effects._printed_table(),
         *_subgroup_parts(value),
