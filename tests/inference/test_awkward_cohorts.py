@@ -106,7 +106,9 @@ def test_a_curve_that_censoring_brought_to_zero_is_cautioned():
 
 def test_noisy_effects_under_the_right_model_are_not_called_a_misfit():
     data = study.logit_clinicians(4000, noise=10, random_state=14).data
-    assert "no_model_fits" not in fc.diagnose(fc.LogitRule().fit(*data), *data).codes
+    diagnosis = fc.diagnose(fc.LogitRule().fit(*data), *data)
+    assert "no_model_fits" not in diagnosis.codes
+    assert "Its lead is clear, but noisy effects" in " ".join(str(diagnosis).split())
 
 
 def test_whether_a_weight_is_identified_ignores_the_order_of_the_outcomes():

@@ -97,6 +97,7 @@ def test_stated_weights_get_no_verdict_from_a_model_that_does_not_fit(lean):
     assert (diagnosis.figures["stated weights p-value"] < 0.05) == lean
     assert "stated_weights_differ" not in diagnosis.codes
     assert "stated weights gives no verdict" in text(diagnosis)
+    assert "neither reject" not in text(diagnosis)
 
 
 @pytest.mark.parametrize("estimator", [fc.LogitRule, fc.CompositeRule])

@@ -62,7 +62,7 @@ _WEIGHTS = {
     "few_conflicts": Caution(
         "fit",
         "The outcomes favour different arms for under 20 patients, or under 5%.",
-        "Report the rule and not the weights.",
+        "State any plausible weights, for the rule hardly depends on them.",
     ),
     "boundary_weight": Caution(
         "fit",
@@ -139,8 +139,9 @@ _CHOICE_MODEL = {
     ),
     "no_model_fits": Caution(
         "diagnose",
-        "The plain model clearly beats every choice model.",
-        "State the weights.",
+        "The plain model clearly beats every choice model, and noise in the effects does not "
+        "explain that.",
+        "Allow for habits and for noisy effects, or else state the weights.",
         Trait.ASSUMES_CHOICE,
     ),
     "model_not_compared": Caution(
@@ -222,7 +223,8 @@ _OUTCOME_MODEL = {
     "impossible_means": Caution(
         "fit",
         "The pooled model predicts means outside an outcome's range.",
-        "Name the link in `Pooled`.",
+        "Name the link in `Pooled`. The logit suits an outcome with a ceiling, once it is rescaled "
+        "to run from 0 to 1.",
     ),
     "exploding_means": Caution(
         "fit",

@@ -23,6 +23,10 @@ _STATED_UNTESTED = (
     "The test of the stated weights gives no verdict, because it rests on a model of clinicians' "
     "choices that does not fit."
 )
+_PLAIN_UNDECIDED = (
+    "Its lead is clear, but noisy effects predict choices badly even under the right model. So "
+    "these data neither reject every model of how clinicians choose, nor show that one fits."
+)
 _NOBODY_CHOSE = (
     "There is no strong evidence that anything about the patients predicts their arms. So these "
     "data do not show how anybody trades the outcomes, and the weights must be stated. If the arms "
@@ -54,6 +58,7 @@ class Diagnosis(Result):
     _meanings: dict[str, str]  # of each figure
     _borrowed: tuple[BorrowedEffect, ...]
     _chosen: bool  # something about the patients predicts their arms
+    _plain_is_best: bool  # and clearly so
 
     @property
     def codes(self) -> list[str]:
@@ -106,6 +111,8 @@ class Diagnosis(Result):
         closing = "Outside a trial, no check can show that all confounders were measured."
         if self._chosen:
             opening = f"The {models.rows[0][0]} predicts the arms of held-out patients best."
+            if self._plain_is_best and "no_model_fits" not in self.codes:
+                opening += f" {_PLAIN_UNDECIDED}"
             closing = "No check can show that all confounders were measured."
         cautions = [f"Caution: {finding.message}" for finding in self.findings] or ["No finding."]
         parts: list[Table | str] = [opening, *cautions, models, self._other_figures_table()]

@@ -43,9 +43,9 @@ def _no_model_fits(analysis: Analysis) -> Finding:
         message += f"The rule does not rest on their choices, because you {given}."
     else:
         message += (
-            f"Changing estimator will not help, so do not report these weights. Instead "
-            f"{STATE_THEM}, and judge that rule with evaluate. If the effects are noisy, or sites "
-            "or years have habits, mend that first."
+            "So do not report these weights; changing only the estimator will not help. If sites "
+            "or years have habits, or the effects are noisy, mend that and run diagnose again. "
+            f"Otherwise {STATE_THEM}, and judge that rule with evaluate."
         )
     return Finding("no_model_fits", message)
 
@@ -228,8 +228,9 @@ def diagnose(
     A finding is called clear if a two-sided test rejects its absence at the 5% level. Models are
     compared by the paired differences in their cross-validated log scores [1]_. The test for other
     grounds is a test of over-identifying restrictions [2]_: a plain logit's slopes must be a
-    weighted sum of the effects' slopes. Stated weights are tested by whether the weights'
-    confidence set holds them, as `bootstrap` describes.
+    weighted sum of the effects' slopes. A choice model that the plain one clearly beats still
+    stands if it passes that test, which allows for noise in the effects. Stated weights are tested
+    with the statistic or the draws behind the weights' interval, which `bootstrap` describes.
 
     References
     ----------
@@ -265,4 +266,5 @@ def diagnose(
         _meanings={name: figure.meaning for name, figure in figures.items()},
         _borrowed=tuple(borrowed),
         _chosen=chosen,
+        _plain_is_best=comparison.plain_is_best,
     )
