@@ -32,8 +32,8 @@ class Pooled:
     link : {"auto", "identity", "logit", "log"}, default "auto"
         The scale on which effects add. "auto" takes the logit for an outcome with two values. For
         any other it takes the identity, unless the log predicts better by two standard errors.
-        With `curves`, a closer contest goes to the link that needs fewer terms or, if both need
-        equally many, to the one that predicts better. The fit says if a close one matters.
+        If the identity needs `curves`, a closer contest goes to the link with fewer terms, and
+        then to the one that predicts better. The fit cautions where a close contest matters.
     known : dict, optional
         Effects from a trial, which replace the cohort's own. Each key is a pair of arms. Its value
         is the effect of the first against the second, and the two ends of its 95% interval: an
