@@ -58,7 +58,7 @@ class Diagnosis(Result):
     _meanings: dict[str, str]  # of each figure
     _borrowed: tuple[BorrowedEffect, ...]
     _chosen: bool  # something about the patients predicts their arms
-    _plain_is_best: bool  # and clearly so
+    _plain_is_best: bool  # the plain model clearly beats every choice model
 
     @property
     def codes(self) -> list[str]:

@@ -202,15 +202,13 @@ def _is_fragile(row: dict[str, Any]) -> bool:
     return row["robustness of interval"] > 0 and row["its strength"] >= row["robustness"]
 
 
-def _sensitivity_sentence(value: Evaluation) -> str:
+def _sensitivity_sentence(value: Evaluation, gain: dict[str, Any]) -> str:
     context = value._context
     if context.randomised:
         return (
             "If the arms were randomised with the chances given, no hidden confounder can bias "
             "these figures."
         )
-    table = value.sensitivity._table()
-    gain = dict(zip(table.headers, table.rows[0], strict=True))
     if context.void_weights or not round(gain["robustness"], 3) > 0:
         return (
             "These figures assume that X holds every confounder. The sensitivity attribute says "
@@ -233,9 +231,9 @@ def _sensitivity_sentence(value: Evaluation) -> str:
 
 def _sensitivity_paragraph(value: Evaluation) -> str:
     """Return what a hidden confounder could do to the gain, and to the clear average effects."""
-    text = _sensitivity_sentence(value)
     table = value.sensitivity._table()
-    effects = [dict(zip(table.headers, row, strict=True)) for row in table.rows[1:]]
+    gain, *effects = [dict(zip(table.headers, row, strict=True)) for row in table.rows]
+    text = _sensitivity_sentence(value, gain)
     fragile = dict.fromkeys(row["outcome"] for row in effects if _is_fragile(row))
     if fragile:
         which = "the benchmark" if value._context.benchmark_named else "a measured covariate"
