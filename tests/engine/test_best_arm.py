@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from fastcomp._engine.best_arm import best_arms, best_arms_of_utilities, undominated_arms
+from fastcomp._engine.best_arm import best_arms, best_arms_of_utilities
 
 
 @pytest.mark.parametrize("n_arms", [2, 3, 6])
@@ -25,4 +25,4 @@ def test_a_tie_goes_to_the_later_arm(utilities, best):
 
 def test_an_outcome_without_weight_breaks_ties_and_nothing_else():
     contrasts = np.array([[[0, -1.0]], [[0, 1]], [[1e-4, -10]], [[-1e-4, 10]]])
-    assert_array_equal(undominated_arms(np.array([1.0, 0]), contrasts), [0, 1, 1, 0])
+    assert_array_equal(best_arms(np.array([1.0, 0]), contrasts), [0, 1, 1, 0])

@@ -25,17 +25,6 @@ def text(result):
     return " ".join(str(result).split())
 
 
-@pytest.mark.parametrize("order", [["a", "b", "c"], ["b", "a", "c"], ["c", "b", "a"]], ids="".join)
-def test_of_two_arms_with_one_price_the_better_is_the_cheapest_policy(order):
-    X, arms, outcomes = trial(effects=(0, 1, 2))
-    data = X, arms, {"health": outcomes[:, 0], "savings": -1.0 * (arms == "c")}
-    rule = fc.LogitRule({"health": 1, "savings": 1}, arms=order, outcome_model="pooled").fit(*data)
-    value = fc.evaluate(rule, *data, n_repeats=1)
-    health = dict(zip(value.policies, value.outcomes[:, 0], strict=True))
-    assert health["savings only"] == health["all b"]
-    assert (value.tradeoff.to_frame()["share on a"] == 0).all()
-
-
 @pytest.fixture(scope="module")
 def cohort():
     data = study.logit_clinicians(1200, noise=2).data

@@ -12,7 +12,7 @@ from fastcomp._choice.interface import Analysis, Checks, Figure
 from fastcomp._choice.plain import plain_probabilities
 from fastcomp._data.checks import column_findings, terms_missing_an_arm
 from fastcomp._data.gaps import sparsely_missing, with_sparse_gaps
-from fastcomp._engine.best_arm import undominated_arms
+from fastcomp._engine.best_arm import best_arms
 from fastcomp._outcomes.exploding_means import MeansCheck, outcome_ranges
 from fastcomp._outcomes.missed_curves import as_pooled_models, missed_curves
 from fastcomp._runtime.arrays import Floats, Ints
@@ -162,8 +162,8 @@ def _weight_findings(
         yield Finding(
             "few_conflicts",
             f"The outcomes conflict for {count} of {n} patients, and only such patients tell "
-            "anything about the weights, so do not report those. The rule hardly depends on them: "
-            "state any plausible ones, and judge that rule with evaluate.",
+            "anything about the weights, so do not report those. Instead state them, and judge "
+            "that rule with evaluate. They cannot change the arm of anyone else.",
         )
     mean_weights = cohort.mean(analysis.predictions.weights)
     names = cohort.schema.outcomes
@@ -203,7 +203,7 @@ def _rule_checks(analysis: Analysis) -> Checks:
     predictions = analysis.predictions
     extreme = _extreme_share(analysis)
     single_outcome_arms = [
-        undominated_arms(only, predictions.contrasts, cohort.allowed)
+        best_arms(only, predictions.contrasts, cohort.allowed)
         for only in np.eye(cohort.outcomes.shape[1])
     ]
     first, *others = single_outcome_arms

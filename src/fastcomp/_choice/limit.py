@@ -24,7 +24,7 @@ import numpy as np
 
 from fastcomp._data.cohort import Cohort, Schema
 from fastcomp._data.encoding import locate
-from fastcomp._engine.best_arm import best_arms
+from fastcomp._engine.best_arm import best_arms, tie_breaking
 from fastcomp._outcomes.interface import contrasts_of
 from fastcomp._runtime.arguments import column_list
 from fastcomp._runtime.arrays import Bools, Floats, Ints, pick
@@ -220,15 +220,13 @@ def limited_weights(
     if shortfall <= 0:
         return others
     against_first = np.pad(contrasts, ((0, 0), (1, 0), (0, 0)))
-    multipliers, added, patients = _steps(
-        against_first @ others, against_first[..., k], arms, allowed
-    )
+    alone = np.eye(len(others))[k]
+    gains = against_first @ (tie_breaking(others) * (1 - alone))
+    multipliers, added, patients = _steps(gains, against_first[..., k], arms, allowed)
     order = np.argsort(multipliers)
     last = np.searchsorted(np.cumsum((added * shares[patients])[order]), shortfall)
-    alone = np.eye(len(others))[k]
     if last == len(order):
         return alone
     # Just past the step, so that rounding cannot put its patients back on the wrong side.
-    step = float(multipliers[order[last]])
-    multiplier = max(step * (1 + SINGLE_ROUNDING), ACCUMULATED_ROUNDING)
+    multiplier = float(multipliers[order[last]]) * (1 + SINGLE_ROUNDING)
     return (others + multiplier * alone) / (1 + multiplier)

@@ -14,12 +14,12 @@ from fastcomp._choice.settings import Settings
 from fastcomp._data.cohort import Cohort
 from fastcomp._data.contraindications import Contraindications
 from fastcomp._data.encoding import locate
-from fastcomp._engine.best_arm import best_arms, decision_values
+from fastcomp._engine.best_arm import best_arms, decision_values, tie_breaking
 from fastcomp._engine.weights import log_odds, patient_weights, user_weights
 from fastcomp._outcomes.basis import Basis, Designs, surely_wider
 from fastcomp._outcomes.interface import OutcomeData
 from fastcomp._outcomes.models import OutcomeModels, kind_of, specifications_by_outcome
-from fastcomp._runtime.arrays import Bools, Floats, Ints, pick
+from fastcomp._runtime.arrays import Bools, Floats, Ints, pick, without_noise
 from fastcomp._runtime.cautions import listing
 from fastcomp._runtime.limits import check_model_size
 from fastcomp._runtime.seeds import streams
@@ -89,13 +89,15 @@ class Predictions:
     def gains(self) -> Floats:
         """Each later arm's utility less the first's, (n, arms - 1), in the user's units."""
         total = (self.weights / self.policy.scales).sum(axis=1)
-        by_arm = [decision_values(self.weights, each) for each in self.contrasts.swapaxes(0, 1)]
+        weights = tie_breaking(self.weights)
+        by_arm = [decision_values(weights, each) for each in self.contrasts.swapaxes(0, 1)]
         return np.column_stack(by_arm) / total[:, None]
 
     def mean_outcome(self, k: int, cohort: Cohort) -> float:
         """Return an outcome's fitted mean under the rule, in its own units and direction."""
         standardised = cohort.mean(pick(self.means[..., k], self.recommended))
-        return float(standardised * self.policy.scales[k] * cohort.schema.signs[k])
+        scale = self.policy.scales[k]
+        return float(without_noise(standardised * scale * cohort.schema.signs[k], scale))
 
     @property
     def user_weights(self) -> Floats:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fastcomp._runtime.arrays import Bools, Floats, Ints
-from fastcomp._runtime.tolerances import ACCUMULATED_ROUNDING
+from fastcomp._runtime.constants import TIE_BREAKING_WEIGHT
 
 
 def decision_values(weights: Floats, contrasts: Floats) -> Floats:
@@ -19,12 +19,21 @@ def decision_values(weights: Floats, contrasts: Floats) -> Floats:
     return total
 
 
+def tie_breaking(weights: Floats) -> Floats:
+    """Return standardised weights in which an outcome that had none can break a tie.
+
+    Otherwise the arms' order would decide between two that have, say, the same price.
+    """
+    return np.maximum(weights, TIE_BREAKING_WEIGHT)
+
+
 def best_arms(weights: Floats, contrasts: Floats, allowed: Bools | None = None) -> Ints:
     """Return each patient's arm of highest utility, among those `allowed` (n, arms).
 
     `weights` are (K,) or (n, K), and `contrasts` (n, arms - 1, K) are against the first arm. A tie
-    goes to the later arm.
+    that no outcome breaks goes to the later arm.
     """
+    weights = tie_breaking(weights)
 
     def gain_of(arm: int) -> Floats:
         gain = decision_values(weights, contrasts[:, arm - 1])
@@ -38,14 +47,6 @@ def best_arms(weights: Floats, contrasts: Floats, allowed: Bools | None = None) 
         gain = gain_of(arm)
         best += (arm - best) * (gain >= highest)  # several times as fast as a masked assignment
     return best
-
-
-def undominated_arms(weights: Floats, contrasts: Floats, allowed: Bools | None = None) -> Ints:
-    """Return `best_arms`, but let the outcomes that have no weight break ties.
-
-    Otherwise the arms' order would decide between two that have, say, the same price.
-    """
-    return best_arms(np.maximum(weights, ACCUMULATED_ROUNDING), contrasts, allowed)
 
 
 def best_arms_of_utilities(utilities: Floats, allowed: Bools | None = None) -> Ints:

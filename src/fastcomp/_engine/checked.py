@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastcomp._engine.array_checks import LARGEST, ArrayChecks, not_finite
-from fastcomp._engine.best_arm import best_arms
+from fastcomp._engine.best_arm import decision_values
 from fastcomp._engine.interface import Engine, fit_one, load_engine
 from fastcomp._engine.logit_records import ConditionalLogitFit, LogitProblem
 from fastcomp._engine.threshold_records import ChainFit, ConstantFit, Plan, ProfileFit
@@ -226,7 +226,7 @@ class ArrayFunctions:
                 raise ValueError("Each row of grid must be non-negative and sum to one.")
         threads = count_threads(n_threads, "n_threads")
         found = self._engine.search(problem, Plan(grid=weights), [], threads)
-        treat = best_arms(found.constant_weights, problem.contrasts[:, None]) == 1
+        treat = decision_values(found.constant_weights, problem.contrasts) >= 0
         agree = treat == problem.treated
         fit = fit_one(self._engine, problem.accuracy_design, agree, problem.ridge)
         converged = fit.converged and found.converged

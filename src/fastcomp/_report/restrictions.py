@@ -20,7 +20,7 @@ def limit_sentences(fitted: FittedRule) -> str:
     text = f"The limit is {bound.text(fitted.schema)}"
     if not fitted.policy.constant_weights[bound.outcome]:
         return (
-            f"{text}. It does not bind: the rule that ignores that outcome has a fitted mean of "
+            f"{text}. It does not bind: the best rule without the limit has a fitted mean of "
             f"{mean}, so the limit implies no exchange rate."
         )
     text += f", and the rule's fitted mean is {mean}."

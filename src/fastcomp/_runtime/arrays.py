@@ -92,7 +92,7 @@ def arm_probabilities(utilities: Floats, available: Bools | None = None) -> Floa
 
 
 def without_noise(values: Floats, scales: Floats) -> Floats:
-    """Return values to print, with zero for any that is only rounding error on its scale."""
+    """Return values with zero for any that is only rounding error on its scale."""
     return np.where(np.abs(values) < ROUNDING * scales, 0.0, values)
 
 

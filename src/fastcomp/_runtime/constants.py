@@ -2,6 +2,8 @@
 
 # In standard deviations of the outcome. Anything smaller is rounding, and must not decide an arm.
 ZERO_CONTRAST = 1e-10
+# In choosing an arm, no standardised weight is less than this, which is only enough to break a tie.
+TIE_BREAKING_WEIGHT = 1e-9
 # A term is dropped if it has less than this share of its sum of squares left, once earlier terms
 # are taken out. A Gram matrix is rounded at about 1e-16, so both shares stand above its noise.
 SPANNED_OUTCOME_TERM = 1e-10

@@ -11,7 +11,7 @@ import numpy as np
 from fastcomp._choice.policy import Predictions
 from fastcomp._choice.settings import Settings
 from fastcomp._data.cohort import Schema
-from fastcomp._engine.best_arm import best_arms_of_utilities
+from fastcomp._engine.best_arm import best_arms_of_utilities, tie_breaking
 from fastcomp._engine.tree_records import TreeProblem
 from fastcomp._outcomes.basis import Designs
 from fastcomp._runtime.arrays import Bools, Floats, Ints, pick
@@ -38,7 +38,7 @@ Node = Branch | Leaf
 
 def _rewards(predictions: Predictions, mass: Floats) -> Floats:
     """Return each patient's utilities (n, arms) beyond a random arm's, times the sample weight."""
-    gains = np.einsum("iak,ik->ia", predictions.contrasts, predictions.weights)
+    gains = np.einsum("iak,ik->ia", predictions.contrasts, tie_breaking(predictions.weights))
     gains = np.pad(gains, ((0, 0), (1, 0)))
     allowed = True if predictions.allowed is None else predictions.allowed
     return (gains - gains.mean(axis=1, keepdims=True, where=allowed)) * mass[:, None]

@@ -12,7 +12,7 @@ from fastcomp._choice.interface import Analysis
 from fastcomp._data.checks import rare_events
 from fastcomp._data.cohort import Schema
 from fastcomp._data.subgroups import Split
-from fastcomp._engine.best_arm import undominated_arms
+from fastcomp._engine.best_arm import best_arms
 from fastcomp._runtime.arrays import Floats, Ints, pick
 from fastcomp._tree.records import FittedTree
 from fastcomp.inference._evaluate.aipw import Estimator, PolicyScores, under_arms
@@ -156,7 +156,7 @@ class Scorer:
         n_arms, n_outcomes = held.means.shape[1:]
         learned, *trees = held.recommended.T
         arms = [learned]
-        arms += [undominated_arms(only, contrasts, cohort.allowed) for only in np.eye(n_outcomes)]
+        arms += [best_arms(only, contrasts, cohort.allowed) for only in np.eye(n_outcomes)]
         arms += [np.where(cohort.could_have(arm), arm, learned) for arm in range(n_arms)]
         for policy in self.compared.values():
             arms.append(trees.pop(0) if isinstance(policy, FittedTree) else policy)
@@ -169,7 +169,7 @@ class Scorer:
         """
         estimates, variances, shares = [], [], []
         for weights in curve_weights(contrasts.shape[2]):
-            arms = undominated_arms(weights, contrasts, estimator.cohort.allowed)
+            arms = best_arms(weights, contrasts, estimator.cohort.allowed)
             policy = self._score(estimator, arms)
             estimates.append(policy.estimate)
             variances.append(estimator.variance(policy))

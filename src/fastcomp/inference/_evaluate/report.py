@@ -10,8 +10,9 @@ import numpy as np
 from fastcomp._choice.limit import Bound
 from fastcomp._report.cautions import printed_cautions
 from fastcomp._report.tables import TableResult
-from fastcomp._runtime.arrays import Floats
+from fastcomp._runtime.arrays import Floats, without_noise
 from fastcomp._runtime.cautions import Finding, listing, warn
+from fastcomp._runtime.tolerances import ROUNDING
 from fastcomp.inference._evaluate.benchmarks import Benchmarks
 from fastcomp.inference._evaluate.calibration import (
     calibration_table,
@@ -94,6 +95,18 @@ def _within_limits(estimates: Estimates, limits: Floats, scorer: Scorer) -> Esti
         differences=Moments(differences, estimates.differences.variance),
         curve=_clipped(estimates.curve, limits, weights),
     )
+
+
+def _without_rounding_error(estimates: Estimates, stds: Floats) -> Estimates:
+    """Return the estimates, so that two arms with one price cannot seem to differ clearly in it."""
+
+    def cleaned(moments: Moments, scales: Floats) -> Moments:
+        estimate = without_noise(moments.estimate, scales)
+        variance = without_noise(moments.variance, ROUNDING * scales**2)
+        return Moments(estimate, variance)
+
+    eligible = None if estimates.eligible is None else cleaned(estimates.eligible, stds[OUTCOMES])
+    return estimates._replace(differences=cleaned(estimates.differences, stds), eligible=eligible)
 
 
 def _gain_percent(estimates: Estimates, scorer: Scorer) -> Floats:
@@ -189,6 +202,7 @@ def report(scorer: Scorer, repeats: Repeats, design: Design, doubts: Doubts) -> 
     dof = population.dof
     limits = np.array([cohort.outcomes.min(axis=0), cohort.outcomes.max(axis=0)])
     estimates = _within_limits(repeats.estimates(), limits, scorer)
+    estimates = _without_rounding_error(estimates, scorer.stds)
     calibration = corrected_for_folds(estimates.calibration, design.cv, len(repeats))
     estimates = estimates._replace(calibration=calibration)
     terms = repeats.patient_terms()

@@ -8,9 +8,19 @@ cdef inline bint later_arm_wins(double gain, double highest) noexcept nogil:
     return gain >= highest
 
 
+cdef inline bint second_arm_is_best(Py_ssize_t outcomes, const double* weights, double least_weight,
+                                    const double* contrasts) noexcept nogil:
+    """For one patient who has two arms."""
+    cdef Py_ssize_t k
+    cdef double gain = 0
+    for k in range(outcomes):
+        gain += max(weights[k], least_weight) * contrasts[k]
+    return later_arm_wins(gain, 0)
+
+
 cdef inline void find_best_arms(Py_ssize_t later_arms, Py_ssize_t outcomes, const double* weights,
-                                const double* contrasts, const double* barriers,
-                                double* best) noexcept nogil:
+                                double least_weight, const double* contrasts,
+                                const double* barriers, double* best) noexcept nogil:
     """Write the number of each patient's best arm, for one tile.
 
     `weights` are (outcomes, TILE), and `contrasts` (later_arms, outcomes, TILE). `barriers` (arms,
@@ -19,7 +29,7 @@ cdef inline void find_best_arms(Py_ssize_t later_arms, Py_ssize_t outcomes, cons
     cdef Py_ssize_t arm, i, k
     cdef double highest[TILE]
     cdef double gain[TILE]
-    cdef double number
+    cdef double number, weight
     fill(best, 0, TILE)
     fill(highest, 0, TILE)
     if barriers != NULL:
@@ -31,7 +41,8 @@ cdef inline void find_best_arms(Py_ssize_t later_arms, Py_ssize_t outcomes, cons
         number = arm + 1
         for k in range(outcomes):
             for i in range(TILE):
-                gain[i] += weights[k * TILE + i] * contrasts[(arm * outcomes + k) * TILE + i]
+                weight = max(weights[k * TILE + i], least_weight)
+                gain[i] += weight * contrasts[(arm * outcomes + k) * TILE + i]
         for i in range(TILE):
             best[i] = number if later_arm_wins(gain[i], highest[i]) else best[i]
         for i in range(TILE):

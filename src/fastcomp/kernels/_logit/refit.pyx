@@ -25,6 +25,7 @@ from fastcomp._engine.pooled_records import LINKS
 from fastcomp._runtime import constants
 
 cdef double LARGEST_LOG_MEAN = constants.LARGEST_LOG_MEAN
+cdef double TIE_BREAKING_WEIGHT = constants.TIE_BREAKING_WEIGHT
 cdef double ZERO_CONTRAST = constants.ZERO_CONTRAST
 
 # A LogitSample.
@@ -171,7 +172,8 @@ cdef double count_agreement(const Sample* sample, const Ascent* ascent, Py_ssize
         barriers = sample.barriers + first * (drawn.others + 1)
     tile_utilities(drawn, tile, ascent.beta, work)  # which also sets patient-specific weights
     drawn.ops.odds(work.utilities, drawn.others + 1, work.odds, best, total)
-    find_best_arms(drawn.others, sample.outcomes, weights, contrasts, barriers, best)
+    find_best_arms(drawn.others, sample.outcomes, weights, TIE_BREAKING_WEIGHT, contrasts, barriers,
+                   best)
     fill(chance, 0, TILE)
     for arm in range(drawn.others + 1):
         add_own_arm(chance, best, arm, work.odds + arm * TILE)

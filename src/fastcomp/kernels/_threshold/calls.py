@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastcomp._engine.best_arm import best_arms
+from fastcomp._engine.best_arm import decision_values
 from fastcomp._engine.threshold_records import (
     Generative,
     JointProblem,
@@ -55,7 +55,7 @@ def recommend_if_below(
         return None
     if len(theta) > 1:
         weights = mean_weights(design, theta[None], threads)
-        return best_arms(weights, contrasts[:, None]) == 1
+        return decision_values(weights, contrasts) >= 0
     return treat
 
 

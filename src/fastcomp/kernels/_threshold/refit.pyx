@@ -5,7 +5,7 @@ from libc.math cimport NAN
 from libc.stddef cimport ptrdiff_t
 from libc.stdint cimport int64_t
 
-from fastcomp.kernels._core.best_arm cimport later_arm_wins
+from fastcomp.kernels._core.best_arm cimport second_arm_is_best
 from fastcomp.kernels._core.linalg cimport Tiles
 from fastcomp.kernels._core.machine cimport (
     Arena, address, copy, doubles, fill, inner, release, take,
@@ -18,6 +18,10 @@ from fastcomp.kernels._threshold.profile cimport (
 )
 from fastcomp.kernels._threshold.search cimport BoundPlan, Plan, SearchResult, search
 from fastcomp.kernels._threshold.simulation cimport Draw, Simulator, make_draw, make_simulator
+
+from fastcomp._runtime import constants
+
+cdef double TIE_BREAKING_WEIGHT = constants.TIE_BREAKING_WEIGHT
 
 # fastcomp._engine.threshold_records.Generative, and what every draw shares.
 cdef struct Generative:
@@ -154,7 +158,8 @@ cdef int describe(Arena* arena, const Generative* model, const Draw* draw,
     if problem.d > 1:
         weights, stride = patient_weights(arena, model, estimate.samples), size
     for i in range(n):
-        treat[i] = later_arm_wins(inner(weights + i * stride, draw.contrasts + i * size, size), 0)
+        treat[i] = second_arm_is_best(size, weights + i * stride, TIE_BREAKING_WEIGHT,
+                                      draw.contrasts + i * size)
     for i in range(n):
         treat_counts[i] += treat[i]
         agree[i] = treat[i] == draw.treated[i]
