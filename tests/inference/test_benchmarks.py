@@ -65,6 +65,14 @@ def test_a_clear_effect_that_a_confounder_like_the_benchmark_could_erase_is_name
     assert ("could erase a clear average effect on 'u'." in shown) == fragile
 
 
+def test_with_three_arms_the_effect_that_could_be_erased_is_named_with_its_arms():
+    arms = np.where(ERRORS[1] > 0.5, 2, ARMS)
+    data = X, arms, OUTCOMES | {"u": BENEFIT + 5 * (arms == 2)}
+    rule = fc.LogitRule({"u": 1, "v": 1}, outcome_model="pooled").fit(*data)
+    shown = " ".join(str(fc.evaluate(rule, *data, n_repeats=1)).split())
+    assert "could erase a clear average effect on 'u' (1 against 0)." in shown
+
+
 def test_a_total_does_not_hide_its_parts():
     names, strengths = benchmarks(X.assign(total=X.sum(axis=1) + 0.05 * ERRORS[0]))
     assert "severity" in names[0] and (strengths >= benchmarks(X)[1]).all()

@@ -450,6 +450,7 @@ def test_the_advice_for_means_above_a_ceiling_works():
     with pytest.raises(ValueError, match="its least value is 0 and its greatest is 1"):
         fit(alive / 5, fc.Pooled("logit"))
     assert codes(fit((alive - alive.min()) / np.ptp(alive), fc.Pooled("logit"))) == []
+    assert "multiply any weight that you state" in fit(alive, "pooled").findings_[0].message
 
 
 @pytest.mark.parametrize(

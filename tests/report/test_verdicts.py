@@ -100,6 +100,13 @@ def test_stated_weights_get_no_verdict_from_a_model_that_does_not_fit(lean):
     assert "neither reject" not in text(diagnosis)
 
 
+@pytest.mark.parametrize("utility", [{0: 1, 1: 0.01}, fc.Limit(1, -100)], ids=["stated", "limit"])
+def test_noise_is_not_blamed_when_clinicians_have_other_weights_than_the_rule(utility):
+    data = fc.study.logit_clinicians(3000, noise=0.05).data
+    shown = text(fc.diagnose(fc.LogitRule(utility).fit(*data), *data))
+    assert "held to the rule's weights" in shown and "noisy effects" not in shown
+
+
 @pytest.mark.parametrize("estimator", [fc.LogitRule, fc.CompositeRule])
 def test_weights_that_must_not_be_reported_get_no_verdict(untold, estimator):
     rule = estimator("constant", outcome_model="pooled").fit(*untold)

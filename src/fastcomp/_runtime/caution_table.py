@@ -62,7 +62,7 @@ _WEIGHTS = {
     "few_conflicts": Caution(
         "fit",
         "The outcomes favour different arms for under 20 patients, or under 5%.",
-        "State any plausible weights, for the rule hardly depends on them.",
+        "State the weights. They decide the arm of those patients only.",
     ),
     "boundary_weight": Caution(
         "fit",
@@ -224,7 +224,7 @@ _OUTCOME_MODEL = {
         "fit",
         "The pooled model predicts means outside an outcome's range.",
         "Name the link in `Pooled`. The logit suits an outcome with a ceiling, once it is rescaled "
-        "to run from 0 to 1.",
+        "to run from 0 to 1. Convert any stated weight or bound to the new units.",
     ),
     "exploding_means": Caution(
         "fit",

@@ -14,7 +14,7 @@ from fastcomp._outcomes.curves.terms import Terms
 from fastcomp._outcomes.interface import OutcomeData
 from fastcomp._outcomes.pooled.known import known_effects
 from fastcomp._outcomes.pooled.regression import PooledFit, make_problem
-from fastcomp._outcomes.pooled.response import unvarying_arms
+from fastcomp._outcomes.pooled.response import RESCALE, unvarying_arms
 from fastcomp._outcomes.pooled.specification import as_pooled, spelled
 from fastcomp._outcomes.ranges import beyond_range
 from fastcomp._runtime.arrays import Floats
@@ -147,8 +147,7 @@ def pooled_findings(
             "impossible_means",
             f"The pooled model predicts means outside the range of {beyond}. Check the units of "
             f"any known effect. For an amount that has no ceiling, try {spelled('log', curves)}. "
-            "For a risk, or an outcome with a ceiling such as the time alive up to a horizon, try "
-            f"{spelled('logit', curves)}, after rescaling it so that its least value is 0 and its "
-            "greatest is 1.",
+            f"For a risk, try {spelled('logit', curves)}. That also suits an outcome with a "
+            f"ceiling, such as the time alive up to a horizon, after one more step. {RESCALE}",
         )
     yield from _ratio_findings(data, fits, terms)

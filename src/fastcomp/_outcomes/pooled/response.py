@@ -12,6 +12,10 @@ from fastcomp._runtime.arrays import Bools
 
 # Pairs of values that stand for no event and an event, and are not amounts.
 _EVENT_CODES = (1, 2), (-1, -2), (-1, 1)
+RESCALE = (
+    "Rescale it so that its least value is 0 and its greatest is 1. That changes its units, so "
+    "multiply any weight that you state for it by its old range, and rescale any bound on it."
+)
 
 
 @dataclass(frozen=True)
@@ -46,7 +50,7 @@ def code_response(link: str, data: OutcomeData, k: int) -> Response:
         if 0 <= low <= high <= 1 or -1 <= low <= high <= 0:
             return Response(link, origin=0.0, unit=float(np.sign(mean)))
         needs = "two values, or shares from 0 to 1"
-        remedy = "Rescale it so that its least value is 0 and its greatest is 1, or give"
+        remedy = f"{RESCALE} Or give"
     else:
         if pair and pair in _EVENT_CODES:
             no_event, _ = pair

@@ -27,6 +27,9 @@ _PLAIN_UNDECIDED = (
     "Its lead is clear, but noisy effects predict choices badly even under the right model. So "
     "these data neither reject every model of how clinicians choose, nor show that one fits."
 )
+_HELD_TO_WEIGHTS = (
+    "The other models were held to the rule's weights, which clinicians may not share."
+)
 _NOBODY_CHOSE = (
     "There is no strong evidence that anything about the patients predicts their arms. So these "
     "data do not show how anybody trades the outcomes, and the weights must be stated. If the arms "
@@ -59,6 +62,7 @@ class Diagnosis(Result):
     _borrowed: tuple[BorrowedEffect, ...]
     _chosen: bool  # something about the patients predicts their arms
     _plain_is_best: bool  # the plain model clearly beats every choice model
+    _learns_weights: bool
 
     @property
     def codes(self) -> list[str]:
@@ -111,7 +115,9 @@ class Diagnosis(Result):
         closing = "Outside a trial, no check can show that all confounders were measured."
         if self._chosen:
             opening = f"The {models.rows[0][0]} predicts the arms of held-out patients best."
-            if self._plain_is_best and "no_model_fits" not in self.codes:
+            if self._plain_is_best and not self._learns_weights:
+                opening += f" {_HELD_TO_WEIGHTS}"
+            elif self._plain_is_best and "no_model_fits" not in self.codes:
                 opening += f" {_PLAIN_UNDECIDED}"
             closing = "No check can show that all confounders were measured."
         cautions = [f"Caution: {finding.message}" for finding in self.findings] or ["No finding."]

@@ -267,4 +267,5 @@ def diagnose(
         _borrowed=tuple(borrowed),
         _chosen=chosen,
         _plain_is_best=comparison.plain_is_best,
+        _learns_weights=analysis.settings.learns_weights,
     )

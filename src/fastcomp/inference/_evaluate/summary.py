@@ -229,17 +229,23 @@ def _sensitivity_sentence(value: Evaluation, gain: dict[str, Any]) -> str:
     return f"{text}."
 
 
+def _effect_name(value: Evaluation, row: dict[str, Any]) -> str:
+    """Return the outcome of a row of the sensitivity table, and its arms if there are others."""
+    arms = f" ({row['comparison']})" if len(value._arms) > 2 else ""
+    return f"{row['outcome']!r}{arms}"
+
+
 def _sensitivity_paragraph(value: Evaluation) -> str:
     """Return what a hidden confounder could do to the gain, and to the clear average effects."""
     table = value.sensitivity._table()
     gain, *effects = [dict(zip(table.headers, row, strict=True)) for row in table.rows]
     text = _sensitivity_sentence(value, gain)
-    fragile = dict.fromkeys(row["outcome"] for row in effects if _is_fragile(row))
+    fragile = [_effect_name(value, row) for row in effects if _is_fragile(row)]
     if fragile:
         which = "the benchmark" if value._context.benchmark_named else "a measured covariate"
         text += (
             f" A hidden confounder as strong as {which} could erase a clear average effect on "
-            f"{series([repr(name) for name in fragile])}."
+            f"{series(fragile)}."
         )
     return text
 
