@@ -51,12 +51,27 @@ def pooled_regret(stream, modifiers):
     return {"regret": regret(rule.predict(new.X), new)}
 
 
-def flexible_regret(stream, truth):
+def flexible_regret(stream, size):
     cohort, new = (
-        fc.study.anticoagulation(n, random_state=stream, truth=truth) for n in (4000, NEW_PATIENTS)
+        fc.study.anticoagulation(n, random_state=stream, truth="bent") for n in (size, NEW_PATIENTS)
     )
     rule = fc.LogitRule({0: 0.7, 1: 0.3}, outcome_model="flexible", n_jobs=1).fit(*cohort.data)
     return {"regret": regret(rule.predict(new.X), new)}
+
+
+def small_group_regret(stream, design):
+    n_harmed, noise = design
+    flags = stream.random((1000, 6)) < np.sqrt(n_harmed / 1000 or 0.015)
+    X = np.column_stack([stream.normal(size=1000), flags])
+    harmed = flags[:, 0] & flags[:, 1] & (n_harmed > 0)
+    effects = 1 + X[:, 0] - 6 * harmed
+    arms = stream.integers(2, size=1000)
+    errors = stream.normal(size=1000) if noise == "normal" else stream.lognormal(size=1000)
+    outcomes = np.column_stack([arms * effects + errors, -0.5 * arms])
+    model = fc.Pooled("identity", curves=True)
+    rule = fc.LogitRule({0: 1, 1: 1}, outcome_model=model, n_jobs=1).fit(X, arms, outcomes)
+    gains = effects - 0.5
+    return {"regret": 1000 * np.mean(np.maximum(gains, 0) - gains * rule.predict(X))}
 
 
 def logit_interval(stream, design):
@@ -149,15 +164,20 @@ STUDIES = {
         (0, 0.4),
         300,
     ),
-    **{
-        f"curves-{name}": Study(
-            f"fastcomp._outcomes.curves.{constant}", values, flexible_regret, ("bent",), 200
-        )
-        for name, constant, values in (
-            ("bins", "knots._BINS", (12, 24, 48)),
-            ("patients", "search._LEAST_PATIENTS", (5, 20, 100)),
-        )
-    },
+    "curves-bins": Study(
+        "fastcomp._outcomes.curves.knots._BINS",
+        (12, 24, 48),
+        flexible_regret,
+        (500, 4000),
+        200,
+    ),
+    "curves-patients": Study(
+        "fastcomp._outcomes.curves.search._LEAST_PATIENTS",
+        (5, 20, 100),
+        small_group_regret,
+        tuple(itertools.product((0, 15, 60), ("normal", "skewed"))),
+        200,
+    ),
     "least-design-effect": Study(
         "fastcomp._choice.logit.reduced_form._LEAST_DESIGN_EFFECT",
         (0, 0.25, 0.5, 1),
