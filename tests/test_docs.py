@@ -66,9 +66,13 @@ def test_links_lead_somewhere():
     assert links and [link for link in links if not link.exists()] == []
 
 
-def test_every_study_has_a_place_in_the_manual():
+def test_every_study_has_its_table_in_the_manual():
     manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
     assert [name for name in STUDIES if manual.count(f"<!-- {name} -->") != 1] == []
+    measurements = (ROOT / "docs" / "measurements.md").read_text(encoding="utf-8")
+    places = set(re.findall(r"<!-- (\S+) -->", measurements)) - {"end"}
+    names = sorted(places.union(STUDIES))
+    assert [name for name in names if f"Study `{name}`, with" not in manual] == []
 
 
 def test_demo():
