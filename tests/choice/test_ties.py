@@ -38,7 +38,9 @@ def test_of_two_arms_with_one_price_the_rule_and_its_tree_give_the_better(order,
 @pytest.mark.parametrize("backend", ["compiled", "reference"])
 def test_refits_break_the_tie_as_the_rule_does(order, backend):
     rule = fc.LogitRule(SAVINGS_ONLY, arms=list(order), backend=backend).fit(*DATA)
-    assert_array_equal(fc.bootstrap(rule, *DATA, n_draws=5).agreement, 1)
+    draws = fc.bootstrap(rule, *DATA, n_draws=39)
+    assert_array_equal(draws.agreement, 1)
+    assert_array_equal(draws.chance_best(X)[:, order.index("b")], 1)
 
 
 @pytest.mark.parametrize("order", ["ab", "ba"])
@@ -70,6 +72,18 @@ def test_the_cheapest_policy_is_the_better_of_the_two(order):
     health = dict(zip(value.policies, value.outcomes[:, 0], strict=True))
     assert health["savings only"] == health["all b"]
     assert (value.tradeoff.to_frame()["share on a"] == 0).all()
+
+
+@every_order
+@every_model
+def test_policies_that_tie_on_price_are_neither_ranked_nor_called_the_same(order, model):
+    rule = fc.LogitRule(SAVINGS_ONLY, arms=list(order), outcome_model=model).fit(*DATA)
+    value = fc.evaluate(rule, *DATA, compare={"worse": ["a"] * N}, n_repeats=1)
+    assert value.difference("worse", "learned rule") == (0, 0, 0)
+    shown = " ".join(str(value).split())
+    assert "The rule gives everyone 'b', which is the best single arm here" in shown
+    assert "It ties with the learned rule" in shown
+    assert "It ties with the best single arm, which here is 'b'" in shown
 
 
 @pytest.mark.parametrize("barred", [None, {"c": 2}], ids=["free", "barred"])

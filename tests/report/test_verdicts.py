@@ -263,3 +263,10 @@ def test_the_advice_for_one_outcome_leads_to_its_effect(trial, estimator, model)
     rule = estimator({"days": 1, "burden": 0}, outcome_model=model).fit(*data)
     effect = fc.evaluate(rule, *data, n_repeats=1).effects.to_frame().iloc[0]
     assert effect.effect == pytest.approx(8, abs=0.15)
+
+
+def test_stated_weights_are_not_called_biased():
+    data = fc.study.logit_clinicians(1000, "paper").data
+    diagnosis = fc.diagnose(fc.LogitRule({0: 0.3, 1: 0.7}).fit(*data), *data)
+    assert "paper_model_better" in diagnosis.codes
+    assert "weights may be biased" not in text(diagnosis)

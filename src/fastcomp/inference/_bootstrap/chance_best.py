@@ -16,12 +16,12 @@ import numpy as np
 
 from fastcomp._choice.interface import Draws
 from fastcomp._choice.policy import Policy
-from fastcomp._engine.best_arm import best_arms_of_utilities
+from fastcomp._engine.best_arm import best_arms_of_utilities, tie_breaking
 from fastcomp._outcomes.basis import Designs
 from fastcomp._outcomes.mean_draws import MeanDraws
 from fastcomp._runtime.arrays import Floats, pick, softmax
-from fastcomp._runtime.constants import ZERO_CONTRAST
 from fastcomp._runtime.seeds import streams
+from fastcomp._runtime.tolerances import ROUNDING
 
 
 def _drawn_weights(policy: Policy, draws: Draws, X: Floats) -> Iterator[Floats]:
@@ -46,9 +46,9 @@ def share_best(policy: Policy, draws: Draws, means: MeanDraws, X: Floats, seed: 
     wins = np.zeros(fitted.shape[1:])
     # Only the first draws' outcome models are kept.
     for shift, weights in zip(shifts, _drawn_weights(policy, draws, X), strict=False):
-        utilities = np.sum((fitted + shift) * weights[:, None], axis=0)
+        utilities = np.sum((fitted + shift) * tie_breaking(weights)[:, None], axis=0)
         highest = pick(utilities.T, best_arms_of_utilities(utilities.T, allowed))
-        tied = np.abs(utilities - highest) <= ZERO_CONTRAST
+        tied = np.abs(utilities - highest) <= ROUNDING
         if allowed is not None:
             tied &= allowed.T
         wins += tied / tied.sum(axis=0)  # sharing a tie keeps the arms' order from deciding it

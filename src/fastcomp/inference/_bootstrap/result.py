@@ -202,9 +202,10 @@ class Bootstrap(Result):
         Notes
         -----
         For `LogitRule` with the pooled model this is a posterior probability. Otherwise it is a
-        bootstrap probability [1]_. Arms that tie share a draw. At most the first 1,000 draws are
-        counted. A draw of your own outcome model is approximated by a line in the covariates, plus
-        noise for what that line misses. That is rough for a model with steps, such as a tree.
+        bootstrap probability [1]_. Arms that tie on every outcome share a draw. At most the first
+        1,000 draws are counted. A draw of your own outcome model is approximated by a line in the
+        covariates, plus noise for what that line misses. That is rough for a model with steps, such
+        as a tree.
 
         References
         ----------

@@ -80,8 +80,9 @@ def bootstrap(
 ) -> Bootstrap:
     """Find how uncertain the weights, the other estimates and the recommendations are.
 
-    Intervals allow for the error in the outcome models. Where the data cannot bound a weight or an
-    exchange rate, its interval says so.
+    The intervals for the weights allow for the error in the outcome models. Where the data cannot
+    bound a weight or an exchange rate, its interval says so. Those for the decisiveness, the habit
+    and beta cover too seldom unless the effects are precise.
 
     Parameters
     ----------

@@ -69,11 +69,14 @@ def _stands(comparison: Comparison, fit: Analysis) -> bool:
     return _is_sound(fit)
 
 
-def _better_model(model: type[ChoiceModel], own: ChoiceModel) -> Finding:
+def _better_model(model: type[ChoiceModel], analysis: Analysis) -> Finding:
     """Return the caution that another choice model predicts better than the rule's own."""
+    at_stake = "these weights may be biased"
+    if not analysis.settings.learns_weights:
+        at_stake = "the figures about clinicians may be biased, though not the rule"
     message = (
         f"On held-out patients the {model.label} predicts clinicians' choices clearly "
-        f"better than the {own.label}, so these weights may be biased. Use {model.estimator}."
+        f"better than the {analysis.choice.label}, so {at_stake}. Use {model.estimator}."
     )
     return Finding(model.code, message)
 
@@ -116,7 +119,7 @@ def _model_checks(analysis: Analysis, comparison: Comparison) -> Checks:
     for model, fit in fits.items():
         # A model can win by imitating the plain one, and then does not stand.
         if comparison.clearly_beats(model.label, own.label) and _stands(comparison, fit):
-            findings.append(_better_model(model, own))
+            findings.append(_better_model(model, analysis))
         tested = _other_grounds_checks(analysis, fit, own_is_best)
         findings += tested.findings
         figures |= tested.figures

@@ -10,7 +10,7 @@ import numpy as np
 from fastcomp._data.encoding import locate
 from fastcomp._report.tables import Result, Summary, Table, TableResult
 from fastcomp._runtime.arguments import one_of
-from fastcomp._runtime.arrays import Bools, Floats, Ints
+from fastcomp._runtime.arrays import Bools, Floats, Ints, without_noise
 from fastcomp._runtime.evidence import critical_value
 from fastcomp.inference._evaluate.estimates import COMPOSITE
 from fastcomp.inference._evaluate.summary import Context, summarise
@@ -183,7 +183,7 @@ class Evaluation(Result):
         if outcome is not None:
             (quantity,) = locate([outcome], self.outcome_names, "outcome")
         means = np.column_stack([self.outcomes, self.value])[:, quantity]
-        estimate = float(means[row] - means[column])
+        estimate = float(without_noise(means[row] - means[column], self._stds[quantity]))
         error = self._paired_se[row, column, quantity]
         half_width = float(critical_value(level, self._dof) * error)
         return estimate, estimate - half_width, estimate + half_width

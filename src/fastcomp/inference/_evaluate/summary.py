@@ -10,12 +10,14 @@ import numpy as np
 from fastcomp._choice.findings import STATE_THEM
 from fastcomp._choice.limit import Bound
 from fastcomp._report.tables import Lines, Summary, Table, compose
-from fastcomp._runtime.arrays import without_noise
+from fastcomp._runtime.arrays import Floats, without_noise
 from fastcomp._runtime.caution_table import Trait, has_trait
 from fastcomp._runtime.cautions import Finding, p_is, readable, series, with_ends, with_named_ends
 from fastcomp._runtime.evidence import CLEAR, CONFIDENCE, standard_errors_needed
+from fastcomp._runtime.tolerances import TINY
 from fastcomp.inference._evaluate.calibration import Ranking
 from fastcomp.inference._evaluate.estimates import (
+    COMPOSITE,
     LEARNED_RULE,
     OUTCOMES,
     STANDARD_CARE,
@@ -81,7 +83,19 @@ def _verdict(low: float, high: float) -> str:
         return "does better than"
     if high < 0:
         return "does worse than"
-    return "cannot be told apart from"
+    return "ties with" if low == high else "cannot be told apart from"
+
+
+def _outcome_gaps(value: Evaluation, first: str, second: str) -> Floats:
+    """Return how much better one policy is on each outcome, in standard deviations."""
+    gaps = [value.difference(first, second, outcome=name)[0] for name in value.outcome_names]
+    return np.array(gaps) * value._signs / (value._stds[OUTCOMES] + TINY)
+
+
+def _give_same_arms(value: Evaluation, first: str, second: str) -> bool:
+    """Return whether two policies are one. The composite can tie without that, as on a price."""
+    ties = value.difference(first, second) == (0, 0, 0)
+    return ties and not _outcome_gaps(value, first, second).any()
 
 
 def _single_arms(value: Evaluation) -> slice:
@@ -137,8 +151,8 @@ def _equivalents(value: Evaluation) -> str:
     )
 
 
-def _against_best_arm(value: Evaluation, policy: str) -> str:
-    """Return the rest of a sentence that sets a policy against the best single arm.
+def lead_over_best_arm(value: Evaluation, policy: str) -> tuple[int, tuple[float, float, float]]:
+    """Return the best single arm, and a policy's lead over it with the ends of its interval.
 
     To beat the best arm is to beat each, so the low end needs no allowance: it is an
     intersection-union test (Berger, Technometrics 24, 1982). To fall short of it is to fall
@@ -148,16 +162,23 @@ def _against_best_arm(value: Evaluation, policy: str) -> str:
     bonferroni = 1 - CLEAR / len(singles)
     gaps, lows, _ = np.transpose([value.difference(policy, x, CONFIDENCE) for x in singles])
     _, _, highs = np.transpose([value.difference(policy, x, bonferroni) for x in singles])
-    arm = value._arms[int(gaps.argmin())]
-    low, high = lows.min(), highs.min()
-    if value.difference(policy, singles[int(gaps.argmin())]) == (0, 0, 0):
+    tie_breakers = [_outcome_gaps(value, policy, x).sum() for x in singles]
+    best = int(np.lexsort([tie_breakers, gaps])[0])
+    return best, (gaps[best], lows.min(), highs.min())
+
+
+def _against_best_arm(value: Evaluation, policy: str) -> str:
+    """Return the rest of a sentence that sets a policy against the best single arm."""
+    best, (lead, low, high) = lead_over_best_arm(value, policy)
+    arm = value._arms[best]
+    if _give_same_arms(value, policy, value.policies[_single_arms(value)][best]):
         doubt = ", though not clearly so" if low < 0 else ""
         if value._context.barred:
             return f"is the same as the policy 'all {arm}', the best of its kind here{doubt}."
         return f"gives everyone {arm!r}, which is the best single arm here{doubt}."
     return (
         f"{_verdict(low, high)} the best single arm, which here is {arm!r}: the difference is "
-        f"{with_named_ends(gaps.min(), low, high)}, allowing for that arm having been picked."
+        f"{with_named_ends(lead, low, high)}, allowing for that arm having been picked."
     )
 
 
@@ -166,7 +187,7 @@ def _rule_paragraphs(value: Evaluation) -> list[str]:
     if not _is_supported(value, LEARNED_RULE):
         return [_unsupported("The learned rule")]
     gain, low, high = value.difference(LEARNED_RULE, STANDARD_CARE)
-    if gain == low == high == 0:
+    if _give_same_arms(value, LEARNED_RULE, STANDARD_CARE):
         among = value._context.among or "the patients"
         return [f"The learned rule gives {among} the arm that they had, so it changes nothing."]
     verdicts = (
@@ -189,7 +210,7 @@ def _compared_paragraph(value: Evaluation, name: str) -> str:
     text = f"{subject} {_verdict(low, high)} standard care, with a gain of "
     text += f"{with_named_ends(gain, low, high)}."
     difference, low, high = value.difference(name, LEARNED_RULE)
-    if difference == low == high == 0:
+    if _give_same_arms(value, name, LEARNED_RULE):
         text += " It gives each patient the same arm as the learned rule does."
     else:
         text += f" It {_verdict(low, high)} the learned rule, "
@@ -342,8 +363,10 @@ def _policies_table(value: Evaluation) -> Table:
         title += " The composite is the weighted sum of the outcomes, and the gain is over "
         title += "standard care."
         headers += ["composite", "gain"]
-        estimates = np.column_stack([estimates, value.value, value.gain])
-        errors = np.column_stack([errors, value.value_se, value.gain_se])
+        composites = without_noise(value.value, value._stds[COMPOSITE])
+        composite_errors = without_noise(value.value_se, value._stds[COMPOSITE])
+        estimates = np.column_stack([estimates, composites, value.gain])
+        errors = np.column_stack([errors, composite_errors, value.gain_se])
     rows: list[list[Any]] = [
         [policy, *map(_with_error, own_estimates, own_errors)]
         for policy, own_estimates, own_errors in zip(value.policies, estimates, errors, strict=True)
