@@ -379,6 +379,11 @@ _RESULTS = {
         "The data cannot tell even constant weights, so the test has next to no power.",
         "Do not report a large p-value as agreement.",
     ),
+    "heterogeneity_assumes_lines": Caution(
+        "heterogeneity_test",
+        "`LogitRule`'s test rejected, but it took the effects to be straight lines.",
+        "Repeat it with the flexible model, above all if an outcome is an event.",
+    ),
     "no_overlap": Caution(
         "evaluate",
         "Over 5% of the population had under a 1% chance of some arm (less for a rare arm).",

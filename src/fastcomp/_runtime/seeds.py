@@ -21,6 +21,7 @@ PURPOSES = (
     "means",
     "limit",
     "pilot",
+    "residuals",
 )
 
 

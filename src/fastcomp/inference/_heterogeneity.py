@@ -142,7 +142,9 @@ def heterogeneity_test(
 
     `LogitRule`'s is Rao's score test [3]_ for adding the products of covariates and effects to a
     plain logit of the arm. With groups, sample weights or a logit that is not quite right, that
-    statistic is a weighted sum of chi-squares [4]_, and the draws are of that sum.
+    statistic is a weighted sum of chi-squares [4]_, and the draws are of that sum. Effects that
+    are straight lines are assumed to be right. If they curve, the score is corrected for their
+    error with the outcomes' residuals, which costs much power when events are rare.
 
     References
     ----------

@@ -2,8 +2,13 @@
 
 The null model is the plain logit of the arm on the covariates. If the contrasts R are linear in
 those, it holds every logit model with constant weights, whatever the error in the estimates of R.
-So that error costs the test power, but not its level. Contrasts that curve join the null model as
-estimated, and the argument is then approximate.
+So that error costs the test power, but not its level.
+
+Contrasts that curve join the null model as estimated, and error in them would pass for weights that
+vary. So each patient's score is multiplied by 1 - alpha @ r, for their outcomes' residuals r and
+alpha = kappa * mean weights. The second term's mean is the bias that the error gives the first, so
+the score is Neyman-orthogonal (Chernozhukov and others, The Econometrics Journal 21, 2018). Where
+outcomes are noisy that costs much power, for they cannot then show how the effects curve.
 
 To first order, weights that vary along x_j add the terms x_j (R_k - R_K), for each k < K. Let U be
 the score and I the information at the null model's fit, with 1 for the added terms and 0 for the
@@ -32,9 +37,11 @@ from fastcomp._choice.logit.reduced_form import choice_residuals
 from fastcomp._choice.plain import fit_plain, plain_probabilities
 from fastcomp._choice.resampling import Resampling
 from fastcomp._data.cohort import Cohort
+from fastcomp._outcomes.pooled.specification import as_pooled
 from fastcomp._outcomes.sandwich import score_covariance
 from fastcomp._runtime.arrays import Floats, Ints, chi_squares_pvalue, inverse_root, row_blocks
-from fastcomp._runtime.evidence import STRONG
+from fastcomp._runtime.cautions import Finding
+from fastcomp._runtime.evidence import CLEAR, STRONG
 from fastcomp._runtime.limits import check_fits
 from fastcomp._runtime.memo import memoised
 from fastcomp._runtime.seeds import streams
@@ -43,6 +50,12 @@ _NUMBERS_AT_ONCE = 500_000  # only bounds the memory in use
 # A direction whose efficient information is below this share of an added term's mean information
 # lies in the null model, but for rounding, and is not tested.
 _LEAST_INFORMATION = 1e-7
+_ASSUMES_LINES = Finding(
+    "heterogeneity_assumes_lines",
+    "This test takes the effects to be straight lines in the covariates. Effects that curve, as "
+    "those on a rare event do, can give a small p-value though all patients share their weights. "
+    'Repeat it with outcome_model="flexible" before you report it.',
+)
 
 
 class _ScoreTest(NamedTuple):
@@ -120,6 +133,14 @@ def _standardising_map(information: Floats, n_added: int) -> Floats:
     return (eigenvectors[:, testable] / np.sqrt(eigenvalues[testable])).T @ to_efficient
 
 
+def _utility_residuals(analysis: Analysis) -> Floats:
+    """Return alpha @ r (n,), which is each patient's residual utility on the scale of log-odds."""
+    stream = streams(analysis.settings.random_state, "residuals", 1)[0]
+    residuals = analysis.predictions.policy.outcomes.residuals(analysis.outcome_data, stream)
+    weights = analysis.cohort.mean(analysis.predictions.weights)
+    return analysis.choice.kappa * (residuals @ weights)
+
+
 @memoised
 def _score_test(analysis: Analysis) -> _ScoreTest:
     """Return the statistic and its design effects, or raise an error if nothing can be tested."""
@@ -134,6 +155,8 @@ def _score_test(analysis: Analysis) -> _ScoreTest:
     null_fit = fit_plain(cohort, design, analysis.settings, curves)
     probabilities = plain_probabilities(design, null_fit.coefficients, cohort.choice_sets, curves)
     residuals = choice_residuals(cohort, probabilities)
+    if curves.size:
+        residuals *= 1 - _utility_residuals(analysis)[:, None]
     numbers = 6 * regressors.n_coefficients**2  # the information, and matrices made from it
     check_fits(numbers, "The test", "Use fewer utility covariates.")
     score, information = _score_and_information(cohort, regressors, probabilities, residuals)
@@ -149,13 +172,22 @@ def _score_test(analysis: Analysis) -> _ScoreTest:
     )
 
 
+def _assumes_lines(analysis: Analysis) -> bool:
+    """Return whether the contrasts are linear, and not because a search found no curve."""
+    searched = all(as_pooled(each).curves for each in analysis.outcome_data.specifications)
+    return analysis.predictions.policy.outcomes.lines() is not None and not searched
+
+
 def null_draws(analysis: Analysis, resampling: Resampling) -> NullDraws:
     """Return the statistic, and draws of the weighted sum of chi-squares. Nothing is refitted."""
     statistic, design_effects = _score_test(analysis)
     check_fits(resampling.n_draws * len(design_effects), "n_draws", "Use fewer draws.")
     stream = streams(resampling.seed, "test", 1)[0]
     chi_squares = stream.standard_normal((resampling.n_draws, len(design_effects))) ** 2
-    return NullDraws(statistic, chi_squares @ design_effects)
+    null = NullDraws(statistic, chi_squares @ design_effects)
+    if np.mean(null.draws >= statistic) < CLEAR and _assumes_lines(analysis):
+        null.findings.append(_ASSUMES_LINES)
+    return null
 
 
 def surely_varying(analysis: Analysis) -> bool:

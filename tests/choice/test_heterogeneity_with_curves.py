@@ -1,0 +1,54 @@
+"""Effects that curve must not pass for weights that differ between patients."""
+
+import numpy as np
+import pytest
+from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import PolynomialFeatures
+
+import fastcomp as fc
+
+
+def run(data, model, utility=(0, 1), **sampling):
+    rule = fc.LogitRule(list(utility), outcome_model=model).fit(*data, **sampling)
+    return fc.heterogeneity_test(rule, *data, **sampling)
+
+
+def curved(slopes, **design):
+    cohort = fc.study.logit_clinicians(2000, noise=2, slopes=slopes, **design)
+    cohort.X[:, :2] = np.arcsinh(2 * cohort.X[:, :2])
+    return cohort.data
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["pooled", "flexible"])
+def test_it_stays_near_its_level_where_the_outcome_model_misses_curves(model):
+    cohorts = (fc.study.anticoagulation(4000, 0, seed, truth="bent") for seed in range(30))
+    assert np.mean([run(cohort.data, model).pvalue <= 0.05 for cohort in cohorts]) < 0.25
+
+
+@pytest.mark.parametrize(
+    "model", ["flexible", make_pipeline(PolynomialFeatures(3), LinearRegression())], ids=str
+)
+def test_it_still_finds_weights_that_vary(model):
+    test = run(curved((4, 3)), model)
+    assert test.pvalue < 0.01
+    assert not any("straight lines" in note for note in test.notes)
+
+
+def test_a_rejection_that_rests_on_straight_lines_says_so():
+    for slopes, rejects in ((4, 3), True), ((), False):
+        test = run(fc.study.logit_clinicians(2000, slopes=slopes).data, None)
+        assert (test.pvalue < 0.05) == rejects
+        assert any("straight lines" in note for note in test.notes) == rejects
+
+
+def test_units_and_order_change_nothing():
+    X, arms, outcomes = data = curved((1,), n_arms=3)
+    weights = np.random.default_rng(0).uniform(0.5, 2, len(X))
+    groups = np.arange(len(X)) // 4
+    test = run(data, "flexible", sample_weight=weights, groups=groups)
+    turned = 10 * X[::-1, ::-1], 2 - arms[::-1], outcomes[::-1, ::-1] * [1000, 0.01]
+    other = run(turned, "flexible", (4, 3), sample_weight=7 * weights[::-1], groups=groups[::-1])
+    assert other.statistic == pytest.approx(test.statistic, rel=1e-4)
+    assert other.pvalue == test.pvalue
