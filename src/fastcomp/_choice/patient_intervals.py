@@ -24,8 +24,9 @@ _WEIGHTS_AT_ONCE = 2_000_000
 PATIENT_CAUTION = Finding(
     "patient_intervals",
     "Intervals for patient-specific weights rest partly on the prior for theta. They cover too "
-    "seldom where the weights vary strongly (about 90% in simulations) or effects are very noisy. "
-    "Use heterogeneity_test to tell whether they vary, and constant weights for a sound interval.",
+    "seldom where the weights vary strongly (86% to 90% in simulations) or effects are very noisy. "
+    "The interval for the value rests on them, and has covered as little as 81%. Use "
+    "heterogeneity_test to tell whether they vary, and constant weights for a sound interval.",
 )
 
 

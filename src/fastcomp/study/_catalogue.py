@@ -20,6 +20,8 @@ from fastcomp.study import (
     _populations,
     _restrictions,
     _robustness,
+    _variants,
+    _varying_weights,
 )
 from fastcomp.study.harder_designs import CLINICIANS, NOISY_KINDS
 
@@ -189,6 +191,19 @@ STUDIES = {
         partial(_intervals.every_interval, estimator="CompositeRule"),
         {"model": _MODELS, "design": _intervals.DESIGNS[:-1]},
         _COMPOSITE_INTERVALS,
+    ),
+    **{
+        f"variants-{name}": Study(
+            partial(_variants.intervals, estimator=estimator),
+            {"design": _variants.DESIGNS[estimator]},
+            {"coverage": _variants.QUANTITIES[estimator]},
+        )
+        for name, estimator in (("logit", "LogitRule"), ("composite", "CompositeRule"))
+    },
+    "logit-heterogeneity": Study(
+        _varying_weights.heterogeneity,
+        {"design": tuple(_varying_weights.DESIGNS), "model": (*_MODELS, "flexible")},
+        {"rejections": ("size", "power")},
     ),
     **{
         f"policies-{name}": Study(

@@ -1,4 +1,4 @@
-"""One replication of the study of every interval that is printed."""
+"""One replication of the study of the intervals that are printed for constant weights."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from fastcomp.inference import bootstrap, evaluate
 from fastcomp.study._calibration import covered, effect_ends
 from fastcomp.study._estimation import Figures, Stream, seeded_rule
 from fastcomp.study._robustness import logit_rule
-from fastcomp.study.clinical_designs import anticoagulation
+from fastcomp.study.clinical_designs import DECISIVENESS, HABIT, anticoagulation
 from fastcomp.study.harder_designs import ArmsSimulation, logit_clinicians
 
 DESIGNS = "clear", "noisy", "rare events", "no effect", "no effect, three arms"
@@ -32,7 +32,7 @@ QUANTITIES = (
 )
 _DRAWS = 99
 _POPULATION = 10_000
-_PAPER_ACCURACY = 0.75
+PAPER_ACCURACY = 0.75
 
 
 def simulated_cohort(
@@ -80,8 +80,8 @@ def _clinicians(
         return arm_probabilities(gains[:, 1:]), {"habit": 0, "beta": 0}
     if clinician == "paper":
         best = gains == gains.max(axis=1, keepdims=True)
-        return np.where(best, _PAPER_ACCURACY, 1 - _PAPER_ACCURACY), {"beta": np.log(3)}
-    decisiveness, habit = (25, -0.3) if design in ("rare events", "bent") else (0.35, 1)
+        return np.where(best, PAPER_ACCURACY, 1 - PAPER_ACCURACY), {"beta": np.log(3)}
+    decisiveness, habit = (DECISIVENESS, HABIT) if design in ("rare events", "bent") else (0.35, 1)
     chances = arm_probabilities(decisiveness * gains[:, 1:] + habit)
     return chances, {"decisiveness": decisiveness, "habit": habit}
 

@@ -19,7 +19,7 @@ from fastcomp.study.harder_designs import ArmsSimulation, logit_clinicians
 PATIENTS = 1000
 NOISY_PATIENTS = 600
 NEW_PATIENTS = 2000
-FEWEST_DRAWS = 19  # for a test at the 5% level; intervals for constant weights do not use the draws
+FEWEST_DRAWS = 19  # for a test at the 5% level, or a 95% interval
 DESIGNS: dict[str, dict[str, Any]] = {
     "three arms": {"n_arms": 3},
     "three outcomes": {"n_outcomes": 3},
@@ -39,7 +39,7 @@ def _draws(rule: Rule, cohort: ArmsSimulation, n_draws: int = FEWEST_DRAWS) -> B
     )
 
 
-def _rejects(rule: Rule, cohort: ArmsSimulation) -> float:
+def rejects(rule: Rule, cohort: ArmsSimulation) -> float:
     n_draws = 999 if isinstance(rule, LogitRule) else FEWEST_DRAWS
     test = heterogeneity_test(
         rule,
@@ -81,7 +81,7 @@ def _logit_figures(stream: Stream, clinician: str, noise: float, **design: Any) 
     )
     return _constant(rule, cohort, new) | {
         "wrong arm, patient-specific": new.error_rate(varying.predict(new.X)),
-        "heterogeneity": _rejects(varying, cohort),
+        "heterogeneity": rejects(varying, cohort),
         "other grounds": any(finding.code == "other_grounds" for finding in rule.findings_),
     }
 
@@ -102,14 +102,14 @@ def logit_patients(stream: Stream, slopes: str, noise: float) -> Figures:
         "covers": covered((low, high), new.weights[:200]),
         "width": float(np.mean(high - low)),
         "wrong arm": new.error_rate(rule.predict(new.X)),
-        "heterogeneity": _rejects(rule, cohort),
+        "heterogeneity": rejects(rule, cohort),
     }
     return {"default": figures}
 
 
 def _threshold_test(stream: Stream, cohort: ArmsSimulation) -> float:
     # The test reads only a rule's settings, so one chain will do.
-    return _rejects(seeded_rule(stream, n_chains=1, chain_length=5000).fit(*cohort.data), cohort)
+    return rejects(seeded_rule(stream, n_chains=1, chain_length=5000).fit(*cohort.data), cohort)
 
 
 def threshold(stream: Stream, clinician: str, noise: float = 0.5) -> Figures:
@@ -186,7 +186,7 @@ def verdicts(stream: Stream, clinician: str, model: str, design: str, noise: flo
     return {"default": {"gives a verdict": "over-used" in summary or "under-used" in summary}}
 
 
-class _Polynomial:
+class Polynomial:
     """A user's own outcome model: ridge regression on each covariate's first few powers."""
 
     def __init__(self, degree: int, penalty: float) -> None:
@@ -215,5 +215,5 @@ def own_model(stream: Stream, model: str, noise: float) -> Figures:
     if model == "cubic":
         for patients in (cohort, new):
             patients.X[:, :2] = np.arcsinh(2 * patients.X[:, :2])
-    rule = logit_rule(stream, cohort, outcome_model=_Polynomial(*OWN_MODELS[model]))
+    rule = logit_rule(stream, cohort, outcome_model=Polynomial(*OWN_MODELS[model]))
     return {"default": _constant(rule, cohort, new)}

@@ -14,7 +14,8 @@ from fastcomp.study.harder_designs import ArmsSimulation
 STROKE_ODDS_RATIOS = 1, 0.4, 0.6  # by arm
 BLEED_ODDS_RATIOS = 1, 2.2, 1.3
 COST_RATIOS = 1, 1.5, 1.2
-_DECISIVENESS = 25  # for each unit of weighted risk
+DECISIVENESS = 25  # for each unit of weighted risk
+HABIT = -0.3  # the log-odds of a drug that gains nothing
 COST_OF_A_BLEED = 60_000
 
 
@@ -119,7 +120,7 @@ def anticoagulation(
         baseline = 4000 * np.exp(X[:, [0, 3, 4, 12]] @ [0.2, 0.4, 0.25, 0.3])
         harms[..., 1], weights[1] = np.outer(baseline, COST_RATIOS[:n_arms]), 0.3 / COST_OF_A_BLEED
     gains = (harms[:, :1] - harms) @ weights
-    log_odds = _DECISIVENESS * gains[:, 1:] - 0.3 + frailty[:, None]
+    log_odds = DECISIVENESS * gains[:, 1:] + HABIT + frailty[:, None]
     if clinician == "other grounds":
         log_odds = np.tile(0.8 * X[:, :1] - 0.3, n_arms - 1)
     chances = arm_probabilities(log_odds)

@@ -37,7 +37,7 @@ from fastcomp._choice.logit.reduced_form import choice_residuals
 from fastcomp._choice.plain import fit_plain, plain_probabilities
 from fastcomp._choice.resampling import Resampling
 from fastcomp._data.cohort import Cohort
-from fastcomp._outcomes.pooled.specification import as_pooled
+from fastcomp._outcomes.missed_curves import is_straight
 from fastcomp._outcomes.sandwich import score_covariance
 from fastcomp._runtime.arrays import Floats, Ints, chi_squares_pvalue, inverse_root, row_blocks
 from fastcomp._runtime.cautions import Finding
@@ -174,8 +174,8 @@ def _score_test(analysis: Analysis) -> _ScoreTest:
 
 def _assumes_lines(analysis: Analysis) -> bool:
     """Return whether the contrasts are linear, and not because a search found no curve."""
-    searched = all(as_pooled(each).curves for each in analysis.outcome_data.specifications)
-    return analysis.predictions.policy.outcomes.lines() is not None and not searched
+    by_assumption = any(map(is_straight, analysis.outcome_data.specifications))
+    return by_assumption and analysis.predictions.policy.outcomes.lines() is not None
 
 
 def null_draws(analysis: Analysis, resampling: Resampling) -> NullDraws:
