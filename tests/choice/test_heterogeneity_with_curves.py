@@ -28,12 +28,15 @@ def test_it_stays_near_its_level_where_the_outcome_model_misses_curves(model):
 
 
 @pytest.mark.parametrize(
-    "model", ["flexible", make_pipeline(PolynomialFeatures(3), LinearRegression())], ids=str
+    ("model", "doubted"),
+    [("flexible", False), (make_pipeline(PolynomialFeatures(3), LinearRegression()), True)],
+    ids=["flexible", "own"],
 )
-def test_it_still_finds_weights_that_vary(model):
+def test_it_still_finds_weights_that_vary(model, doubted):
     test = run(curved((4, 3)), model)
     assert test.pvalue < 0.01
-    assert not any("straight lines" in note for note in test.notes)
+    assert any("straight lines" in note for note in test.notes) == doubted
+    assert test.draws.mean() == pytest.approx(2, rel=0.5)  # near a chi-square's on two terms
 
 
 def test_a_rejection_that_rests_on_straight_lines_says_so():

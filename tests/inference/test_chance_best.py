@@ -106,10 +106,10 @@ def test_an_undetected_modifier_does_not_make_the_harmed_sure_to_benefit():
     assert np.mean(wrong) < 0.15
 
 
-def test_arms_that_tie_share_the_draws():
+def test_arms_that_tie_on_every_outcome_share_the_draws():
     X, arms, outcomes = trial(200, lambda X: 0)
     no_effect = fc.Pooled("identity", known={(1, 0): (0, 0, 0)})
-    rule = fc.CompositeRule({0: 1, 1: 0}, outcome_model=[no_effect, "pooled"])
+    rule = fc.CompositeRule({0: 1, 1: 0}, outcome_model=no_effect)
     rule.fit(X, arms, outcomes)
     assert_array_equal(fc.bootstrap(rule, X, arms, outcomes, n_draws=20).chance_best(X), 0.5)
 

@@ -379,9 +379,9 @@ _RESULTS = {
         "The data cannot tell even constant weights, so the test has next to no power.",
         "Do not report a large p-value as agreement.",
     ),
-    "heterogeneity_assumes_lines": Caution(
+    "heterogeneity_from_effects": Caution(
         "heterogeneity_test",
-        "`LogitRule`'s test rejected, but it took the effects to be straight lines.",
+        "`LogitRule`'s test rejected, with straight effects or those of your own model.",
         "Repeat it with the flexible model, above all if an outcome is an event.",
     ),
     "no_overlap": Caution(

@@ -43,7 +43,7 @@ class HeterogeneityTest(Result):
     method : str
         How the draws were made.
     statistic : float
-        How much better patient-specific weights fit.
+        Large if patient-specific weights fit better. Judge it only against the draws.
     draws : (n_draws,) array
         The statistic's values were the weights constant.
     n_dropped : int
@@ -144,7 +144,8 @@ def heterogeneity_test(
     plain logit of the arm. With groups, sample weights or a logit that is not quite right, that
     statistic is a weighted sum of chi-squares [4]_, and the draws are of that sum. Effects that
     are straight lines are assumed to be right. If they curve, the score is corrected for their
-    error with the outcomes' residuals, which costs much power when events are rare.
+    error with the outcomes' residuals, which costs much power when events are rare. The residuals
+    of your own model come from random folds, which the rule's `random_state` draws.
 
     References
     ----------

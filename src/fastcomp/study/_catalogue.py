@@ -202,7 +202,7 @@ STUDIES = {
     },
     "logit-heterogeneity": Study(
         _varying_weights.heterogeneity,
-        {"design": tuple(_varying_weights.DESIGNS), "model": (*_MODELS, "flexible")},
+        {"design": tuple(_varying_weights.DESIGNS), "model": (*_MODELS, "flexible", "own line")},
         {"rejections": ("size", "power")},
     ),
     **{

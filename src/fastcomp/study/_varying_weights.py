@@ -9,7 +9,7 @@ import numpy as np
 
 from fastcomp._runtime.arrays import Floats, expit
 from fastcomp.study._estimation import Figures, Stream
-from fastcomp.study._robustness import PATIENTS, logit_rule, rejects
+from fastcomp.study._robustness import PATIENTS, Polynomial, logit_rule, rejects
 from fastcomp.study.clinical_designs import DECISIVENESS, HABIT, anticoagulation
 from fastcomp.study.harder_designs import ArmsSimulation, logit_clinicians
 
@@ -50,7 +50,7 @@ def heterogeneity(stream: Stream, design: str, model: str) -> Figures:
     figures = {}
     for name, varies in ("size", False), ("power", True):
         cohort = _cohort(stream, design, varies)
-        outcome_model = None if model == "least squares" else model
+        outcome_model = {"least squares": None, "own line": Polynomial(1, 0)}.get(model, model)
         rule = logit_rule(stream, cohort, utility=[0, 1], outcome_model=outcome_model)
         try:
             figures[name] = rejects(rule, cohort)

@@ -8,7 +8,8 @@ Contrasts that curve join the null model as estimated, and error in them would p
 vary. So each patient's score is multiplied by 1 - alpha @ r, for their outcomes' residuals r and
 alpha = kappa * mean weights. The second term's mean is the bias that the error gives the first, so
 the score is Neyman-orthogonal (Chernozhukov and others, The Econometrics Journal 21, 2018). Where
-outcomes are noisy that costs much power, for they cannot then show how the effects curve.
+outcomes are noisy that costs much power, for they cannot then show how the effects curve. It is
+exact only at the true alpha. Noisy contrasts pull kappa towards zero, and leave some of the bias.
 
 To first order, weights that vary along x_j add the terms x_j (R_k - R_K), for each k < K. Let U be
 the score and I the information at the null model's fit, with 1 for the added terms and 0 for the
@@ -50,11 +51,12 @@ _NUMBERS_AT_ONCE = 500_000  # only bounds the memory in use
 # A direction whose efficient information is below this share of an added term's mean information
 # lies in the null model, but for rounding, and is not tested.
 _LEAST_INFORMATION = 1e-7
-_ASSUMES_LINES = Finding(
-    "heterogeneity_assumes_lines",
-    "This test takes the effects to be straight lines in the covariates. Effects that curve, as "
-    "those on a rare event do, can give a small p-value though all patients share their weights. "
-    'Repeat it with outcome_model="flexible" before you report it.',
+_DOUBTFUL_REJECTION = Finding(
+    "heterogeneity_from_effects",
+    "A small p-value can come from the outcome model, though all patients share their weights. "
+    "That happens if straight lines stand for effects that curve, as those on a rare event do, or "
+    'if a model of your own is noisy. Repeat the test with outcome_model="flexible" before you '
+    "report it.",
 )
 
 
@@ -133,12 +135,14 @@ def _standardising_map(information: Floats, n_added: int) -> Floats:
     return (eigenvectors[:, testable] / np.sqrt(eigenvalues[testable])).T @ to_efficient
 
 
-def _utility_residuals(analysis: Analysis) -> Floats:
-    """Return alpha @ r (n,), which is each patient's residual utility on the scale of log-odds."""
+def _orthogonalising_factors(analysis: Analysis) -> Floats:
+    """Return 1 - alpha @ r (n,), with a mean square of one so that T keeps its usual scale."""
+    cohort = analysis.cohort
     stream = streams(analysis.settings.random_state, "residuals", 1)[0]
     residuals = analysis.predictions.policy.outcomes.residuals(analysis.outcome_data, stream)
-    weights = analysis.cohort.mean(analysis.predictions.weights)
-    return analysis.choice.kappa * (residuals @ weights)
+    alpha = analysis.choice.kappa * cohort.mean(analysis.predictions.weights)
+    factors = 1 - residuals @ alpha
+    return factors / np.sqrt(cohort.mean(factors**2))
 
 
 @memoised
@@ -156,7 +160,7 @@ def _score_test(analysis: Analysis) -> _ScoreTest:
     probabilities = plain_probabilities(design, null_fit.coefficients, cohort.choice_sets, curves)
     residuals = choice_residuals(cohort, probabilities)
     if curves.size:
-        residuals *= 1 - _utility_residuals(analysis)[:, None]
+        residuals *= _orthogonalising_factors(analysis)[:, None]
     numbers = 6 * regressors.n_coefficients**2  # the information, and matrices made from it
     check_fits(numbers, "The test", "Use fewer utility covariates.")
     score, information = _score_and_information(cohort, regressors, probabilities, residuals)
@@ -172,10 +176,11 @@ def _score_test(analysis: Analysis) -> _ScoreTest:
     )
 
 
-def _assumes_lines(analysis: Analysis) -> bool:
-    """Return whether the contrasts are linear, and not because a search found no curve."""
-    by_assumption = any(map(is_straight, analysis.outcome_data.specifications))
-    return by_assumption and analysis.predictions.policy.outcomes.lines() is not None
+def _trusts_effects(analysis: Analysis) -> bool:
+    """Return whether the contrasts are the user's own, or are lines that no search has checked."""
+    outcomes = analysis.predictions.policy.outcomes
+    unsearched = any(map(is_straight, analysis.outcome_data.specifications))
+    return not outcomes.has_error_model or (unsearched and outcomes.lines() is not None)
 
 
 def null_draws(analysis: Analysis, resampling: Resampling) -> NullDraws:
@@ -185,8 +190,8 @@ def null_draws(analysis: Analysis, resampling: Resampling) -> NullDraws:
     stream = streams(resampling.seed, "test", 1)[0]
     chi_squares = stream.standard_normal((resampling.n_draws, len(design_effects))) ** 2
     null = NullDraws(statistic, chi_squares @ design_effects)
-    if np.mean(null.draws >= statistic) < CLEAR and _assumes_lines(analysis):
-        null.findings.append(_ASSUMES_LINES)
+    if np.mean(null.draws >= statistic) < CLEAR and _trusts_effects(analysis):
+        null.findings.append(_DOUBTFUL_REJECTION)
     return null
 
 
