@@ -7,6 +7,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 
 import fastcomp as fc
+from fastcomp.study._varying_weights import u_shaped
 
 
 def run(data, model, utility=(0, 1), **sampling):
@@ -44,6 +45,25 @@ def test_a_rejection_that_rests_on_straight_lines_says_so():
         test = run(fc.study.logit_clinicians(2000, slopes=slopes).data, None)
         assert (test.pvalue < 0.05) == rejects
         assert any("straight lines" in note for note in test.notes) == rejects
+
+
+@pytest.mark.parametrize(
+    "model", ["pooled", fc.Pooled("log"), [None, "flexible"], [None, fc.Pooled("log")]], ids=str
+)
+def test_a_false_rejection_is_doubted_under_any_link_or_mixture_of_models(model):
+    X, arms, outcomes = u_shaped(np.random.default_rng(0), 6000, slope=0).data
+    test = run((X, arms, outcomes + 20), model)
+    assert test.pvalue < 0.05
+    assert any("straight lines" in note for note in test.notes)
+    assert "score test" in str(test)
+
+
+@pytest.mark.parametrize("seed", [2, 4, 8])
+def test_a_missed_curve_does_not_set_aside_the_caution_of_unidentified_weights(seed):
+    data = fc.study.anticoagulation(4000, 0, seed, truth="bent").data
+    rule = fc.LogitRule([0, 1]).fit(*data)
+    assert fc.heterogeneity_test(rule, *data).pvalue < 0.005
+    assert "weights_unidentified" in [finding.code for finding in rule.findings_]
 
 
 def test_units_and_order_change_nothing():

@@ -166,6 +166,7 @@ class NullDraws:
     statistic: float
     draws: Floats
     findings: list[Finding] = field(default_factory=list)
+    description: str = ""  # of the test, where the method's name does not say what was done
 
 
 class ChoiceModel(ABC):

@@ -27,7 +27,7 @@ from fastcomp._runtime.tolerances import TINY
 _HARMFUL_BIAS = 1.0
 
 
-def is_straight(specification: Any) -> bool:
+def _is_straight(specification: Any) -> bool:
     """Return whether it asks for a built-in model that is linear in the covariates."""
     return PooledOutcomes.accepts(specification) or LinearOutcomes.accepts(specification)
 
@@ -38,7 +38,7 @@ def as_pooled_models(data: OutcomeData, curves: bool) -> list[Any]:
     They keep any links and known effects of the user's.
     """
     return [
-        replace(as_pooled(each), curves=curves) if is_straight(each) else each
+        replace(as_pooled(each), curves=curves) if _is_straight(each) else each
         for each in data.specifications
     ]
 
@@ -99,7 +99,7 @@ class MissedCurves:
 
 def missed_curves(data: OutcomeData) -> MissedCurves | None:
     """Search the outcomes whose models are straight. Too large a search raises a ValueError."""
-    columns = [k for k, each in enumerate(data.specifications) if is_straight(each)]
+    columns = [k for k, each in enumerate(data.specifications) if _is_straight(each)]
     if not columns:
         return None
     own = data.select(columns)

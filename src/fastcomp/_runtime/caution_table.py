@@ -381,7 +381,7 @@ _RESULTS = {
     ),
     "heterogeneity_from_effects": Caution(
         "heterogeneity_test",
-        "`LogitRule`'s test rejected, with straight effects or those of your own model.",
+        "`LogitRule`'s test rejected, and some outcome does not have the flexible model.",
         "Repeat it with the flexible model, above all if an outcome is an event.",
     ),
     "no_overlap": Caution(

@@ -41,7 +41,7 @@ class HeterogeneityTest(Result):
     Attributes
     ----------
     method : str
-        How the draws were made.
+        The `method` that was asked for. `LogitRule` always uses its score test.
     statistic : float
         Large if patient-specific weights fit better. Judge it only against the draws.
     draws : (n_draws,) array
@@ -65,6 +65,7 @@ class HeterogeneityTest(Result):
     n_dropped: int
     notes: tuple[str, ...]
     _cautions: tuple[str | Lines, ...] = ()  # as they are printed
+    _description: str = ""
 
     @property
     def pvalue(self) -> float:
@@ -78,7 +79,8 @@ class HeterogeneityTest(Result):
 
     def summary(self) -> Summary:
         title = "Test that all patients share one set of weights"
-        return compose(title, [self._table(), *self._cautions])
+        description = [self._description] if self._description else []
+        return compose(title, [self._table(), *description, *self._cautions])
 
 
 def heterogeneity_test(
@@ -187,4 +189,5 @@ def heterogeneity_test(
         n_dropped=cohort.n_dropped,
         notes=tuple(finding.message for finding in findings),
         _cautions=printed_cautions(findings, fitted.findings),
+        _description=null.description,
     )

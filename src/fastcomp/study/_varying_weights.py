@@ -19,7 +19,7 @@ _EVENTS: dict[str, dict[str, Any]] = {
     "modifiers": {"modifiers": 0.4},
     "bent": {"truth": "bent"},
 }
-DESIGNS = *_EVENTS, "cubic"
+DESIGNS = *_EVENTS, "cubic", "U shape"
 
 
 def _gains(cohort: ArmsSimulation, weights: Floats) -> Floats:
@@ -37,9 +37,25 @@ def varying_events(stream: Stream, n: int, slope: float, **design: Any) -> ArmsS
     return replace(cohort, treatment=arms, outcomes=np.where(events, -1.0, 0.0), weights=weights)
 
 
+def u_shaped(stream: Stream, n: int, slope: float) -> ArmsSimulation:
+    """Return a cohort with continuous outcomes, and one effect that is U-shaped in a covariate."""
+    X = stream.standard_normal((n, 4))
+    x1, x2, x3, _ = X.T
+    effects = np.column_stack([x1 + x2 + (x1**2 - 1) / 2, x3 - x1])
+    means = np.stack([X[:, 2:], X[:, 2:] + effects], axis=1)
+    first = expit(slope * x1)
+    weights = np.column_stack([first, 1 - first])
+    chances = expit(1.5 * np.sum(effects * weights, axis=1))
+    arms = (stream.random(n) < chances).astype(np.int64)
+    outcomes = means[np.arange(n), arms] + stream.standard_normal((n, 2))
+    return ArmsSimulation(X, arms, outcomes, weights, means)
+
+
 def _cohort(stream: Stream, design: str, varies: bool) -> ArmsSimulation:
     if design in _EVENTS:
         return varying_events(stream, PATIENTS_FOR_EVENTS, float(varies), **_EVENTS[design])
+    if design == "U shape":
+        return u_shaped(stream, PATIENTS, float(varies))
     cohort = logit_clinicians(PATIENTS, "habit", 3, stream, slopes=(4, 3) if varies else ())
     cohort.X[:, :2] = np.arcsinh(2 * cohort.X[:, :2])
     return cohort

@@ -28,7 +28,7 @@ The American Statistician 46, 1992), would need more groups than added terms.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -38,7 +38,8 @@ from fastcomp._choice.logit.reduced_form import choice_residuals
 from fastcomp._choice.plain import fit_plain, plain_probabilities
 from fastcomp._choice.resampling import Resampling
 from fastcomp._data.cohort import Cohort
-from fastcomp._outcomes.missed_curves import is_straight
+from fastcomp._outcomes.pooled.flexible import FlexibleOutcomes
+from fastcomp._outcomes.pooled.specification import as_pooled
 from fastcomp._outcomes.sandwich import score_covariance
 from fastcomp._runtime.arrays import Floats, Ints, chi_squares_pvalue, inverse_root, row_blocks
 from fastcomp._runtime.cautions import Finding
@@ -51,6 +52,7 @@ _NUMBERS_AT_ONCE = 500_000  # only bounds the memory in use
 # A direction whose efficient information is below this share of an added term's mean information
 # lies in the null model, but for rounding, and is not tested.
 _LEAST_INFORMATION = 1e-7
+_DESCRIPTION = "For LogitRule, that method is Rao's score test, whose draws need no refits."
 _DOUBTFUL_REJECTION = Finding(
     "heterogeneity_from_effects",
     "A small p-value can come from the outcome model, though all patients share their weights. "
@@ -177,10 +179,16 @@ def _score_test(analysis: Analysis) -> _ScoreTest:
 
 
 def _trusts_effects(analysis: Analysis) -> bool:
-    """Return whether the contrasts are the user's own, or are lines that no search has checked."""
-    outcomes = analysis.predictions.policy.outcomes
-    unsearched = any(map(is_straight, analysis.outcome_data.specifications))
-    return not outcomes.has_error_model or (unsearched and outcomes.lines() is not None)
+    """Return whether some outcome's model takes its shape on trust, with no search for curves."""
+    return not all(map(FlexibleOutcomes.accepts, analysis.outcome_data.specifications))
+
+
+def _with_flexible_models(analysis: Analysis) -> Analysis:
+    """Return the fit with a search for curves in each outcome, and any links and known effects."""
+    specifications = analysis.outcome_data.specifications
+    flexible = [replace(as_pooled(each), curves=True) for each in specifications]
+    settings = replace(analysis.settings, outcome_model=flexible)
+    return analysis.choice.fit(analysis.cohort, settings)
 
 
 def null_draws(analysis: Analysis, resampling: Resampling) -> NullDraws:
@@ -189,21 +197,26 @@ def null_draws(analysis: Analysis, resampling: Resampling) -> NullDraws:
     check_fits(resampling.n_draws * len(design_effects), "n_draws", "Use fewer draws.")
     stream = streams(resampling.seed, "test", 1)[0]
     chi_squares = stream.standard_normal((resampling.n_draws, len(design_effects))) ** 2
-    null = NullDraws(statistic, chi_squares @ design_effects)
+    null = NullDraws(statistic, chi_squares @ design_effects, description=_DESCRIPTION)
     if np.mean(null.draws >= statistic) < CLEAR and _trusts_effects(analysis):
         null.findings.append(_DOUBTFUL_REJECTION)
     return null
 
 
+@memoised
 def surely_varying(analysis: Analysis) -> bool:
     """Return whether there is strong evidence that the weights differ between patients.
 
-    Checks of constant weights then say nothing, and their cautions are set aside.
+    Checks of constant weights then say nothing, and their cautions are set aside. A missed curve
+    can pass for such evidence, so it must also hold under the flexible model.
     """
     if analysis.predictions.policy.constant or analysis.choice.kappa == 0:
         return False
     try:
         test = _score_test(analysis)
-    except ValueError:  # they cannot be tested
+        is_strong = chi_squares_pvalue(test.statistic, test.design_effects) < STRONG
+        if is_strong and _trusts_effects(analysis):
+            return surely_varying(_with_flexible_models(analysis))
+    except ValueError:  # they cannot be tested, or the search is too large
         return False
-    return chi_squares_pvalue(test.statistic, test.design_effects) < STRONG
+    return is_strong
