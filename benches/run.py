@@ -110,6 +110,7 @@ def kernels(results):
         yield (
             work,
             f"{n:,}",
+            str(p),
             duration(results.seconds(work, n, p=p)),
             times(reference) if reference else "",
             f"{times(others[rival])} ({rival})" if rival else "",
@@ -135,7 +136,7 @@ def page(results):
     return {
         "analyses": pages.table(("rule", *sizes), analyses(results)),
         "kernels": pages.table(
-            ("work", "n", "time", "against the reference", "against the fastest rival"),
+            ("work", "n", "p", "time", "against the reference", "against the fastest rival"),
             kernels(results),
         ),
         "scale": pages.table(
