@@ -36,7 +36,7 @@ def test_it_stays_near_its_level_where_the_outcome_model_misses_curves(model):
 def test_it_still_finds_weights_that_vary(model, doubted):
     test = run(curved((4, 3)), model)
     assert test.pvalue < 0.01
-    assert any("straight lines" in note for note in test.notes) == doubted
+    assert any("misses a curve" in note for note in test.notes) == doubted
     assert test.draws.mean() == pytest.approx(2, rel=0.5)  # near a chi-square's on two terms
 
 
@@ -44,7 +44,7 @@ def test_a_rejection_that_rests_on_straight_lines_says_so():
     for slopes, rejects in ((4, 3), True), ((), False):
         test = run(fc.study.logit_clinicians(2000, slopes=slopes).data, None)
         assert (test.pvalue < 0.05) == rejects
-        assert any("straight lines" in note for note in test.notes) == rejects
+        assert any("misses a curve" in note for note in test.notes) == rejects
 
 
 @pytest.mark.parametrize(
@@ -54,7 +54,7 @@ def test_a_false_rejection_is_doubted_under_any_link_or_mixture_of_models(model)
     X, arms, outcomes = u_shaped(np.random.default_rng(0), 6000, slope=0).data
     test = run((X, arms, outcomes + 20), model)
     assert test.pvalue < 0.05
-    assert any("straight lines" in note for note in test.notes)
+    assert any("misses a curve" in note for note in test.notes)
     assert "score test" in str(test)
 
 
@@ -62,8 +62,19 @@ def test_a_false_rejection_is_doubted_under_any_link_or_mixture_of_models(model)
 def test_a_missed_curve_does_not_set_aside_the_caution_of_unidentified_weights(seed):
     data = fc.study.anticoagulation(4000, 0, seed, truth="bent").data
     rule = fc.LogitRule([0, 1]).fit(*data)
-    assert fc.heterogeneity_test(rule, *data).pvalue < 0.005
+    test = fc.heterogeneity_test(rule, *data)
+    assert test.pvalue < 0.005
     assert "weights_unidentified" in [finding.code for finding in rule.findings_]
+    assert not any("no power" in note for note in test.notes)
+
+
+@pytest.mark.parametrize(("model", "cautions"), [(None, 0), ("pooled", 0), ("flexible", 1)])
+def test_weights_that_vary_along_straight_effects_do_not_pass_for_negative(model, cautions):
+    data = fc.study.logit_clinicians(1000, "habit", 3, 13, slopes=(4, 3)).data
+    rule = fc.LogitRule([0, 1], outcome_model=model).fit(*data)
+    messages = [each.message for each in rule.findings_ if each.code == "negative_weight"]
+    assert len(messages) == cautions  # the flexible model's test has less power
+    assert all("weights that vary can fail it" in message for message in messages)
 
 
 def test_units_and_order_change_nothing():

@@ -15,6 +15,7 @@ from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.blas import serial_blas
 from fastcomp._runtime.caution_table import Trait, has_trait
 from fastcomp._runtime.cautions import Finding
+from fastcomp._runtime.evidence import CLEAR
 from fastcomp._runtime.tasks import default_progress
 from fastcomp.inference._inputs import (
     apply_rule,
@@ -32,6 +33,11 @@ _NO_POWER = Finding(
     "The data cannot tell even constant weights, so this test has next to no power. Do not take a "
     "large p-value to mean that patients share their weights.",
 )
+
+
+def _monte_carlo_pvalue(statistic: float, draws: Floats) -> float:
+    as_large = np.count_nonzero(draws >= statistic - _TIED)
+    return float(1 + as_large) / (1 + len(draws))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -70,8 +76,7 @@ class HeterogeneityTest(Result):
     @property
     def pvalue(self) -> float:
         """A small value is evidence that the weights differ between patients."""
-        as_large = np.count_nonzero(self.draws >= self.statistic - _TIED)
-        return float(1 + as_large) / (1 + len(self.draws))
+        return _monte_carlo_pvalue(self.statistic, self.draws)
 
     def _table(self) -> Table:
         row = self.method, self.statistic, self.pvalue, len(self.draws)
@@ -180,7 +185,8 @@ def heterogeneity_test(
             require_training_data(fitted, cohort)
         null = fitted.choice.test_heterogeneity(analysis, resampling)
         findings = [*null.findings, *rule_findings(fitted, analysis)]
-    if any(has_trait(finding.code, Trait.UNIDENTIFIED) for finding in findings):
+    unidentified = any(has_trait(finding.code, Trait.UNIDENTIFIED) for finding in findings)
+    if unidentified and _monte_carlo_pvalue(null.statistic, null.draws) >= CLEAR:
         findings.insert(0, _NO_POWER)
     return HeterogeneityTest(
         method=method,

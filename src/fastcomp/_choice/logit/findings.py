@@ -110,12 +110,14 @@ def _reduced_form_findings(analysis: Analysis) -> Iterator[Finding]:
             f"{_remedy_for_unidentified(analysis)}",
         )
     if confidence_set.least > confidence_set.critical(CONFIDENCE) and not rank_deficient(analysis):
-        yield Finding(
-            "negative_weight",
+        message = (
             "Clinicians chose as if some outcome had a negative weight, which the model does not "
             "allow. Check lower_is_better; if it is right, add a column to habit, or "
-            f"{STATE_THEM}.",
+            f"{STATE_THEM}."
         )
+        if not policy.constant:
+            message += " This check assumes constant weights, so weights that vary can fail it too."
+        yield Finding("negative_weight", message)
     if policy.constant:  # weights that differ between patients would fail the test by themselves
         pvalue = overidentification_pvalue(form)
         if pvalue is not None and pvalue < CLEAR:

@@ -52,13 +52,13 @@ _NUMBERS_AT_ONCE = 500_000  # only bounds the memory in use
 # A direction whose efficient information is below this share of an added term's mean information
 # lies in the null model, but for rounding, and is not tested.
 _LEAST_INFORMATION = 1e-7
-_DESCRIPTION = "For LogitRule, that method is Rao's score test, whose draws need no refits."
+_DESCRIPTION = "Nothing was refitted, despite the method's name: LogitRule uses Rao's score test."
 _DOUBTFUL_REJECTION = Finding(
     "heterogeneity_from_effects",
     "A small p-value can come from the outcome model, though all patients share their weights. "
-    "That happens if straight lines stand for effects that curve, as those on a rare event do, or "
-    'if a model of your own is noisy. Repeat the test with outcome_model="flexible" before you '
-    "report it.",
+    "That happens if the model misses a curve in the effects, as least squares does with rare "
+    "events, or if a model of your own is noisy. Before you report it, repeat the test with "
+    'outcome_model="flexible", or with curves=True if you gave a Pooled.',
 )
 
 
@@ -191,6 +191,16 @@ def _with_flexible_models(analysis: Analysis) -> Analysis:
     return analysis.choice.fit(analysis.cohort, settings)
 
 
+def _survives_search_for_curves(analysis: Analysis) -> bool:
+    """Return whether strong evidence that the weights vary is not the work of a missed curve."""
+    flexible = _with_flexible_models(analysis)
+    (searched,) = flexible.predictions.policy.outcomes.parts
+    assert isinstance(searched, FlexibleOutcomes)
+    if analysis.predictions.policy.outcomes.lines() and searched.is_straight:
+        return True  # the test's assumption stands, and a second test would only have less power
+    return surely_varying(flexible)
+
+
 def null_draws(analysis: Analysis, resampling: Resampling) -> NullDraws:
     """Return the statistic, and draws of the weighted sum of chi-squares. Nothing is refitted."""
     statistic, design_effects = _score_test(analysis)
@@ -207,8 +217,7 @@ def null_draws(analysis: Analysis, resampling: Resampling) -> NullDraws:
 def surely_varying(analysis: Analysis) -> bool:
     """Return whether there is strong evidence that the weights differ between patients.
 
-    Checks of constant weights then say nothing, and their cautions are set aside. A missed curve
-    can pass for such evidence, so it must also hold under the flexible model.
+    Checks of constant weights then say nothing, and their cautions are set aside.
     """
     if analysis.predictions.policy.constant or analysis.choice.kappa == 0:
         return False
@@ -216,7 +225,7 @@ def surely_varying(analysis: Analysis) -> bool:
         test = _score_test(analysis)
         is_strong = chi_squares_pvalue(test.statistic, test.design_effects) < STRONG
         if is_strong and _trusts_effects(analysis):
-            return surely_varying(_with_flexible_models(analysis))
+            return _survives_search_for_curves(analysis)
     except ValueError:  # they cannot be tested, or the search is too large
         return False
     return is_strong

@@ -62,6 +62,12 @@ class FlexibleOutcomes(PooledOutcomes):
             fits.append(replace(fit, coefficients=coefficients))
         return cls(data.designs.full_basis, tuple(fits), data.factors, terms=terms, limits=limits)
 
+    @property
+    def is_straight(self) -> bool:
+        """Whether the search found no reason to doubt that the effects are straight lines."""
+        has_identity_links = set(self._linked.links) == {"identity"}
+        return has_identity_links and all(term.is_straight for term in self.terms)
+
     def described(self, data: OutcomeData) -> Self:
         """Return the model with its relative effects, and with sentences about its curves."""
         inside = data.within(self.limits)
