@@ -15,6 +15,7 @@ import numpy as np
 from fastcomp._data.cohort import Cohort
 from fastcomp._outcomes.interface import OutcomeData
 from fastcomp._outcomes.linear import LinearOutcomes
+from fastcomp._outcomes.models import OutcomeModels
 from fastcomp._outcomes.pooled.flexible import FlexibleOutcomes
 from fastcomp._outcomes.pooled.model import PooledOutcomes
 from fastcomp._outcomes.pooled.specification import as_pooled
@@ -41,6 +42,21 @@ def as_pooled_models(data: OutcomeData, curves: bool) -> list[Any]:
         replace(as_pooled(each), curves=curves) if _is_straight(each) else each
         for each in data.specifications
     ]
+
+
+def may_miss_curves(data: OutcomeData) -> bool:
+    """Return whether some outcome's model takes its shape on trust, with no search for curves."""
+    return not all(map(FlexibleOutcomes.accepts, data.specifications))
+
+
+def as_flexible_models(data: OutcomeData) -> list[Any]:
+    """Return the flexible model for every outcome, with any links and known effects kept."""
+    return [replace(as_pooled(each), curves=True) for each in data.specifications]
+
+
+def found_only_lines(outcomes: OutcomeModels) -> bool:
+    """Return whether every outcome was searched for curves, and its effects came out straight."""
+    return all(isinstance(part, FlexibleOutcomes) and part.is_straight for part in outcomes.parts)
 
 
 def _effect_errors(cohort: Cohort, residuals: Floats, arm: int, other: int) -> Floats:

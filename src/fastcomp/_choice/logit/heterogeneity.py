@@ -38,8 +38,7 @@ from fastcomp._choice.logit.reduced_form import choice_residuals
 from fastcomp._choice.plain import fit_plain, plain_probabilities
 from fastcomp._choice.resampling import Resampling
 from fastcomp._data.cohort import Cohort
-from fastcomp._outcomes.pooled.flexible import FlexibleOutcomes
-from fastcomp._outcomes.pooled.specification import as_pooled
+from fastcomp._outcomes.missed_curves import as_flexible_models, found_only_lines, may_miss_curves
 from fastcomp._outcomes.sandwich import score_covariance
 from fastcomp._runtime.arrays import Floats, Ints, chi_squares_pvalue, inverse_root, row_blocks
 from fastcomp._runtime.cautions import Finding
@@ -178,25 +177,12 @@ def _score_test(analysis: Analysis) -> _ScoreTest:
     )
 
 
-def _trusts_effects(analysis: Analysis) -> bool:
-    """Return whether some outcome's model takes its shape on trust, with no search for curves."""
-    return not all(map(FlexibleOutcomes.accepts, analysis.outcome_data.specifications))
-
-
-def _with_flexible_models(analysis: Analysis) -> Analysis:
-    """Return the fit with a search for curves in each outcome, and any links and known effects."""
-    specifications = analysis.outcome_data.specifications
-    flexible = [replace(as_pooled(each), curves=True) for each in specifications]
-    settings = replace(analysis.settings, outcome_model=flexible)
-    return analysis.choice.fit(analysis.cohort, settings)
-
-
 def _survives_search_for_curves(analysis: Analysis) -> bool:
     """Return whether strong evidence that the weights vary is not the work of a missed curve."""
-    flexible = _with_flexible_models(analysis)
-    (searched,) = flexible.predictions.policy.outcomes.parts
-    assert isinstance(searched, FlexibleOutcomes)
-    if analysis.predictions.policy.outcomes.lines() and searched.is_straight:
+    settings = replace(analysis.settings, outcome_model=as_flexible_models(analysis.outcome_data))
+    flexible = analysis.choice.fit(analysis.cohort, settings)
+    searched = flexible.predictions.policy.outcomes
+    if analysis.predictions.policy.outcomes.lines() and found_only_lines(searched):
         return True  # the test's assumption stands, and a second test would only have less power
     return surely_varying(flexible)
 
@@ -208,7 +194,7 @@ def null_draws(analysis: Analysis, resampling: Resampling) -> NullDraws:
     stream = streams(resampling.seed, "test", 1)[0]
     chi_squares = stream.standard_normal((resampling.n_draws, len(design_effects))) ** 2
     null = NullDraws(statistic, chi_squares @ design_effects, description=_DESCRIPTION)
-    if np.mean(null.draws >= statistic) < CLEAR and _trusts_effects(analysis):
+    if np.mean(null.draws >= statistic) < CLEAR and may_miss_curves(analysis.outcome_data):
         null.findings.append(_DOUBTFUL_REJECTION)
     return null
 
@@ -224,7 +210,7 @@ def surely_varying(analysis: Analysis) -> bool:
     try:
         test = _score_test(analysis)
         is_strong = chi_squares_pvalue(test.statistic, test.design_effects) < STRONG
-        if is_strong and _trusts_effects(analysis):
+        if is_strong and may_miss_curves(analysis.outcome_data):
             return _survives_search_for_curves(analysis)
     except ValueError:  # they cannot be tested, or the search is too large
         return False
