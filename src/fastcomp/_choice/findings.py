@@ -262,8 +262,7 @@ def _rival_findings(analysis: Analysis) -> Iterator[Finding]:
     cohort = analysis.cohort
     predictions = analysis.predictions
     for rival in predictions.policy.outcomes.rivals(analysis.outcome_data):
-        settings = replace(analysis.settings, outcome_model=rival.specifications).for_folds()
-        other = analysis.choice.fit(cohort, settings).predictions
+        other = analysis.refitted_with(rival.specifications).predictions
         changed = cohort.mean(other.recommended != predictions.recommended)
         moved = np.abs(cohort.mean(other.weights - predictions.weights)).max()
         differences = []
@@ -284,9 +283,8 @@ def _changed_by_curves(analysis: Analysis) -> float:
     recommendations = []
     for curves in (False, True):
         specifications = as_pooled_models(analysis.outcome_data, curves)
-        settings = replace(analysis.settings, outcome_model=specifications).for_folds()
         try:
-            fit = analysis.choice.fit(analysis.cohort, settings)
+            fit = analysis.refitted_with(specifications)
         except ValueError:  # as when the rule's method needs least squares
             return 0.0
         recommendations.append(fit.predictions.recommended)

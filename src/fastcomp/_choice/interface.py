@@ -77,6 +77,12 @@ class Analysis:
         predictions = self.predictions.policy.predict(designs, self.settings)
         return replace(self, cohort=cohort, predictions=predictions, fitting=False)
 
+    def refitted_with(self, outcome_model: Any) -> Analysis:
+        """Return the fit to the same patients under another outcome model."""
+        settings = replace(self.settings, outcome_model=outcome_model).for_folds()
+        refitted: Analysis = self.choice.fit(self.cohort, settings)
+        return refitted
+
     @property
     def among_choosers(self) -> Analysis:
         """The same, without the patients who had no choice of arm."""

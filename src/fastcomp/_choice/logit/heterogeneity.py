@@ -28,7 +28,7 @@ The American Statistician 46, 1992), would need more groups than added terms.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -179,8 +179,7 @@ def _score_test(analysis: Analysis) -> _ScoreTest:
 
 def _survives_search_for_curves(analysis: Analysis) -> bool:
     """Return whether strong evidence that the weights vary is not the work of a missed curve."""
-    settings = replace(analysis.settings, outcome_model=as_flexible_models(analysis.outcome_data))
-    flexible = analysis.choice.fit(analysis.cohort, settings)
+    flexible = analysis.refitted_with(as_flexible_models(analysis.outcome_data))
     searched = flexible.predictions.policy.outcomes
     if analysis.predictions.policy.outcomes.lines() and found_only_lines(searched):
         return True  # the test's assumption stands, and a second test would only have less power
