@@ -214,5 +214,5 @@ def simplify(
             "them."
         )
     origin = Origin(tuple(training.weights.tolist()), settings.missing, codes, training.fingerprint)
-    grown = replace(grown, cautions=tuple(cautions), source=fitted.fingerprint, origin=origin)
+    grown = replace(grown, cautions=tuple(cautions), source=fitted.signature, origin=origin)
     return Tree(grown.without_other_columns())

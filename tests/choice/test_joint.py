@@ -111,6 +111,16 @@ def test_the_stand_in_follows_a_curve_that_least_squares_misses():
     assert 0.25 < low[0] < 0.3 < high[0] < 0.35
 
 
+@pytest.mark.slow
+def test_the_interval_is_centred_on_the_truth_when_risks_curve_under_a_link():
+    centres = []
+    for seed in range(10):
+        data = study.anticoagulation(20_000, 0, seed, clinician="paper", truth="bent").data
+        rule = fc.CompositeRule("constant", "constant").fit(*data)
+        centres.append(np.mean(fc.bootstrap(rule, *data, n_draws=1).interval("weights", 0.1), 0)[0])
+    assert np.mean(centres) == pytest.approx(0.7, abs=0.025)
+
+
 def test_a_joint_rule_converges_and_works_like_any_other(tmp_path):
     data = study.noisy_outcome(500).data
     rule = fc.CompositeRule("constant", method="joint").fit(*data)

@@ -81,7 +81,7 @@ class FittedRule:
         return designs
 
     @property
-    def fingerprint(self) -> tuple[float, ...]:
+    def signature(self) -> tuple[float, ...]:
         """Enough to tell this rule from one with other data, weights or models."""
         training = self.training
         return (*training.weights.tolist(), *training.recommended, self.choice.loglik)

@@ -3,7 +3,7 @@
 Shrinkage suits a rule, but it flattens two outcomes' effects by different factors, and so turns the
 boundary. The interval for constant weights, and the tests about them, need effects that are
 unbiased and have a known error: see `joint`. So they refit the outcomes by least squares within
-each arm, on the covariates, the model's curves, and any contrasts that a link bends.
+each arm, on the covariates and whatever else the model's means follow.
 """
 
 from __future__ import annotations
@@ -31,11 +31,18 @@ def has_stand_in(analysis: Analysis) -> bool:
 
 
 def _further_columns(analysis: Analysis) -> Floats:
-    """Return what the model's effects follow besides the covariates, as (n, columns)."""
-    predictions = analysis.predictions
+    """Return what the model's means follow besides the covariates, as (n, columns).
+
+    Under the identity link that is an outcome's curves. Under another, its curves act only through
+    the link, so its fitted means under each arm take their place. With the curves as columns too,
+    the interval was off centre in large cohorts: see the study "flexible-composite-large".
+    """
+    outcomes = analysis.predictions.policy.outcomes
+    straight = np.array([link == "identity" for link in outcomes.links().links])
     curves = analysis.outcome_design[:, analysis.outcome_basis.linear.size :]
-    bent = [link != "identity" for link in predictions.policy.outcomes.links().links]
-    return np.hstack([curves, predictions.contrasts[:, 0, bent]])
+    of_straight = straight[[term.outcome for term in outcomes.curves().terms]]
+    bent_means = analysis.predictions.means[:, :, ~straight]
+    return np.hstack([curves[:, of_straight], bent_means.reshape(len(curves), -1)])
 
 
 def can_stand_in(analysis: Analysis) -> bool:

@@ -23,8 +23,8 @@ from fastcomp.inference._evaluate.population import Population
 def tree_of_rule(rule: FittedRule, role: str, tree: Tree) -> FittedTree:
     """Return the fitted tree, if it was simplified from this rule."""
     fitted = tree._fitted
-    same_rule = len(fitted.source) == len(rule.fingerprint) and np.allclose(
-        fitted.source, rule.fingerprint, rtol=SINGLE_ROUNDING, atol=0
+    same_rule = len(fitted.source) == len(rule.signature) and np.allclose(
+        fitted.source, rule.signature, rtol=SINGLE_ROUNDING, atol=0
     )
     if not same_rule or set(fitted.columns) - set(rule.schema.encoder.names):
         raise ValueError(
