@@ -99,11 +99,34 @@ def test_own_patients_are_known_however_they_are_read(home, model):
             fc.validate(tree, *data)
 
 
+@pytest.mark.parametrize("kind", ["doubled", "joined", "resampled"])
+def test_copies_of_its_own_patients_are_refused(kind, home):
+    X, arms, outcomes = home
+    rng, everyone = np.random.default_rng(0), np.arange(len(X))
+    rows = {
+        "doubled": np.repeat(everyone, 2),
+        "joined": np.repeat(everyone, rng.integers(1, 5, len(X))),
+        "resampled": rng.choice(everyone, len(X)),
+    }[kind]
+    copies = X.iloc[rows], arms[rows], outcomes.iloc[rows]
+    for fitted_on, judged_on in (home, copies), (copies, home):
+        with pytest.raises(ValueError, match="learned from"):
+            fc.validate(fit(fitted_on), *judged_on)
+
+
+def test_a_compared_tree_knows_its_own_patients_by_its_own_columns(home):
+    X, arms, outcomes = away = hospital(1)
+    tree = fc.simplify(fit((X[["marker"]], arms, outcomes[["harm", "relief"]])), X)
+    with pytest.raises(ValueError, match="learned from"):
+        fc.validate(fit(home), *away, compare={"tree": tree})
+
+
 @pytest.mark.parametrize("n_flags", [1, 6, 9, 12])
 def test_equal_rows_do_not_make_other_patients_its_own(n_flags):
     def hashes(rng, n):
         flags = rng.random((n_flags + 3, n)) < 0.4
-        return hash_rows(Column("flag", 1.0 * flag) for flag in flags)
+        columns = [Column("flag", 1.0 * flag) for flag in flags]
+        return hash_rows(columns[3:], columns[:3])
 
     rng = np.random.default_rng(0)
     own = hashes(rng, 5000)

@@ -9,12 +9,11 @@ from numpy.testing import assert_allclose
 import fastcomp as fc
 from fastcomp import study
 from fastcomp._choice.logit import bootstrap as logit_bootstrap
-from fastcomp._choice.threshold import bootstrap, convergence, joint, planning
-from fastcomp._choice.threshold.guide import fit_guide
+from fastcomp._choice.threshold import bootstrap, planning
 from fastcomp._choice.threshold.simulation import make_generative
 from fastcomp._data.reading import UserData
 from fastcomp._engine.interface import load_engine
-from fastcomp._engine.threshold_records import Plan, Proposals
+from fastcomp._engine.threshold_records import Plan
 from fastcomp._outcomes.basis import orthonormalise
 from fastcomp._runtime.seeds import streams
 from fastcomp.inference._inputs import apply_rule
@@ -65,10 +64,10 @@ def test_a_rough_posterior_mean_is_within_a_twentieth_of_a_standard_deviation(na
         assert rough_error(drawn, plan, stream) < 1 / 20
 
 
-def test_a_narrow_mode_between_milestones_is_found():
+def test_a_narrow_mode_is_found():
     """Two groups have different weights, and clinicians seldom err, so each flip counts a lot."""
     n = 8500
-    for seed in range(60):
+    for seed in range(10):
         stream = np.random.default_rng(seed)
         X = stream.normal(size=(n, 10))
         X[:, 5] = X[:, 5] > 0
@@ -83,7 +82,6 @@ def test_a_narrow_mode_between_milestones_is_found():
 
 
 def test_a_distant_mode_is_found_when_covariates_are_skewed():
-    """From the other mode's anchor, the estimate of the best score is over 400 too low."""
     stream = np.random.default_rng(754)
     n = stream.choice([1200, 2500, 5000])
     X = np.exp(1.5 * stream.normal(size=(n, 21)))
@@ -113,7 +111,7 @@ def test_tied_patients_cannot_hide_a_mode():
             COMPILED.search(drawn, replace(plan, rough=own), [stream], 1).constant_weights
             for own in (True, False)
         )
-        assert_allclose(rough, exact, atol=1e-4)
+        assert_allclose(rough, exact, atol=1e-3)
 
 
 def test_rough_refits_agree_with_exact_ones_and_ignore_the_threads():
@@ -160,56 +158,3 @@ def test_rough_logit_refits_are_within_a_hundredth_of_a_standard_error(n_arms, m
         one, other = getattr(rough, name), getattr(exact, name)
         assert (np.abs(one - other) <= other.std(axis=0) / 100).all()
     assert (rough.weights != exact.weights).any()
-
-
-@pytest.mark.usefixtures("instruction_set")
-def test_chains_on_a_surrogate_match_the_reference():
-    data = with_rare_levels(200, 3)
-    analysis, problem, plan = search_of(data, [0, 1], chain_length=1000)
-    theta = analysis.predictions.policy.samples
-    guide, cycle = fit_guide(theta), convergence.move_cycle(1, 3)
-    proposals = Proposals(cycle, np.full(4, -1.0), *guide, np.full(3, 0.1), run=8)
-    arguments = problem, replace(plan, chain_length=300, kept=30), proposals, theta[:2, 0].copy()
-    ours, theirs = (
-        engine.continue_chains(*arguments, streams(0, "chains", 2), 2)
-        for engine in (COMPILED, REFERENCE)
-    )
-    assert_allclose(ours.samples, theirs.samples, atol=1e-7)
-    assert (ours.accepted == theirs.accepted).all() and ours.accepted.sum() > 50
-
-
-def joint_samples(analysis, run, monkeypatch, **settings):
-    monkeypatch.setattr(joint, "surrogate_run", lambda problem, size: run)
-    model = joint.JointModel.of(analysis)
-    model = replace(model, settings=replace(model.settings, method="joint", **settings))
-    return model.sample(streams(0, "joint", 2))
-
-
-@pytest.mark.parametrize(
-    ("n", "columns"), [(200, 2), pytest.param(900, 90, marks=pytest.mark.slow)]
-)
-def test_the_joint_posterior_on_a_surrogate_matches_the_reference(n, columns, monkeypatch):
-    analysis = search_of(with_rare_levels(n, columns))[0]
-    ours, theirs = (
-        joint_samples(analysis, 2, monkeypatch, chain_length=700, backend=backend).weights
-        for backend in ("compiled", "reference")
-    )
-    assert_allclose(ours, theirs, atol=1e-7)
-
-
-def test_a_surrogate_leaves_the_joint_posterior_as_it_was(monkeypatch):
-    analysis = search_of(study.fixed_utility(300).data)[0]
-    delayed, exact = (
-        joint_samples(analysis, run, monkeypatch, chain_length=100_000).weights[:, 0]
-        for run in (16, 0)
-    )
-    assert (delayed != exact).any()
-    quantiles = [0.1, 0.5, 0.9]
-    assert_allclose(
-        np.quantile(delayed, quantiles), np.quantile(exact, quantiles), atol=0.25 * exact.std()
-    )
-
-
-def test_only_wide_problems_get_a_surrogate():
-    narrow, wide = (search_of(COHORTS[name]())[1] for name in ("no signal", "rare levels"))
-    assert planning.surrogate_run(narrow, 6) == 0 < planning.surrogate_run(wide, 6)

@@ -77,28 +77,10 @@ def test_python_threads_share_nothing_and_restore_blas(frames, quick):
 
 def test_default_threads_honour_every_limit(monkeypatch):
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(6), raising=False)
-    monkeypatch.setattr(threads, "container_limit", lambda: np.inf)
+    monkeypatch.setattr(threads, "_available_cores", lambda: 6)
     assert threads.default_threads() == 6
-    monkeypatch.setattr(threads, "container_limit", lambda: 3.5)
-    assert threads.default_threads() == 4
     monkeypatch.setenv("OMP_NUM_THREADS", "2,1")
     assert threads.default_threads() == 2
-
-
-@pytest.mark.parametrize(
-    ("files", "cores"),
-    [
-        ({"pod/cpu.max": "150000 100000", "pod/job/cpu.max": "max 100000"}, 1.5),
-        ({"cpu/cpu.cfs_quota_us": "200000", "cpu/cpu.cfs_period_us": "100000"}, 2),
-        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, np.inf),
-    ],
-)
-def test_container_quotas_are_read(tmp_path, files, cores):
-    for name, text in {"membership": "0::/pod/job", **files}.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    assert threads.container_limit(tmp_path, tmp_path / "membership") == cores
 
 
 def test_show_config_follows_the_environment():
@@ -134,16 +116,6 @@ def test_no_array_has_a_number_for_each_patient_and_draw(method):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 4000 * 1000 * 8 / 4
-
-
-@pytest.mark.parametrize("mount", ["cpu", "cpu,cpuacct"])
-def test_nested_quotas_of_the_old_kind_are_read(tmp_path, mount):
-    (tmp_path / "membership").write_text("5:memory:/other\n4:cpu,cpuacct:/pod/job\n")
-    for group, quota in (("", -1), ("pod", 250_000), ("pod/job", -1), ("other", 1000)):
-        (tmp_path / mount / group).mkdir(parents=True)
-        (tmp_path / mount / group / "cpu.cfs_quota_us").write_text(str(quota))
-        (tmp_path / mount / group / "cpu.cfs_period_us").write_text("100000")
-    assert threads.container_limit(tmp_path, tmp_path / "membership") == 2.5
 
 
 def test_a_blas_that_loads_late_is_held():

@@ -176,3 +176,29 @@ def test_an_arm_that_is_a_small_cell_is_refused():
     X, arms, outcomes = clinic()
     with pytest.raises(ValueError, match="arm 'rare' has 9 of 600.*merge"):
         fit(X, np.where(X.index < 9, "rare", arms), outcomes)
+
+
+@pytest.mark.parametrize("slip", [-100, 20])
+def test_a_rounded_copy_with_one_slip_is_left_out(slip):
+    X, arms, outcomes = clinic()
+    X["kilograms"] = np.random.default_rng(1).normal(80, 15, N).round(1)
+    X["pounds"] = (2.20462 * X.kilograms).round(1)
+    assert fit(X, arms, outcomes)._fitted.schema.encoder.ignored == ()
+    X.loc[17, "pounds"] += slip
+    encoder = fit(X, arms, outcomes)._fitted.schema.encoder
+    assert [encoder.features[j] for j in encoder.ignored] == ["pounds"]
+
+
+def test_an_outlier_costs_no_column():
+    X, arms, outcomes = clinic()
+    X.loc[17, "age"] = 9000
+    assert fit(X, arms, outcomes, outcome_model="linear")._fitted.schema.encoder.ignored == ()
+
+
+@pytest.mark.parametrize("slip", [0, np.nan])
+def test_no_two_stored_means_give_the_value_in_which_copies_differ(slip, saved):
+    X, arms, outcomes = clinic()
+    X["copy"] = X.age.mask(X.index == 17, slip)
+    numbers = numbers_in(saved(fit(X, arms, outcomes)))
+    is_stored = [np.isclose(numbers, X[name].mean(), rtol=1e-9).any() for name in ("age", "copy")]
+    assert sum(is_stored) == 1

@@ -262,14 +262,8 @@ class Cohort:
         return np.sqrt(self.mean((values - self.mean(values)) ** 2))
 
     def quartiles(self, values: Floats) -> Floats:
-        if self.weights is None:
-            places, ordered = np.array([0.25, 0.5, 0.75]) * (len(values) - 1), np.sort(values.T)
-            low = ordered[..., np.floor(places).astype(int)]
-            high = ordered[..., np.ceil(places).astype(int)]
-            return (low + places % 1 * (high - low)).T
-        return np.quantile(
-            values, [0.25, 0.5, 0.75], 0, weights=self.weights, method="inverted_cdf"
-        )
+        method: Any = "linear" if self.weights is None else "inverted_cdf"
+        return np.quantile(values, [0.25, 0.5, 0.75], 0, weights=self.weights, method=method)
 
     def unit_totals(self, terms: Floats) -> Floats:
         """Rows of `terms` (n, m), summed within each group."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
 
@@ -41,22 +40,18 @@ def decode(encoder: Encoder, X: Floats, keep_gaps: bool = False) -> Any:
         for j, name in enumerate(encoder.names)
         if encoder.kinds[j] == "category" and encoder.originals[j]
     }
-    ordered = {name for j, name in enumerate(encoder.names) if encoder.is_ordered(j)}
-    if encoder.container == "polars":
-        polars = import_module("polars")
-        frame = polars.DataFrame(
-            {k: v.tolist() if v.dtype == object else v for k, v in columns.items()}
-        )
-        return frame.cast({name: polars.Enum(levels) for name, levels in declared.items()})
-    if encoder.container == "pyarrow":
-        arrow = import_module("pyarrow")
-        arrays = {name: arrow.array(values) for name, values in columns.items()}
-        return arrow.table(arrays | {name: arrays[name].dictionary_encode() for name in declared})
+    if encoder.container in ("polars", "pyarrow"):
+        import narwhals as nw
+
+        plain = {name: x.tolist() if x.dtype == object else x for name, x in columns.items()}
+        kind = nw.Enum if encoder.container == "polars" else lambda _: nw.Categorical
+        casts = (nw.col(name).cast(kind(levels)) for name, levels in declared.items())
+        return nw.from_dict(plain, backend=encoder.container).with_columns(*casts).to_native()
     if encoder.named and find_spec("pandas"):
-        pandas = import_module("pandas")
-        categories = {
-            name: pandas.Categorical(columns[name], levels, ordered=name in ordered)
-            for name, levels in declared.items()
-        }
-        return pandas.DataFrame(columns | categories)
+        import pandas  # narwhals would make every categorical with given levels an ordered one
+
+        for name, levels in declared.items():
+            is_ordered = encoder.is_ordered(encoder.names.index(name))
+            columns[name] = pandas.Categorical(columns[name], levels, ordered=is_ordered)
+        return pandas.DataFrame(columns)
     return np.column_stack(list(columns.values()))

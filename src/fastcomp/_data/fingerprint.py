@@ -27,6 +27,7 @@ _DOUBLE_ONLY_BITS = 29  # these are rounded off, so that a file's precision does
 _CHECKSUM_BITS = 24  # enough to tell cohorts apart, and too few to list their rows
 _LEAST_BUCKETS = 10  # fewer could match by chance
 _MOST_BUCKETS = 1024  # only bounds a file's size
+_NEARLY_ALL = 0.99  # coincidences in so few rows are well within the noise of the sketch
 _FALSE_MATCH = 1e-6  # a p-value; far below the usual, for the user cannot overrule a match
 
 
@@ -42,9 +43,7 @@ def _as_numbers(column: Column) -> Floats:
     return np.where(np.isnan(values), np.inf, values + 0.0)  # NaN and zero each have several forms
 
 
-def hash_rows(columns: Iterable[Column]) -> Hashes:
-    """Return a hash of each row's values, as the user gave them."""
-    hashes = np.ones(1, dtype=np.uint64)
+def _mixed_in(hashes: Hashes, columns: Iterable[Column]) -> Hashes:
     for column in columns:
         bits = _as_numbers(column).view(np.uint64)
         hashes = hashes + ((bits + (1 << (_DOUBLE_ONLY_BITS - 1))) >> _DOUBLE_ONLY_BITS)
@@ -52,6 +51,20 @@ def hash_rows(columns: Iterable[Column]) -> Hashes:
             hashes *= _MULTIPLIER
             hashes ^= hashes >> 32
     return hashes
+
+
+def hash_rows(covariates: Iterable[Column], others: Iterable[Column]) -> Hashes:
+    """Return a hash of each patient's values, as the user gave them.
+
+    If the covariates alone tell nearly all the distinct rows apart, equal rows are no coincidence.
+    They are then copies of one patient, as after a join or a resampling, and count once.
+    """
+    of_covariates = _mixed_in(np.ones(1, dtype=np.uint64), covariates)
+    hashes = _mixed_in(of_covariates, others)
+    distinct = np.unique(hashes)
+    if len(distinct) == len(hashes) or len(np.unique(of_covariates)) < _NEARLY_ALL * len(distinct):
+        return hashes
+    return distinct
 
 
 def _checksum(hashes: Hashes) -> int:

@@ -52,7 +52,16 @@ def learn_ignored(encoder: Encoder, X: Floats) -> Encoder:
     ]
     yes_no = [encoder.own_features(source).start for source in encoder.yes_no]
     ignored += [j for j in yes_no + encoder.flags if usual_value(np.sort(X[:, j])) is not None]
-    return replace(encoder, ignored=tuple(sorted(ignored + isolating_features(X, ignored))))
+    isolating = isolating_features(X, ignored)
+    # Such a number's mean, beside its near copy's, would give the value in which they differ.
+    ranges, fills = list(encoder.ranges), list(encoder.fills)
+    for source, fitted in enumerate(encoder.ranges):
+        if fitted and encoder.own_features(source).start in isolating:
+            middle = (fitted.low + fitted.high) / 2
+            ranges[source] = replace(fitted, mean=middle)
+            fills[source : source + 1] = [middle] if fills else []
+    ignored = sorted(ignored + isolating)
+    return replace(encoder, ignored=tuple(ignored), ranges=tuple(ranges), fills=tuple(fills))
 
 
 def unseen_level_findings(encoder: Encoder, table: Columns) -> Iterator[Finding]:

@@ -480,10 +480,12 @@ def assemble(tables: dict[str, Columns], missing: str, coding: Coding | Schema) 
             if missing == "fill":
                 encoder = encoder.filling(covariates, weights, len(kept))
             X = encoder.encode(covariates)
-            encoder = learn_ignored(encoder, encoder.capped(X))
+            fills, encoder = encoder.fills, learn_ignored(encoder, encoder.capped(X))
+            if encoder.fills != fills:
+                X = encoder.encode(covariates)
             barred = _learn_contraindications(contraindications, bars, encoder, labels)
             schema = replace(schema, encoder=encoder, contraindications=barred)
-            hashes = hash_rows([*covariates.columns, *arms.columns, *results.columns])
+            hashes = hash_rows(covariates.columns, [*arms.columns, *results.columns])
         else:
             X, novelties = encode_later(schema.encoder, covariates, rows)
         cohort = Cohort(

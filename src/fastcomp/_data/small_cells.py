@@ -19,6 +19,11 @@ from fastcomp._runtime.tolerances import SINGLE_ROUNDING
 OTHER = "(other)"
 _HAT_ENTRIES_AT_ONCE = 2**21  # only bounds the memory in use
 _INVOLVED = 1e-3  # of a combination's largest coefficient; a smaller one may be rounding
+# A combination with this share of its variance in one cell gives that cell's other values to within
+# a third of a standard deviation. A column goes for that only if the others nearly repeat it
+# outside the cell, so that an outlier never costs a confounder.
+_NEARLY_ISOLATED = 0.9
+_NEAR_COPY = 0.01  # one less the R ** 2 of that regression
 
 
 def count_text(count: int | np.integer) -> str:
@@ -71,30 +76,45 @@ def usual_value(ordered: Floats) -> float | None:
     return float(middle) if 0 < len(ordered) - n_usual < SMALLEST_CELL else None
 
 
-def _isolating_combinations(columns: Sequence[Floats]) -> Iterator[Floats]:
-    """Yield combinations of standardised columns that are constant outside some small cell.
+def _concentrated_combinations(design: Floats) -> Iterator[tuple[float, Floats, Ints]]:
+    """Yield combinations of centred columns that have nearly all their variance in a small cell.
 
-    Such a cell's block of the hat matrix has an eigenvalue of one, so one of its k patients has a
-    leverage of at least 1 / k. Each patient with such a leverage is therefore tried, together with
-    those who most move their fitted value.
+    Each has a sum of squares of one, and comes after that share and before its cell. The share is
+    an eigenvalue of the cell's block of the hat matrix, so one of its k patients has a leverage of
+    about 1 / k or more. Each patient with such a leverage is therefore tried, together with those
+    who most move their fitted value.
     """
+    n = len(design)
+    root = inverse_root(design.T @ design)
+    leverages = np.concatenate(
+        [1 / n + np.sum((design[block] @ root.T) ** 2, axis=1) for block in row_blocks(n)]
+    )
+    suspects = design[leverages > (1 + SINGLE_ROUNDING) / SMALLEST_CELL] @ root.T @ root
+    for block in row_blocks(len(suspects), 1 + _HAT_ENTRIES_AT_ONCE // n):
+        pulls = np.abs(1 / n + suspects[block] @ design.T)
+        rows = np.argpartition(-pulls, SMALLEST_CELL - 2)[:, : SMALLEST_CELL - 1]
+        cells = design[rows] @ root.T
+        shares, eigenvectors = np.linalg.eigh(1 / n + cells @ cells.swapaxes(1, 2))
+        for j, k in np.argwhere(shares > _NEARLY_ISOLATED):
+            yield shares[j, k], eigenvectors[j, :, k] @ cells[j] @ root, rows[j]
+
+
+def _columns_to_leave_out(columns: Sequence[Floats]) -> set[int]:
+    """Return one column of each combination that marks a cell exactly, or else one near copy."""
     design = np.array(columns).T
     design -= design.mean(axis=0)
     design /= np.ptp(design, axis=0)
-    n = len(design)
-    root = inverse_root(design.T @ design)
-    for block in row_blocks(n):  # in place, for the design is as large as X
-        design[block, : len(root)] = design[block] @ root.T
-    rows = design[:, : len(root)]
-    leverages = 1 / n + np.einsum("ij,ij->i", rows, rows)
-    suspects = rows[leverages > (1 + SINGLE_ROUNDING) / SMALLEST_CELL]
-    for block in row_blocks(len(suspects), 1 + _HAT_ENTRIES_AT_ONCE // n):
-        pulls = np.abs(1 / n + suspects[block] @ rows.T)
-        cells = rows[np.argpartition(-pulls, SMALLEST_CELL - 2)[:, : SMALLEST_CELL - 1]]
-        eigenvalues, eigenvectors = np.linalg.eigh(1 / n + cells @ cells.swapaxes(1, 2))
-        for j, k in np.argwhere(eigenvalues > 1 - SINGLE_ROUNDING):
-            combination = eigenvectors[j, :, k] @ cells[j] @ root
-            yield combination / np.abs(combination).max()
+    found = list(_concentrated_combinations(design))
+    exact = [x / np.abs(x).max() for share, x, _ in found if share > 1 - SINGLE_ROUNDING]
+    if exact or not found:
+        return set(_first_of_each(np.array(exact)))
+    squares = np.einsum("ij,ij->j", design, design)
+    for share, combination, rows in found:
+        cell = design[rows]
+        outside = squares - np.sum(cell**2, axis=0) - cell.sum(axis=0) ** 2 / len(design)
+        if (repeated := 1 - share < _NEAR_COPY * combination**2 * outside).any():
+            return {int(repeated.argmax())}
+    return set()
 
 
 def _first_of_each(combinations: Floats) -> Iterator[int]:
@@ -115,8 +135,7 @@ def isolating_columns(columns: Sequence[Floats]) -> list[int]:
     kept = varying = [j for j, column in enumerate(columns) if np.ptp(column)]
     # With more of them, any small set of patients is a cell.
     while kept and len(kept) < len(columns[0]) - SMALLEST_CELL:
-        combinations = np.array([*_isolating_combinations([columns[j] for j in kept])])
-        if not (pivots := set(_first_of_each(combinations))):
+        if not (pivots := _columns_to_leave_out([columns[j] for j in kept])):
             break
         kept = [j for place, j in enumerate(kept) if place not in pivots]
     return sorted(set(varying) - set(kept))

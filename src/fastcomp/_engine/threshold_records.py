@@ -134,7 +134,6 @@ class Proposals:
     spreads: Floats  # (components,): the factor by which each scales the root
     log_shares: Floats  # (components,): of the mixture, up to a constant
     pivot: Floats  # (size,): what the ridge move stretches about
-    run: int = 0  # steps on a surrogate that the exact score confirms at once; zero for none
 
 
 class Round(NamedTuple):
@@ -154,7 +153,6 @@ class JointProblem:
     covariance: Floats  # (K, K, q, q), of the effects
     start: Floats  # (K - 1,): log-odds of the weights
     first_boundary: Floats  # (q,): where gamma starts
-    run: int = 0  # as in Proposals
 
 
 class JointSamples(NamedTuple):

@@ -81,13 +81,6 @@ SHAPE_INERTIA = 5.0
 # Warm-up starts from the likelihood to this power, which lets a chain cross between modes.
 FIRST_POWER = 0.3
 POWER_RISE = 1.4  # over all of warm-up: 2 * (1 - FIRST_POWER), so the power is one from half way
-FURTHEST_EXPANSION = 2.5  # in log-odds; about more, a surrogate would promise huge gains for a flip
-# A surrogate is given up when its credit is gone. A confirmed run earns one, and a rejected one
-# costs this many, so it lasts while more than three runs in four are confirmed.
-REJECTED_RUN_COST = 3
-FIRST_CREDIT = 15  # five rejected runs, so that a little bad luck does not end it
-# After this many runs, a joint chain that is warming up makes a new surrogate where it now stands.
-SURROGATE_LIFE = 64
 # The pivot is a regression of the patients' thresholds, in log-odds.
 PIVOT_REACH = 20.0  # those beyond this are clipped, so that an extreme one stays finite
 PIVOT_RIDGE = 1e-3  # keeps it solvable when few patients have a threshold

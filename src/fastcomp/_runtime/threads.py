@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 import os
 import queue
 import threading
@@ -12,7 +11,6 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
-from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
@@ -27,43 +25,22 @@ StopFlag = NDArray[np.intc]
 # Work is a rough count of multiply-adds.
 _WORTH_THREADS = 2e6
 _WORTH_WATCHING = 2e8
-_CGROUPS = Path("/sys/fs/cgroup")
-
-
-def _read_words(path: Path) -> list[str]:
-    try:
-        return path.read_text().split()
-    except OSError:
-        return []
-
-
-def _old_quota(folder: Path) -> list[str]:
-    return _read_words(folder / "cpu.cfs_quota_us") + _read_words(folder / "cpu.cfs_period_us")
 
 
 @functools.cache
-def container_limit(root: Path = _CGROUPS, membership: Path = Path("/proc/self/cgroup")) -> float:
-    """The tightest CPU quota of this process's control group and its parents, in cores."""
-    quotas = []
-    for line in _read_words(membership) or ["0::/", "1:cpu:/"]:
-        _, controllers, own = [*line.split(":", 2), "", ""][:3]
-        for group in (Path(own.lstrip("/")), *Path(own.lstrip("/")).parents):
-            if not controllers:  # version 2
-                quotas.append(_read_words(root / group / "cpu.max"))
-            # Version 1. Inside a container only the top of the mount may be visible.
-            if "cpu" in controllers.split(",") or group == Path():
-                quotas += [_old_quota(root / mount / group) for mount in ("cpu", controllers)]
-    limits = [int(q[0]) / int(q[1]) for q in quotas if len(q) == 2 and q[0].isdigit()]
-    return min(limits, default=math.inf)
+def _available_cores() -> int:
+    """Return the cores that this process may use, by its affinity and any container's quota."""
+    from joblib import cpu_count
+
+    return int(cpu_count())
 
 
 def default_threads() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    limit = min(cores or 1, container_limit())
+    limit = _available_cores()
     asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
     if asked.isdigit() and int(asked) > 0:
         limit = min(limit, int(asked))
-    return max(1, math.ceil(limit))
+    return limit
 
 
 def count_threads(n_jobs: int | None, name: str = "n_jobs") -> int:

@@ -23,7 +23,6 @@ from fastcomp._choice.threshold.planning import (
     LEAST_ESS,
     has_converged,
     step_budget,
-    surrogate_run,
     warm_up_length,
 )
 from fastcomp._engine.interface import Engine
@@ -152,7 +151,6 @@ def run_to_convergence(
     budget = step_budget(n, size)
     steps = warm_up_length(size)
     cycle = move_cycle(n_log_odds, n_terms)
-    run = surrogate_run(problem, size)
     history = _History(plan.chains, size)
     log_scales = np.full(_N_MOVES, FIRST_LOG_SCALE)
     length = _FIRST_ROUND
@@ -169,7 +167,7 @@ def run_to_convergence(
             kept = max(1, length // history.thinning)
             length = kept * history.thinning
             guide = fit_guide(theta.reshape(-1, n_log_odds, n_terms))
-            proposals = Proposals(cycle, log_scales, *guide, pivot, run)
+            proposals = Proposals(cycle, log_scales, *guide, pivot)
             round_plan = replace(plan, chain_length=length, kept=kept)
             done = engine.continue_chains(problem, round_plan, proposals, states, streams, threads)
             advance(length)

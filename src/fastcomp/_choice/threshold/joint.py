@@ -28,7 +28,6 @@ from fastcomp._choice.threshold.planning import (
     JOINT_SAMPLES_PER_CHAIN,
     joint_length,
     make_problem,
-    surrogate_run,
 )
 from fastcomp._choice.threshold.settings import ThresholdSettings
 from fastcomp._data.cohort import Cohort
@@ -239,7 +238,6 @@ class JointModel:
             covariance=covariance,
             start=log_odds(weights).ravel(),
             first_boundary=boundary,
-            run=surrogate_run(choices, n_terms),
         )
 
     def sample(self, chain_streams: Streams) -> JointPosterior:

@@ -95,8 +95,6 @@ GUIDED_STEP_RANGE = (2000, FIXED_LENGTH)
 # These only save time. Where they allow an approximation, docs/algorithms.md gives its error.
 
 _WORTH_APPROXIMATING = 1e6  # n * p ** 2, which is the work of one Newton step for beta
-_SURROGATE_TERMS = 24  # with so many terms of accuracy, the bounds on the score are loose
-_SURROGATE_RUNS = (16, 64)  # steps; a longer run saves more, but is rejected more often
 
 # These steer the heterogeneity test's search. The same search calibrates the statistic, so they
 # bear on the test's power and not on its level.
@@ -202,18 +200,6 @@ def make_plan(
     if size == 1:  # two constant weights are found by an exact sweep, and no chain runs
         return replace(plan, chains=1, kept=1)
     return plan
-
-
-def surrogate_run(problem: Problem, size: int) -> int:
-    """Return the steps that a chain takes on a surrogate before the exact score confirms them.
-
-    This is delayed acceptance (Christen and Fox, JCGS 14, 2005), with a run of steps in place of
-    their one. It leaves the posterior exact. Zero turns it off, where it would save no time.
-    """
-    n, p = problem.accuracy_design.shape
-    if p < _SURROGATE_TERMS or n * p**2 < _WORTH_APPROXIMATING:
-        return 0
-    return int(np.clip(size, *_SURROGATE_RUNS))
 
 
 def step_budget(n: int, size: int) -> int:

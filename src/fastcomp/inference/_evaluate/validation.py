@@ -6,6 +6,7 @@ curves. The rule gives only its arms, its weights and the predictions that are t
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -116,7 +117,7 @@ def _tree_as_fitted(tree: FittedTree, X: Any, cohort: Cohort, role: str = "the t
     )
 
 
-def _compared_tree(X: Any, cohort: Cohort, role: str, tree: Tree) -> Ints:
+def _compared_tree(data: UserData, cohort: Cohort, role: str, tree: Tree) -> Ints:
     """Return the arms that a tree in `compare` gives, as positions among the cohort's."""
     arms, own_arms = cohort.schema.arms, tree._fitted.schema.arms
     if set(arms) != set(own_arms):
@@ -125,7 +126,13 @@ def _compared_tree(X: Any, cohort: Cohort, role: str, tree: Tree) -> Ints:
             "Use a tree for the same arms."
         )
     places = np.array([arms.index(arm) for arm in own_arms])
-    return places[_tree_as_fitted(tree._fitted, X, cohort, role).recommended]
+    with suppress(ValueError):  # the data need only have the columns that it asks about
+        cohort = replace(cohort, hashes=_tree_patients(tree._fitted, data).hashes)
+    return places[_tree_as_fitted(tree._fitted, data.X, cohort, role).recommended]
+
+
+def _tree_patients(tree: FittedTree, data: UserData) -> Cohort:
+    return _read_afresh(read_tables(data, tree.schema), tree.schema, _origin(tree).missing)
 
 
 def _subject(
@@ -143,7 +150,7 @@ def _subject(
             warn(finding)
     if bound and bound.of_standard_care:
         bound = replace(bound, value=float(cohort.mean(cohort.outcomes[:, bound.outcome])))
-    read_tree = partial(_compared_tree, data.X, cohort)
+    read_tree = partial(_compared_tree, data, cohort)
     return Subject(data, analysis, Doubts(findings, (), void), bound, read_tree, as_fitted)
 
 
@@ -165,7 +172,7 @@ def _fitted_rule(rule: Rule, data: UserData, n_jobs: int | None) -> Subject:
 
 def _fitted_tree(tree: FittedTree, data: UserData, n_jobs: int | None) -> Subject:
     origin = _origin(tree)
-    cohort = _read_afresh(read_tables(data, tree.schema), tree.schema, origin.missing)
+    cohort = _tree_patients(tree, data)
     as_fitted = _tree_as_fitted(tree, data.X, cohort)
     analysis = _new_patients_models(cohort, origin.weights, n_jobs=n_jobs)
     void = void_weights([Finding(code, "") for code in origin.codes])

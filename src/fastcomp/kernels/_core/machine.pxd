@@ -5,7 +5,6 @@ cdef extern from "simd.h" nogil:
     enum:
         TILE "FC_TILE"
         RUN "FC_RUN"
-        FLOAT_CELL "FC_FLOAT_CELL"
         SPARE_CELLS "FC_SPARE_CELLS"
         RUNNING "FC_RUNNING"  # the earlier arms' odds, summed
         TAKEN "FC_TAKEN"  # the patient's weight, if one of them was chosen
@@ -48,25 +47,17 @@ cdef extern from "simd.h" nogil:
         void (*gram)(const double* tile, ptrdiff_t rows, ptrdiff_t columns, const double* u,
                      const double* w, double* scratch, double* vector,
                      double* matrix) noexcept nogil
-        # The largest of ((X @ lower.T) ** 2).sum(axis=1). All go to `squares`, unless it is NULL.
+        # The largest of ((X @ lower.T) ** 2).sum(axis=1)
         double (*longest)(const double* tiles, ptrdiff_t rows, ptrdiff_t columns,
-                          const double* lower, double* squares) noexcept nogil
+                          const double* lower) noexcept nogil
         # With s = X @ coef, on whole tiles: out = max(abs(s)), skew @ s**3, variance @ s**4
         void (*moments)(const float* tiles, ptrdiff_t rows, ptrdiff_t columns, const float* coef,
                         const float* skew, const float* variance, double* out) noexcept nogil
-        # As dot and gram, on one whole tile in single precision. `cells` holds both running sums.
-        void (*float_dot)(const float* tile, ptrdiff_t columns, const float* coef,
-                          double* out) noexcept nogil
-        void (*float_gram)(const float* tile, ptrdiff_t columns, const double* u, const double* w,
-                           float* scratch, float* cells) noexcept nogil
-        # Add those sums to the vector and to the matrix's lower triangle, and zero them
-        void (*float_drain)(float* cells, ptrdiff_t columns, double* vector,
-                            double* matrix) noexcept nogil
         # out += factors @ matrix[rows], for a row-major matrix
         void (*add_rows)(const double* matrix, ptrdiff_t columns, const ptrdiff_t* rows,
                          const double* factors, ptrdiff_t count, double* out) noexcept nogil
         # out[cells[i], p] += x[rows[i]] ** p * matrix[rows[i]], for p below `powers`, which is 2
-        # or 3. The matrix is row-major, and its columns are a multiple of eight.
+        # or 3. The matrix is row-major, and its columns are a multiple of four.
         void (*scatter_rows)(const double* matrix, ptrdiff_t columns, const ptrdiff_t* rows,
                              const ptrdiff_t* cells, ptrdiff_t count, const double* x,
                              ptrdiff_t powers, double* out) noexcept nogil

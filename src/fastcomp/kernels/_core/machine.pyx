@@ -11,7 +11,7 @@ cdef extern from "simd_sets.h" nogil:
 cdef enum:
     LINK_BYTES = 64  # a whole cache line, so that what follows stays aligned
 
-cdef const Ops* supported[3]
+cdef const Ops* supported[2]
 cdef int n_supported = fc_supported_ops(supported)
 cdef const Ops* selected = supported[n_supported - 1]
 

@@ -10,7 +10,6 @@
 
 #define FC_TILE 64
 #define FC_RUN 32
-#define FC_FLOAT_CELL 16 /* room for one vector of floats, in any instruction set */
 #define FC_SPARE_CELLS 3 /* after each row and column of running sums, for ragged blocks */
 
 /* The rows that split_off reads and writes. */
@@ -30,12 +29,9 @@ typedef struct {
     double (*expit)(const double *, ptrdiff_t, double *, double *, double *, double *);
     void (*gram)(const double *, ptrdiff_t, ptrdiff_t, const double *, const double *, double *,
                  double *, double *);
-    double (*longest)(const double *, ptrdiff_t, ptrdiff_t, const double *, double *);
+    double (*longest)(const double *, ptrdiff_t, ptrdiff_t, const double *);
     void (*moments)(const float *, ptrdiff_t, ptrdiff_t, const float *, const float *,
                     const float *, double *);
-    void (*float_dot)(const float *, ptrdiff_t, const float *, double *);
-    void (*float_gram)(const float *, ptrdiff_t, const double *, const double *, float *, float *);
-    void (*float_drain)(float *, ptrdiff_t, double *, double *);
     void (*add_rows)(const double *, ptrdiff_t, const ptrdiff_t *, const double *, ptrdiff_t,
                      double *);
     void (*scatter_rows)(const double *, ptrdiff_t, const ptrdiff_t *, const ptrdiff_t *, ptrdiff_t,

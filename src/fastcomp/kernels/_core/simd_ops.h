@@ -3,11 +3,7 @@
  */
 
 /* A cell of running sums has four lanes, and gram works on a square block of cells at a time. */
-#ifndef BLOCK
 #define BLOCK 3
-#define OPEN_CELL LOAD
-#define CLOSE_CELL STORE
-#endif
 
 INLINE void OP(dot4)(const double *x, ptrdiff_t columns, const double *coef, VEC *sum) {
     EACH(4) sum[k] = MUL(LOAD(x + k * LANES), ALL(coef[0]));
@@ -16,14 +12,10 @@ INLINE void OP(dot4)(const double *x, ptrdiff_t columns, const double *coef, VEC
 }
 
 INLINE double OP(total)(VEC v) {
-#ifdef TOTAL
-    return TOTAL(v);
-#else
     double lanes[LANES], total = 0;
     STORE(lanes, v);
     EACH(LANES) total += lanes[k];
     return total;
-#endif
 }
 
 INLINE double OP(largest)(VEC v) {
@@ -158,7 +150,7 @@ INLINE void OP(gram_any)(const double *tile, ptrdiff_t rows, ptrdiff_t columns, 
             if (w) STORE(scratch + j * FC_TILE + row, MUL(x, LOAD(w + row)));
         }
         sum[0] = ADD(ADD(sum[0], sum[1]), ADD(sum[2], sum[3]));
-        CLOSE_CELL(vector + 4 * j, ADD(OPEN_CELL(vector + 4 * j), sum[0]));
+        STORE(vector + 4 * j, ADD(LOAD(vector + 4 * j), sum[0]));
     }
     /* The next tile is fetched a line at a time, while this one keeps the arithmetic busy. */
     const double *next = tile + columns * FC_TILE, *end = next + columns * FC_TILE;
@@ -170,7 +162,7 @@ INLINE void OP(gram_any)(const double *tile, ptrdiff_t rows, ptrdiff_t columns, 
             VEC sum[BLOCK * BLOCK];
             EACH(BLOCK) left[k] = scratch + (j + k < columns ? j + k : j) * FC_TILE;
             EACH(BLOCK) right[k] = tile + (l + k < columns ? l + k : l) * FC_TILE;
-            EACH(BLOCK * BLOCK) sum[k] = OPEN_CELL(block + 4 * (k / BLOCK * stride + k % BLOCK));
+            EACH(BLOCK * BLOCK) sum[k] = LOAD(block + 4 * (k / BLOCK * stride + k % BLOCK));
             for (ptrdiff_t i = 0; i < rows; i += LANES) {
                 VEC a[BLOCK], b[BLOCK];
                 if (next < end) fc_prefetch(next), next += 8;
@@ -178,12 +170,12 @@ INLINE void OP(gram_any)(const double *tile, ptrdiff_t rows, ptrdiff_t columns, 
                 EACH(BLOCK) b[k] = LOAD(right[k] + i);
                 EACH(BLOCK * BLOCK) sum[k] = FMA(a[k / BLOCK], b[k % BLOCK], sum[k]);
             }
-            EACH(BLOCK * BLOCK) CLOSE_CELL(block + 4 * (k / BLOCK * stride + k % BLOCK), sum[k]);
+            EACH(BLOCK * BLOCK) STORE(block + 4 * (k / BLOCK * stride + k % BLOCK), sum[k]);
         }
 }
 
 INLINE double OP(longest_any)(const double *tile, ptrdiff_t rows, ptrdiff_t columns,
-                          const double *lower, double *squares) {
+                          const double *lower) {
     VEC longest = ALL(0.0);
     for (ptrdiff_t i = 0; i < rows; i += 4 * LANES) {
         const double *x = ROW(tile, i, columns);
@@ -194,7 +186,6 @@ INLINE double OP(longest_any)(const double *tile, ptrdiff_t rows, ptrdiff_t colu
             EACH(4) square[k] = FMA(sum[k], sum[k], square[k]);
         }
         EACH(4) longest = MAX(longest, square[k]);
-        if (squares) EACH(4) STORE(squares + i + k * LANES, square[k]);
     }
     return OP(largest)(longest);
 }
@@ -325,22 +316,17 @@ TARGET void OP(gram)(const double *tile, ptrdiff_t rows, ptrdiff_t columns, cons
 }
 
 TARGET double OP(longest)(const double *tile, ptrdiff_t rows, ptrdiff_t columns,
-                          const double *lower, double *squares) {
-    UNROLLED(columns, return OP(longest_any)(tile, rows, known, lower, squares));
+                          const double *lower) {
+    UNROLLED(columns, return OP(longest_any)(tile, rows, known, lower));
 }
 
 #include "simd_single.h"
 
 static const fc_ops OP(ops) = {
     SET, OP(dot), OP(dot_rows), OP(exp), OP(odds), OP(split_off), OP(squares), OP(log), OP(recentre),
-    OP(expit), OP(gram), OP(longest), OP(moments), OP(float_dot), OP(float_gram), OP(float_drain),
-    OP(add_rows), OP(scatter_rows), OP(signs), OP(softmax_signs), OP(overshoots), OP(add_multiple),
-    OP(eliminate)};
+    OP(expit), OP(gram), OP(longest), OP(moments), OP(add_rows), OP(scatter_rows), OP(signs),
+    OP(softmax_signs), OP(overshoots), OP(add_multiple), OP(eliminate)};
 
-#undef BLOCK
-#undef OPEN_CELL
-#undef CLOSE_CELL
-#undef TOTAL
 #undef SET
 #undef OP
 #undef TARGET

@@ -86,24 +86,20 @@ static inline double portable_split(double x, double *power) {
 #if defined(__x86_64__) || defined(_M_X64)
 #include "simd_avx2.h"
 #include "simd_ops.h"
-#include "simd_avx512.h"
-#include "simd_ops.h"
 
 static int fc_supported_ops(const fc_ops **sets) {
 #ifdef _MSC_VER
-    const int fma_osxsave_avx = (1 << 12) | (1 << 27) | (1 << 28), f_dq = (1 << 16) | (1 << 17);
+    const int fma_osxsave_avx = (1 << 12) | (1 << 27) | (1 << 28);
     int basic[4], extended[4];
     __cpuid(basic, 1);
     __cpuidex(extended, 7, 0);
     int avx2 = (basic[2] & fma_osxsave_avx) == fma_osxsave_avx && (extended[1] & (1 << 5)) &&
                (_xgetbv(0) & 6) == 6;
-    int avx512 = avx2 && (extended[1] & f_dq) == f_dq && (_xgetbv(0) & 0xe0) == 0xe0;
 #else
     int avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-    int avx512 = avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq");
 #endif
-    sets[0] = &portable_ops, sets[1] = &avx2_ops, sets[2] = &avx512_ops;
-    return 1 + avx2 + avx512;
+    sets[0] = &portable_ops, sets[1] = &avx2_ops;
+    return 1 + avx2;
 }
 #elif defined(__aarch64__) || defined(_M_ARM64)
 #include "simd_neon.h"

@@ -39,69 +39,6 @@ TARGET void OP(moments)(const float *tiles, ptrdiff_t rows, ptrdiff_t columns, c
     UNROLLED(columns, OP(moments_any)(tiles, rows, known, coef, skew, variance, out));
 }
 
-TARGET void OP(float_dot)(const float *tile, ptrdiff_t columns, const float *coef, double *out) {
-    float single[FC_TILE];
-    for (ptrdiff_t i = 0; i < FC_TILE; i += 4 * FLANES) {
-        FVEC sum[4];
-        EACH(4) sum[k] = FALL(0.f);
-        OP(fdot4)(tile + i, columns, coef, sum);
-        EACH(4) FSTORE(single + i + k * FLANES, sum[k]);
-    }
-    for (ptrdiff_t i = 0; i < FC_TILE; i++) out[i] = single[i];
-}
-
-/* The sums are in blocks of three by three cells, in the order that these loops reach them. */
-TARGET void OP(float_gram)(const float *tile, ptrdiff_t columns, const double *u, const double *w,
-                           float *scratch, float *cells) {
-    const float *next = tile + columns * FC_TILE, *end = next + columns * FC_TILE;
-    float single_u[FC_TILE], single_w[FC_TILE];
-    for (ptrdiff_t i = 0; i < FC_TILE; i++) single_u[i] = (float)u[i], single_w[i] = (float)w[i];
-    for (ptrdiff_t j = 0; j < columns; j += 3) {
-        /* A ragged block repeats a column, into cells that nobody reads. */
-        const float *own[3], *other[3];
-        FVEC sum[9];
-        EACH(3) own[k] = tile + (j + k < columns ? j + k : j) * FC_TILE;
-        EACH(3) sum[k] = FLOAD(cells + k * FLANES);
-        for (ptrdiff_t i = 0; i < FC_TILE; i += FLANES) EACH(3) {
-            FVEC x = FLOAD(own[k] + i);
-            sum[k] = FFMA(x, FLOAD(single_u + i), sum[k]);
-            FSTORE(scratch + k * FC_TILE + i, FMUL(x, FLOAD(single_w + i)));
-        }
-        EACH(3) FSTORE(cells + k * FLANES, sum[k]);
-        cells += 3 * FLANES;
-        for (ptrdiff_t l = 0; l <= j; l += 3, cells += 9 * FLANES) {
-            EACH(3) other[k] = tile + (l + k < columns ? l + k : l) * FC_TILE;
-            EACH(9) sum[k] = FLOAD(cells + k * FLANES);
-            if (next < end) EACH(4) fc_prefetch(next), next += 16;
-            for (ptrdiff_t i = 0; i < FC_TILE; i += FLANES) {
-                FVEC a[3], b[3];
-                EACH(3) a[k] = FLOAD(scratch + k * FC_TILE + i), b[k] = FLOAD(other[k] + i);
-                EACH(9) sum[k] = FFMA(a[k / 3], b[k % 3], sum[k]);
-            }
-            EACH(9) FSTORE(cells + k * FLANES, sum[k]);
-        }
-    }
-}
-
-INLINE double OP(float_take)(float *cell) {
-    double total = 0;
-    EACH(FLANES) total += cell[k], cell[k] = 0;
-    return total;
-}
-
-TARGET void OP(float_drain)(float *cells, ptrdiff_t columns, double *vector, double *matrix) {
-    for (ptrdiff_t j = 0; j < columns; j += 3) {
-        for (ptrdiff_t row = j; row < j + 3; row++, cells += FLANES)
-            if (row < columns) vector[row] += OP(float_take)(cells);
-        for (ptrdiff_t l = 0; l <= j; l += 3)
-            for (ptrdiff_t cell = 0; cell < 9; cell++, cells += FLANES) {
-                const ptrdiff_t row = j + cell / 3, column = l + cell % 3;
-                if (row < columns && column <= row)
-                    matrix[row * columns + column] += OP(float_take)(cells);
-            }
-    }
-}
-
 INLINE void OP(signs_any)(const float *tiles, ptrdiff_t words, ptrdiff_t width, const float *point,
                           float tolerance, uint64_t *negative, int *doubts) {
     for (ptrdiff_t word = 0; word < words; word++, tiles += (width + 1) * FC_TILE) {

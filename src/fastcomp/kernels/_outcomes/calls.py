@@ -10,7 +10,7 @@ from fastcomp.kernels._outcomes import atoms, pooled
 from fastcomp.kernels._outcomes.bins import add_sums
 from fastcomp.kernels._outcomes.patients import BoundPatients
 
-_WIDEST_VECTOR = 8  # numbers, in AVX-512
+_WIDEST_VECTOR = 4  # numbers, in AVX2
 
 
 def fit_pooled(problem: PooledProblem, threads: int) -> PooledSolution:

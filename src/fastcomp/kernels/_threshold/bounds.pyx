@@ -19,6 +19,7 @@ cdef enum:
     HEAVY_ITERATIONS = 12
     MANY_ANCHORS_ROWS = 100000  # each anchor keeps two floats for each row
 cdef double HEAVY_CONVERGED = 1e-7
+cdef double FAR_WAYPOINT = 0.75  # in log-odds; the bounds end at one
 cdef double HEAVY = 6  # times the squared length of the longest light row
 
 
@@ -114,7 +115,7 @@ cdef void find_leverage(const Logistic* model, Anchor* anchor) noexcept nogil:
     while first < tiles.padded and not is_set(model.stop):
         rows = min(<Py_ssize_t>(16 * TILE), tiles.padded - first)
         longest = max(longest, tiles.ops.longest(tiles.data + first * model.p, rows, model.p,
-                                                 anchor.root, NULL))
+                                                 anchor.root))
         first += rows
     anchor.leverage = sqrt(longest)
 
@@ -125,14 +126,16 @@ cdef double quick_bounds(Solver* solver, const double* statistic, Score* score) 
     cdef Anchor* anchor = &solver.anchors[better_slot(solver, statistic) if has_heavy
                                           else solver.home]
     cdef Py_ssize_t j, p = solver.model.p
-    cdef double base = objective(anchor, statistic, p), decrement = 0, whitened, reach
+    cdef double base = objective(anchor, statistic, p), decrement = 0, beyond = 0, whitened, reach
     if anchor.leverage < 0:
         find_leverage(solver.model, anchor)
     for j in range(p):
         solver.work[j] = statistic[j] - anchor.mean[j]
         whitened = inner(anchor.root + j * p, solver.work, j + 1)
         decrement += whitened * whitened
-    reach = anchor.leverage * sqrt(decrement)
+        beyond += (whitened - anchor.waypoint[j]) * (whitened - anchor.waypoint[j])
+    reach = min(anchor.leverage * sqrt(decrement),
+                anchor.waypoint_reach + anchor.leverage * sqrt(beyond))
     if has_heavy:
         solver.clock += 1
         anchor.last_used = solver.clock
@@ -216,7 +219,7 @@ cdef void step_moments(Solver* solver, const Anchor* anchor, Py_ssize_t first,
         moments[2] += part[2]
 
 
-cdef void sharp_bounds(Solver* solver, const Anchor* anchor, const double* statistic,
+cdef void sharp_bounds(Solver* solver, Anchor* anchor, const double* statistic,
                        Score* score) noexcept nogil:
     """Tighten the bounds to fourth order in O(np), with no exp and no Hessian but the heavy rows'.
 
@@ -248,6 +251,10 @@ cdef void sharp_bounds(Solver* solver, const Anchor* anchor, const double* stati
     fourth = model.copies * moments[2] + 4 * reach * slack
     cubic = base + gain - model.copies * moments[1] / 6
     if not exact:
+        anchor.waypoint_reach = reach
+        for j in range(p):
+            solver.work[j] = statistic[j] - anchor.mean[j]
+            anchor.waypoint[j] = inner(anchor.root + j * p, solver.work, j + 1)
         score.low = max(score.low, base + decrement / (2 + reach * (2.0 / 3)))
     if reach < 4:
         score.low = max(score.low, cubic - slack - fourth * exp(reach) / 24)
@@ -282,8 +289,9 @@ cdef int refine(Solver* solver, const double* statistic, Score* score,
 
 
 cdef void hasten_move(Solver* solver) noexcept nogil:
-    """Have the next refinement that may move home do so."""
-    solver.checks = checks_per_move(solver)
+    """Have the next refinement move home, unless a new waypoint would still reach far enough."""
+    if solver.model.has_heavy or solver.anchors[solver.home].waypoint_reach > FAR_WAYPOINT:
+        solver.checks = checks_per_move(solver)
 
 
 cdef int settle(Solver* solver, const double* statistic, Score* score) except -1 nogil:

@@ -9,7 +9,6 @@ cdef struct Constant:
     double low, high  # the first weight's maximising interval; the sweep alone sets them
     double score  # the largest log-likelihood, priors included
     Py_ssize_t unconverged
-    double* beta  # (p) or NULL: an approximation overwrites it with a fit near its answer
 
 # The sweep's statistic, as patients flip in turn. Replaying flips saves a row for each rule.
 cdef struct Path:
@@ -28,9 +27,5 @@ cdef struct Candidates:
     Path* path
     ptrdiff_t* positions
 
-cdef const double* statistic_of(const Candidates* candidates, Py_ssize_t j,
-                                Py_ssize_t p) noexcept nogil
 cdef Py_ssize_t choose(Arena* arena, const Problem* problem, Candidates* candidates, bint average,
-                       double depth, Constant* out) except -1 nogil
-cdef Py_ssize_t summarise(const Candidates* candidates, Py_ssize_t outcomes, bint average,
-                          Constant* out) noexcept nogil
+                       bint rough, double depth, Constant* out) except -1 nogil

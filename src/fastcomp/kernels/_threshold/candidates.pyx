@@ -15,6 +15,9 @@ cdef double TIE = constants.TIE
 # strict one would cost a pass for each of thousands of terms.
 cdef double NEGLIGIBLE = 1e-9
 cdef double NEGLIGIBLE_IF_LARGE = 1e-3
+# A rough sum also takes any score whose bounds are this close. Its term is then within 5% of the
+# truth, and such errors move the mean by at most a twentieth of a standard deviation.
+cdef double ROUGH_WIDTH = 0.095
 cdef enum:
     LARGE = 20000
     AHEAD = 12  # flips
@@ -89,14 +92,14 @@ cdef int bound_the_best(Solver* solver, const Candidates* candidates,
 
 
 cdef int score_all(Arena* arena, const Problem* problem, Candidates* candidates, bint average,
-                   double depth, Constant* out) except -1 nogil:
+                   bint rough, double depth, Constant* out) except -1 nogil:
     """Complete the scores that matter; those more than `depth` below the best may become -inf."""
     cdef Solver solver
     cdef Score score
     cdef Py_ssize_t j, p = problem.accuracy.p
     cdef const double* statistic
-    cdef double best, deficit
-    cdef double negligible = NEGLIGIBLE if problem.n <= LARGE else NEGLIGIBLE_IF_LARGE
+    cdef double best, deficit, width, enough = ROUGH_WIDTH if rough else 0
+    cdef double negligible = NEGLIGIBLE_IF_LARGE if rough or problem.n > LARGE else NEGLIGIBLE
     make_solver(arena, &solver, problem.accuracy, True)
     bound_the_best(&solver, candidates, &best)
     for j in range(candidates.size):
@@ -110,7 +113,8 @@ cdef int score_all(Arena* arena, const Problem* problem, Candidates* candidates,
             if deficit > depth + 2 * TIE:
                 candidates.scores[j] = -INFINITY
                 break
-            if settled(&score) or (average and score.high - score.low < negligible * exp(deficit)):
+            width = score.high - score.low
+            if settled(&score) or (average and width < max(enough, negligible * exp(deficit))):
                 candidates.scores[j] += middle(&score)
                 best = max(best, candidates.scores[j])
                 break
@@ -120,8 +124,8 @@ cdef int score_all(Arena* arena, const Problem* problem, Candidates* candidates,
 
 
 cdef Py_ssize_t choose(Arena* arena, const Problem* problem, Candidates* candidates, bint average,
-                       double depth, Constant* out) except -1 nogil:
-    score_all(arena, problem, candidates, average, 30 if average else depth, out)
+                       bint rough, double depth, Constant* out) except -1 nogil:
+    score_all(arena, problem, candidates, average, rough, 30 if average else depth, out)
     return summarise(candidates, problem.outcomes, average, out)
 
 

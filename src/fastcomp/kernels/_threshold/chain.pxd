@@ -22,15 +22,11 @@ cdef struct Chain:
     bint track_best
     Scanner scanner
     Solver solver
-    State current, proposal
-    State best  # or, with a surrogate, where the present run of steps began
+    State current, proposal, best
     double* weights
     Memo* memos
 
 cdef int make_chain(Arena* arena, Chain* chain, const Boundary* boundary, const double* start,
                     bint track_best) except -1 nogil
 cdef bint advance(Chain* chain, double log_threshold) except -1 nogil
-cdef bint exceeds(Chain* chain, State* first, State* second, double margin) except -1 nogil
-cdef void copy_state(const Chain* chain, State* target, const State* source) noexcept nogil
-cdef const double* scanned_point(Chain* chain, const double* theta) noexcept nogil
 cdef int best_score(Chain* chain, double* score) except -1 nogil

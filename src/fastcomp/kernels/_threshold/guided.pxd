@@ -16,7 +16,6 @@ cdef struct Proposals:
     const double* spreads
     const double* log_heights  # each component's share, over its volume
     const double* pivot
-    Py_ssize_t run
 
 cdef int bind_proposals(Arena* arena, Proposals* proposals, object source) except -1
 cdef Py_ssize_t run_chain(const Boundary* boundary, const Sampling* sampling,

@@ -6,9 +6,6 @@ from fastcomp.kernels._core.machine cimport address, check_stop, doubles, fill, 
 from fastcomp.kernels._core.random cimport random_standard_normal, random_standard_uniform
 from fastcomp.kernels._threshold.chain cimport Chain, advance, make_chain
 from fastcomp.kernels._threshold.sampler cimport find_pivot, keep, log_prior, plain_move
-from fastcomp.kernels._threshold.surrogate cimport (
-    Surrogate, advance_on_surrogate, begin_run, confirm_run, make_surrogate,
-)
 from fastcomp.kernels._threshold.tuning cimport GUIDED, N_MOVES, SHAPED, warm_up_power
 
 from fastcomp._runtime import constants
@@ -36,7 +33,7 @@ cdef int bind_proposals(Arena* arena, Proposals* proposals, object source) excep
     proposals[0] = Proposals(
         size, components, cycle.shape[0], &cycle[0], address(source.log_scales),
         address(source.root), address(source.means), precisions, address(source.spreads),
-        log_heights, address(source.pivot), source.run,
+        log_heights, address(source.pivot),
     )
     return 0
 
@@ -88,7 +85,6 @@ cdef double guided_move(const Proposals* proposals, Chain* chain, Guide* here, G
 cdef struct Walker:
     const Sampling* sampling
     const Proposals* proposals
-    Surrogate surrogate
     Chain chain
     Guide here, there
     double* noise
@@ -101,7 +97,7 @@ cdef inline double prior_at(const Walker* walker, const double* theta) noexcept 
 
 
 cdef bint step(Walker* walker, int move, bitgen_t* stream) except -1 nogil:
-    """One Metropolis-Hastings move, on the surrogate if there is one."""
+    """One Metropolis-Hastings move."""
     cdef const Proposals* proposals = walker.proposals
     cdef Chain* chain = &walker.chain
     cdef Py_ssize_t j, size = proposals.size
@@ -121,30 +117,10 @@ cdef bint step(Walker* walker, int move, bitgen_t* stream) except -1 nogil:
         return False
     prior = prior_at(walker, chain.proposal.theta)
     needed = (needed + walker.prior - prior) / walker.power
-    if walker.surrogate.credit <= 0:
-        accepted = advance(chain, needed)
-    else:
-        accepted = advance_on_surrogate(chain, &walker.surrogate, needed)
+    accepted = advance(chain, needed)
     if accepted:
         walker.here, walker.there, walker.prior = walker.there, walker.here, prior
     return accepted
-
-
-cdef int run_on_surrogate(Walker* walker, Py_ssize_t length, bitgen_t* stream,
-                          double* accepted) except -1 nogil:
-    """Steps that the exact score accepts or rejects as one."""
-    cdef const Proposals* proposals = walker.proposals
-    cdef Py_ssize_t _step
-    cdef int move
-    begin_run(&walker.chain, &walker.surrogate)
-    for _step in range(length):
-        move = <int>proposals.cycle[<Py_ssize_t>(random_standard_uniform(stream)
-                                                 * proposals.cycle_length)]
-        accepted[move] += step(walker, move, stream)
-    if not confirm_run(&walker.chain, &walker.surrogate,
-                       log(random_standard_uniform(stream)) / walker.power):
-        walker.here.known, walker.prior = False, prior_at(walker, walker.chain.current.theta)
-    return 0
 
 
 cdef Py_ssize_t run_chain(const Boundary* boundary, const Sampling* sampling,
@@ -155,12 +131,11 @@ cdef Py_ssize_t run_chain(const Boundary* boundary, const Sampling* sampling,
     cdef Arena arena
     cdef Walker walker
     cdef Run run = Run(samples, 0, 0, 0)
-    cdef Py_ssize_t length, t = 0, kept = 0, size = proposals.size
+    cdef Py_ssize_t t, kept = 0, size = proposals.size
     cdef double power = sampling.power if size > boundary.problem.outcomes - 1 else 1
     cdef int move
     arena.last = NULL
     walker.sampling, walker.proposals = sampling, proposals
-    walker.surrogate.credit = 0
     try:
         make_chain(&arena, &walker.chain, boundary, start, False)
         walker.noise, walker.prior = doubles(&arena, size), prior_at(&walker, start)
@@ -168,19 +143,12 @@ cdef Py_ssize_t run_chain(const Boundary* boundary, const Sampling* sampling,
                             0, 0)
         walker.there = Guide(False, doubles(&arena, size), doubles(&arena, proposals.components),
                              0, 0)
-        if proposals.run:
-            make_surrogate(&arena, &walker.surrogate, &walker.chain)
-        while t < sampling.length:
+        for t in range(sampling.length):
             check_stop(boundary.problem.stop)
             walker.power = power * warm_up_power(t, warm_up) if t < warm_up else power
-            if walker.surrogate.credit <= 0:
-                length, move = 1, <int>proposals.cycle[t % proposals.cycle_length]
-                accepted[move] += step(&walker, move, stream)
-            else:
-                length = min(proposals.run, sampling.length - t)
-                run_on_surrogate(&walker, length, stream, accepted)
-            t += length
-            keep(&walker.chain, sampling, t - warm_up, sampling.length - warm_up, &kept, &run)
+            move = <int>proposals.cycle[t % proposals.cycle_length]
+            accepted[move] += step(&walker, move, stream)
+            keep(&walker.chain, sampling, t + 1 - warm_up, sampling.length - warm_up, &kept, &run)
     finally:
         release(&arena)
     return walker.chain.solver.unconverged

@@ -18,9 +18,6 @@ from fastcomp.kernels._core.weights cimport softmax
 from fastcomp.kernels._threshold.agreement cimport Boundary, make_boundary
 from fastcomp.kernels._threshold.chain cimport Chain, advance, make_chain
 from fastcomp.kernels._threshold.problem cimport BoundProblem
-from fastcomp.kernels._threshold.surrogate cimport (
-    Surrogate, advance_on_surrogate, begin_run, confirm_run, fit_surrogate, make_surrogate,
-)
 from fastcomp.kernels._threshold.tuning cimport (
     SHAPED, Move, Tuning, close_window, draw_scale, ends_window, make_tuning, observe,
     warm_up_power,
@@ -31,7 +28,6 @@ from fastcomp._runtime import constants
 cdef double LARGEST_LOG_ODDS = constants.LARGEST_LOG_ODDS
 cdef double LEAST_BOUNDARY_VARIANCE = constants.LEAST_BOUNDARY_VARIANCE
 cdef Py_ssize_t CHEAP_JOINT_TERMS = constants.CHEAP_JOINT_TERMS
-cdef Py_ssize_t SURROGATE_LIFE = constants.SURROGATE_LIFE
 cdef Py_ssize_t WARM_UP_TENTHS = constants.WARM_UP_TENTHS
 
 cdef enum:
@@ -44,7 +40,6 @@ cdef struct Joint:
     const double* covariance  # (K, K, q, q)
     const double* start
     const double* first_boundary
-    Py_ssize_t run
 
 # The boundary's prior at some weights.
 cdef struct Prior:
@@ -61,8 +56,6 @@ cdef struct Walker:
     double* noise
     double* work
     double density  # the prior's, at the current state
-    Surrogate surrogate
-    double* first_state  # the log-odds and the boundary where the present run began
 
 
 cdef int make_prior(Arena* arena, Prior* prior, const Joint* joint) except -1 nogil:
@@ -148,11 +141,10 @@ cdef double propose(Walker* walker, int move, const Tuning* tuning,
 
 cdef bint step(Walker* walker, Chain* chain, int move, const Tuning* tuning, double power,
                bitgen_t* stream) except -1 nogil:
-    """One Metropolis-Hastings move, on the surrogate if there is one."""
+    """One Metropolis-Hastings move."""
     cdef Py_ssize_t q = walker.joint.q
     cdef double proposed, needed, correction = propose(walker, move, tuning, stream)
     cdef bint reweighs = move == CARRY or move == SLIDE
-    cdef bint delayed = walker.surrogate.credit > 0
     needed = log(random_standard_uniform(stream)) - correction
     if correction == -INFINITY:
         return False
@@ -161,14 +153,12 @@ cdef bint step(Walker* walker, Chain* chain, int move, const Tuning* tuning, dou
     needed += walker.density - proposed
     if move == TURN or move == CARRY:
         # No log-likelihood is above zero, so a move that needs more than that is not scanned.
-        if not delayed and needed / power > (
-                -chain.current.score.low
-                - chain.boundary.problem.count_prior[chain.current.agreeing]):
+        if needed / power > (-chain.current.score.low
+                             - chain.boundary.problem.count_prior[chain.current.agreeing]):
             return False
         scale_into(chain.proposal.theta, walker.proposal,
                    1 / sqrt(inner(walker.proposal, walker.proposal, q)), q)
-        if not (advance_on_surrogate(chain, &walker.surrogate, needed / power) if delayed
-                else advance(chain, needed / power)):
+        if not advance(chain, needed / power):
             return False
     elif not needed <= 0:
         return False
@@ -180,7 +170,7 @@ cdef bint step(Walker* walker, Chain* chain, int move, const Tuning* tuning, dou
 
 cdef int make_walker(Arena* arena, Walker* walker, const Joint* joint) except -1 nogil:
     cdef Py_ssize_t most = max(joint.q, joint.outcomes)
-    walker.joint, walker.surrogate.credit = joint, 0
+    walker.joint = joint
     make_prior(arena, &walker.current, joint)
     make_prior(arena, &walker.moved, joint)
     walker.gamma, walker.proposal = doubles(arena, joint.q), doubles(arena, joint.q)
@@ -190,7 +180,6 @@ cdef int make_walker(Arena* arena, Walker* walker, const Joint* joint) except -1
     copy(walker.gamma, joint.first_boundary, joint.q)
     walker.gamma[0] += LEAST_BOUNDARY_VARIANCE  # never zero
     walker.density = log_density(&walker.current, walker.gamma, joint.q, walker.work)
-    walker.first_state = doubles(arena, joint.outcomes - 1 + joint.q)
     return 0
 
 
@@ -198,17 +187,6 @@ cdef void write_state(const Walker* walker, double* state) noexcept nogil:
     cdef Py_ssize_t rows = walker.joint.outcomes - 1
     copy(state, walker.current.log_odds, rows)
     copy(state + rows, walker.gamma, walker.joint.q)
-
-
-cdef int end_run(Walker* walker, Chain* chain, double power, bitgen_t* stream) except -1 nogil:
-    """Go back to where the run began, unless the exact score confirms it."""
-    cdef Py_ssize_t rows = walker.joint.outcomes - 1, q = walker.joint.q
-    if not confirm_run(chain, &walker.surrogate, log(random_standard_uniform(stream)) / power):
-        copy(walker.current.log_odds, walker.first_state, rows)
-        copy(walker.gamma, walker.first_state + rows, q)
-        set_prior(walker.joint, &walker.current, walker.work)
-        walker.density = log_density(&walker.current, walker.gamma, q, walker.work)
-    return 0
 
 
 cdef Py_ssize_t run_chain(const Joint* joint, bitgen_t* stream, double* states,
@@ -222,9 +200,7 @@ cdef Py_ssize_t run_chain(const Joint* joint, bitgen_t* stream, double* states,
     cdef Py_ssize_t warm_up = joint.length * WARM_UP_TENTHS // 10, after = joint.length - warm_up
     cdef int move
     cdef bint accepted
-    cdef Py_ssize_t turn, run = joint.run
     cdef Py_ssize_t rounds = max(1, q * q // (CHEAP_JOINT_TERMS * CHEAP_JOINT_TERMS))
-    cdef bint delayed, settled = True  # no run awaits confirmation
     arena.last = NULL
     try:
         make_walker(&arena, &walker, joint)
@@ -236,26 +212,14 @@ cdef Py_ssize_t run_chain(const Joint* joint, bitgen_t* stream, double* states,
             check_stop(joint.boundary.problem.stop)
             if t % 256 == 0:
                 done[0] = t
-            if run and t == warm_up // (3 * run) * run:  # by now the chain has found a mode
-                make_surrogate(&arena, &walker.surrogate, &chain)
-            delayed = walker.surrogate.credit > 0
-            if delayed and settled:
-                if t <= warm_up and t % (SURROGATE_LIFE * run) == 0:
-                    fit_surrogate(&walker.surrogate, &chain)
-                begin_run(&chain, &walker.surrogate)
-                write_state(&walker, walker.first_state)
-            turn = <Py_ssize_t>(6 * rounds * random_standard_uniform(stream)) if delayed else t
-            move = TURN if turn % 2 == 0 else turn // 2 % 3
-            if move in (CARRY, SLIDE) and turn // 6 % rounds:
+            move = TURN if t % 2 == 0 else t // 2 % 3
+            if move in (CARRY, SLIDE) and t // 6 % rounds:
                 move = TURN
             accepted = step(&walker, &chain, move, &turning if move == TURN else &weighing,
                             warm_up_power(t, warm_up), stream)
-            settled = not delayed or (t + 1) % run == 0 or t + 1 == joint.length
-            if delayed and settled:
-                end_run(&walker, &chain, warm_up_power(t, warm_up), stream)
             if t >= warm_up:
                 acceptance[0] += accepted / <double>after
-                while settled and (kept + 1) * after <= (t + 1 - warm_up) * joint.kept:
+                while (kept + 1) * after <= (t + 1 - warm_up) * joint.kept:
                     write_state(&walker, states + kept * (rows + q))
                     kept += 1
                 continue
@@ -282,7 +246,7 @@ def run(BoundProblem bound, source, Py_ssize_t length, generators, double[:, :, 
     cdef Joint joint = Joint(
         &boundary, source.effects.shape[0], source.effects.shape[1], length, states.shape[1],
         address(source.effects), address(source.covariance), address(source.start),
-        address(source.first_boundary), source.run,
+        address(source.first_boundary),
     )
     arena.last = NULL
     try:

@@ -11,7 +11,7 @@ cdef struct Logistic:
     double* gram  # X.T @ X / n
     double* penalty  # the objective subtracts beta @ penalty @ beta / 2
     const int* stop
-    # For bounds and rough fits; bounds.pyx fills them in.
+    # For bounds; bounds.pyx fills them in.
     double* sizes  # at least each column's largest; NULL until then
     float* rounded  # the tiles over those sizes; NULL if too many to copy
     bint has_heavy  # the first tile holds rows of far greater leverage than the rest
@@ -26,6 +26,8 @@ cdef struct Anchor:
     float* skew
     double partition  # beta @ S - partition is the objective
     double leverage  # the largest outside any heavy rows, or negative until it is needed
+    double* waypoint  # root @ (S - mean), for the last S whose step was applied to every row
+    double waypoint_reach  # the most that this step moved a row
     Py_ssize_t last_used
 
 # The heavy rows' part of the partition, with its gradient and Hessian; and the rest's.
@@ -52,7 +54,6 @@ cdef struct Solver:
     float* rounded_step
     float* rounded_tile
     Sums sums
-    float* rounded_sums  # NULL, unless passes are in single precision
     HeavyFit heavy
 
 cdef struct LogisticFit:
@@ -64,7 +65,6 @@ cdef int make_logistic(Arena* arena, Logistic* model, const double* design, Py_s
 cdef int set_penalty(Arena* arena, Logistic* model, const double* ridge) except -1 nogil
 cdef int make_solver(Arena* arena, Solver* solver, const Logistic* model,
                      bint for_bounds) except -1 nogil
-cdef int use_single_precision(Arena* arena, Solver* solver) except -1 nogil
 cdef int better_slot(const Solver* solver, const double* statistic) noexcept nogil
 cdef double newton_direction(Solver* solver, const Anchor* anchor,
                              const double* statistic) noexcept nogil

@@ -8,8 +8,7 @@ from fastcomp.kernels._core.linalg cimport (
     cholesky, cross_products, drain, invert_lower, make_sums, pack, quadratic, solve_with_root,
 )
 from fastcomp.kernels._core.machine cimport (
-    FLOAT_CELL, TILE, Ops, check_stop, copy, count_tiles, doubles, fill, floats, inner, release,
-    take,
+    TILE, check_stop, copy, count_tiles, doubles, fill, floats, inner, release, take,
 )
 
 from fastcomp._runtime import constants
@@ -26,8 +25,6 @@ cdef double ROUGH_STEP = 0.2
 cdef enum:
     MANY_ANCHORS = 16
     ROWS_AT_ONCE = 512
-    SINGLE_STEPS = 3  # a fit that takes more may be separated, and rounding would swamp its floor
-    SINGLE_TILES = 128  # are summed at a time in single precision, which then loses little
 
 
 cdef bint is_constant_column(const double* design, Py_ssize_t n, Py_ssize_t p) noexcept nogil:
@@ -86,7 +83,7 @@ cdef int make_solver(Arena* arena, Solver* solver, const Logistic* model,
     solver.n_anchors = MANY_ANCHORS if model.has_heavy and for_bounds else 2
     solver.anchors = <Anchor*>take(arena, solver.n_anchors * sizeof(Anchor))
     solver.rounded_step, solver.rounded_tile = floats(arena, p), floats(arena, p * TILE)
-    solver.unconverged, solver.rounded_sums = 0, NULL
+    solver.unconverged = 0
     solver.step = doubles(arena, p)
     solver.origin = doubles(arena, p)
     solver.work = doubles(arena, max(4 * TILE, p))
@@ -99,21 +96,13 @@ cdef int make_solver(Arena* arena, Solver* solver, const Logistic* model,
         anchor.beta = doubles(arena, p)
         anchor.mean = doubles(arena, p)
         anchor.root = doubles(arena, p * p)
+        anchor.waypoint = doubles(arena, p)
         anchor.hessian = doubles(arena, p * p * model.has_heavy)
         if for_bounds:
             anchor.variance = floats(arena, model.tiles.padded + TILE)
             anchor.skew = floats(arena, model.tiles.padded + TILE)
         anchor.partition = 1e300  # never the better anchor before its first pass
     start_afresh(model, &solver.anchors[0])
-    return 0
-
-
-cdef int use_single_precision(Arena* arena, Solver* solver) except -1 nogil:
-    """Halve the work of a rough fit's passes, if there is a rounded copy of the design."""
-    cdef Py_ssize_t p = solver.model.p
-    if solver.model.rounded != NULL:
-        solver.rounded_sums = floats(arena, (p + 3) * (p + 8) // 2 * FLOAT_CELL)
-        solver.rounded_tile = floats(arena, 3 * TILE)
     return 0
 
 
@@ -126,7 +115,8 @@ cdef void factorise(const Logistic* model, Anchor* anchor, double scale) noexcep
         copy(anchor.hessian, anchor.root, model.p * model.p)
     cholesky(anchor.root, model.p, 1e-15, False, model.stop)
     invert_lower(anchor.root, model.p, model.stop)
-    anchor.leverage = -1
+    anchor.leverage, anchor.waypoint_reach = -1, 0
+    fill(anchor.waypoint, 0, model.p)
 
 
 cdef void start_afresh(const Logistic* model, Anchor* anchor) noexcept nogil:
@@ -141,7 +131,7 @@ cdef void start_afresh(const Logistic* model, Anchor* anchor) noexcept nogil:
     factorise(model, anchor, 0.25 * model.n)
 
 
-cdef int sum_in_double(Solver* solver, Anchor* anchor) except -1 nogil:
+cdef int sum_rows(Solver* solver, Anchor* anchor) except -1 nogil:
     """Write the tiled rows' partition, mean and Hessian, the last into anchor.root."""
     cdef const Logistic* model = solver.model
     cdef const Tiles* tiles = &model.tiles
@@ -169,49 +159,12 @@ cdef int sum_in_double(Solver* solver, Anchor* anchor) except -1 nogil:
     return 0
 
 
-cdef int sum_in_single(Solver* solver, Anchor* anchor) except -1 nogil:
-    """The same, from the rounded tiles. Beta is rounded to suit them."""
-    cdef const Logistic* model = solver.model
-    cdef const Ops* ops = model.tiles.ops
-    cdef Py_ssize_t tile, j, k, p = model.p, tiles = count_tiles(model.tiles.rows)
-    cdef double* eta = solver.work
-    cdef double* mean = solver.work + TILE
-    cdef double* variance = solver.work + 2 * TILE
-    cdef double* skew = solver.work + 3 * TILE
-    cdef const float* rounded
-    cdef double product
-    for j in range(p):
-        solver.rounded_step[j] = <float>(anchor.beta[j] * model.sizes[j])
-        anchor.beta[j] = solver.rounded_step[j] / (model.sizes[j] + 1e-300)
-    fill(anchor.mean, 0, p)
-    fill(anchor.root, 0, p * p)
-    anchor.partition = (model.tiles.rows - tiles * TILE) * M_LN2
-    for tile in range(tiles):
-        check_stop(model.stop)
-        rounded, product = model.rounded + tile * TILE * p, 1
-        ops.float_dot(rounded, p, solver.rounded_step, eta)
-        anchor.partition += ops.expit(eta, TILE, mean, variance, skew, &product)
-        anchor.partition += log(product)
-        ops.float_gram(rounded, p, mean, variance, solver.rounded_tile, solver.rounded_sums)
-        if (tile + 1) % SINGLE_TILES == 0 or tile + 1 == tiles:
-            ops.float_drain(solver.rounded_sums, p, anchor.mean, anchor.root)
-    for j in range(p):
-        anchor.mean[j] *= model.sizes[j]
-        for k in range(j + 1):
-            anchor.root[j * p + k] *= model.sizes[j] * model.sizes[k]
-            anchor.root[k * p + j] = anchor.root[j * p + k]
-    return 0
-
-
 cdef int newton_pass(Solver* solver, Anchor* anchor) except -1 nogil:
     """Fill in the anchor at its beta."""
     cdef const Logistic* model = solver.model
     cdef Py_ssize_t j, p = model.p
     cdef double pull
-    if solver.rounded_sums == NULL:
-        sum_in_double(solver, anchor)
-    else:
-        sum_in_single(solver, anchor)
+    sum_rows(solver, anchor)
     anchor.partition *= model.copies
     for j in range(p):
         pull = inner(model.penalty + j * p, anchor.beta, p)
@@ -264,7 +217,7 @@ cdef int newton_step(Solver* solver, const double* statistic, int slot) except -
     if before < -model.n * M_LN2 * (1 + 1e-9):  # a separated anchor can be worse than none
         start_afresh(model, target)
         return 0
-    before -= (1e-12 if solver.rounded_sums == NULL else 1e-7) * (1 + fabs(source.partition))
+    before -= 1e-12 * (1 + fabs(source.partition))
     newton_direction(solver, source, statistic)
     copy(solver.origin, source.beta, p)
     # A flat Hessian asks for a huge step; capping it saves dozens of halvings.
@@ -286,18 +239,15 @@ cdef int maximise(Solver* solver, const double* statistic, bint roughly, double*
                   LogisticFit* fit) except -1 nogil:
     """Newton-Raphson from the home anchor to the maximum, with a check for separation."""
     cdef const Logistic* model = solver.model
-    cdef Py_ssize_t j, iteration, p = model.p
+    cdef Py_ssize_t j, _iteration, p = model.p
     cdef Anchor* anchor = &solver.anchors[solver.home]
     cdef double decrement = 0
-    for iteration in range(MAX_ITERATIONS):
+    for _iteration in range(MAX_ITERATIONS):
         decrement = newton_direction(solver, anchor, statistic)
         fit.converged = decrement < CONVERGED or (
             roughly and model.n * quadratic(model.gram, solver.step, p) < ROUGH_STEP)
         if fit.converged:
             break
-        if iteration == SINGLE_STEPS and solver.rounded_sums != NULL:
-            solver.rounded_sums = NULL
-            newton_pass(solver, anchor)
         newton_step(solver, statistic, solver.home)
     for j in range(p):
         beta[j] = anchor.beta[j] + (solver.step[j] if fit.converged else 0)
@@ -338,7 +288,6 @@ cdef int fit_statistic(const Logistic* model, const double* statistic, const dou
     try:
         make_solver(&arena, &solver, model, False)
         if start != NULL:
-            use_single_precision(&arena, &solver)
             copy(solver.anchors[solver.home].beta, start, model.p)
             newton_pass(&solver, &solver.anchors[solver.home])
         maximise(&solver, statistic, start != NULL, beta, fit)

@@ -59,10 +59,11 @@ cdef bint level_is_unanimous(const Generative* model, const unsigned char* agree
 
 
 cdef int fit_accuracy(Arena* arena, const Generative* model, const unsigned char* agree,
-                      const double* start, double* beta, double* figures) except -1 nogil:
+                      double* beta, double* figures) except -1 nogil:
     """Unpenalised, unless that is separated and the search had a ridge."""
     cdef const Logistic* penalised = model.problem.accuracy
     cdef double* statistic = doubles(arena, penalised.p)
+    cdef const double* start = model.beta if model.plan.rough else NULL
     cdef bint ridged = model.plan.sampling.average
     cdef LogisticFit fit
     figures[ACCURACY] = sum_agreeing(penalised, agree, statistic) / <double>penalised.n
@@ -168,7 +169,7 @@ cdef int describe(Arena* arena, const Generative* model, const Draw* draw,
         value_by_patient(arena, model, draw, weights, treat, truth / n, mean_weights, figures)
     else:
         value_constant(arena, model, draw, weights, treat, truth / n, mean_weights, figures)
-    return fit_accuracy(arena, model, agree, estimate.constant.beta, beta, figures)
+    return fit_accuracy(arena, model, agree, beta, figures)
 
 
 cdef void write_lines(const Simulator* simulator, const Draw* draw, double* lines) noexcept nogil:
@@ -198,10 +199,7 @@ cdef int refit(const Generative* model, bitgen_t* stream, double* samples, doubl
         for c in range(chains):
             streams[c] = stream
         estimate.constant.weights, estimate.samples = constant_weights, samples
-        estimate.acceptance, estimate.constant.beta = doubles(&arena, chains), NULL
-        if model.plan.rough:
-            estimate.constant.beta = doubles(&arena, problem.accuracy.p)
-            copy(estimate.constant.beta, model.beta, problem.accuracy.p)
+        estimate.acceptance = doubles(&arena, chains)
         search(&problem, model.plan, streams, 1, &estimate)
         fill(figures, NAN, CONVERGED)
         figures[CONVERGED] = estimate.unconverged == 0

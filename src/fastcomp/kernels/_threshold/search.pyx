@@ -88,7 +88,7 @@ cdef int search_grid(const Problem* problem, const double* grid, Py_ssize_t size
                                 doubles(&arena, size), <double*>grid, NULL, NULL)
         for first in prange(0, size, GRID_BLOCK, num_threads=n_threads, schedule="dynamic"):
             scan_block(&boundary, &candidates, first)
-        choose(&arena, problem, &candidates, average, 0, out)
+        choose(&arena, problem, &candidates, average, False, 0, out)
     finally:
         release(&arena)
     return 0
@@ -193,7 +193,7 @@ def run_search(BoundProblem problem, BoundPlan plan, generators, double[::1] wei
     cdef SearchResult out
     cdef bitgen_t** streams
     arena.last = NULL
-    out.constant.weights, out.constant.beta = &weights[0], NULL
+    out.constant.weights = &weights[0]
     out.samples, out.acceptance = &samples[0, 0, 0, 0], &acceptance[0]
     try:
         streams = streams_of(&arena, generators, plan.plan.chains)

@@ -5,8 +5,7 @@ from libc.stddef cimport ptrdiff_t
 from libc.string cimport memcpy
 
 from fastcomp.kernels._core.machine cimport Arena, copy, doubles, indices, inner, release, take
-from fastcomp.kernels._threshold.anchors cimport approximate_scores
-from fastcomp.kernels._threshold.candidates cimport Candidates, Path, choose, summarise
+from fastcomp.kernels._threshold.candidates cimport Candidates, Path, choose
 from fastcomp.kernels._threshold.problem cimport BoundProblem
 from fastcomp.kernels._threshold.profile cimport sum_agreeing
 from fastcomp.kernels._threshold.recommend cimport threshold
@@ -207,10 +206,7 @@ cdef int sweep(const Problem* problem, bint average, bint rough, Constant* out) 
     walk.problem, walk.average = problem, average
     try:
         list_intervals(&arena, &walk)
-        if average and rough and approximate_scores(&arena, problem, &walk.candidates, out):
-            best = summarise(&walk.candidates, 2, True, out)
-        else:
-            best = choose(&arena, problem, &walk.candidates, average, 0, out)
+        best = choose(&arena, problem, &walk.candidates, average, rough, 0, out)
         out.low, out.high = walk.ends[2 * best], walk.ends[2 * best + 1]
     finally:
         release(&arena)
@@ -234,11 +230,11 @@ cdef int shortfall(const Problem* problem, double weight, double* out) except -1
         below.weights = above.weights = doubles(&arena, 2)
         side, shared = walk.candidates, walk.candidates.scores[split]
         side.size = split + 1
-        choose(&arena, problem, &side, False, 0, &below)
+        choose(&arena, problem, &side, False, False, 0, &below)
         side = Candidates(walk.candidates.size - split, NULL, side.scores + split,
                           side.weights + 2 * split, side.path, side.positions + split)
         side.scores[0] = shared
-        choose(&arena, problem, &side, False, 0, &above)
+        choose(&arena, problem, &side, False, False, 0, &above)
         out[0] = fabs(above.score - below.score)
     finally:
         release(&arena)
@@ -257,7 +253,7 @@ def score_stretches(BoundProblem problem, double depth, double[:, ::1] ends, dou
         with nogil:
             list_intervals(&arena, &walk)
             best.weights = doubles(&arena, 2)
-            choose(&arena, walk.problem, &walk.candidates, False, depth, &best)
+            choose(&arena, walk.problem, &walk.candidates, False, False, depth, &best)
             copy(&ends[0, 0], walk.ends, 2 * walk.candidates.size)
             copy(&scores[0], walk.candidates.scores, walk.candidates.size)
     finally:

@@ -11,7 +11,7 @@ from fastcomp._engine.pivot import find_pivot
 from fastcomp._engine.threshold_records import Plan, Problem, Proposals, Round
 from fastcomp._runtime.arrays import Floats, Streams
 from fastcomp._runtime.constants import GUIDED, SHAPED
-from fastcomp.reference._threshold.chain import DelayedChain
+from fastcomp.reference._threshold.chain import Chain
 from fastcomp.reference._threshold.sampler import likelihood_power, metropolis_hastings, plain_move
 from fastcomp.reference._threshold.tuning import draw_scale, thinned, warm_up_length, warm_up_power
 
@@ -61,21 +61,16 @@ def continue_chains(
     ``guide(theta) / guide(proposal)``. Only the posterior's departure from the guide counts against
     it, and it can be long in any dimension.
 
-    If `proposals.run` is not zero, the chains use delayed acceptance [2]_, as `chain.DelayedChain`
-    describes. The counts are then of the moves that the surrogate accepted.
-
     References
     ----------
     .. [1] Cotter, Roberts, Stuart and White (2013). MCMC methods for functions: modifying old
        algorithms to make them faster. Statistical Science 28.
-    .. [2] Christen and Fox (2005). Markov chain Monte Carlo using an approximation. Journal of
-       Computational and Graphical Statistics 14.
     """
     samples = []
     accepted = []
     converged = True
     for state, stream in zip(states, streams, strict=True):
-        chain = DelayedChain(problem, state)
+        chain = Chain(problem, state)
         visited, counts = _run_round(chain, plan, proposals, stream)
         samples.append(thinned(visited, plan.kept))
         accepted.append(counts)
@@ -84,7 +79,7 @@ def continue_chains(
 
 
 def follow_guide(
-    chain: DelayedChain, plan: Plan, proposals: Proposals, stream: np.random.Generator
+    chain: Chain, plan: Plan, proposals: Proposals, stream: np.random.Generator
 ) -> tuple[Floats, float]:
     """Return the samples and acceptance rate of a chain whose proposals were learned elsewhere.
 
@@ -98,7 +93,7 @@ def follow_guide(
 
 
 def _run_round(
-    chain: DelayedChain,
+    chain: Chain,
     plan: Plan,
     proposals: Proposals,
     stream: np.random.Generator,
@@ -108,24 +103,14 @@ def _run_round(
     d = chain.problem.utility_design.shape[1]
     full_power = likelihood_power(chain.problem, plan)
     cycle = proposals.cycle
-    if proposals.run:
-        chain.start_delaying()
     visited: list[Floats] = []
     counts = np.zeros(len(proposals.log_scales))
     for t in range(plan.chain_length):
         power = full_power * warm_up_power(t, warm_up) if t < warm_up else full_power
-        place = int(len(cycle) * stream.random()) if chain.delayed else t
-        move = cycle[place % len(cycle)]
+        move = cycle[t % len(cycle)]
         proposal, log_correction = _propose(proposals, chain.theta, move, d, stream)
         counts[move] += metropolis_hastings(chain, plan, proposal, log_correction, power, stream)
-        n_steps = t + 1
-        if chain.delayed:
-            ends_run = n_steps % proposals.run == 0 or n_steps == plan.chain_length
-            if not ends_run:
-                continue
-            chain.confirm(np.log(stream.random()) / power)
-        # States within a run follow only the surrogate, so the one after it stands for them all.
-        visited += [chain.theta] * (n_steps - len(visited))
+        visited.append(chain.theta)
     return visited, counts
 
 

@@ -13,10 +13,9 @@ from fastcomp._runtime.constants import (
     LARGEST_LOG_ODDS,
     LEAST_BOUNDARY_VARIANCE,
     SHAPED,
-    SURROGATE_LIFE,
 )
 from fastcomp.reference._core.weights import weights_at
-from fastcomp.reference._threshold.chain import DelayedChain
+from fastcomp.reference._threshold.chain import Chain
 from fastcomp.reference._threshold.tuning import (
     Tuning,
     draw_scale,
@@ -71,17 +70,13 @@ def sample_joint(
     - slide: a step in w that keeps gamma's direction, which is the way to move when they are noisy;
     - stretch: change gamma's length alone.
 
-    The last two leave the score as it is, and so cost nothing in the number of patients. If
-    `problem.run` is not zero, the others use delayed acceptance [3]_, as `chain.DelayedChain`
-    describes.
+    The last two leave the score as it is, and so cost nothing in the number of patients.
 
     References
     ----------
     .. [1] Hastings (1970). Monte Carlo sampling methods using Markov chains and their applications.
        Biometrika 57.
     .. [2] Haario, Saksman and Tamminen (2001). An adaptive Metropolis algorithm. Bernoulli 7.
-    .. [3] Christen and Fox (2005). Markov chain Monte Carlo using an approximation. Journal of
-       Computational and Graphical Statistics 14.
     """
     samples = []
     acceptances = []
@@ -98,29 +93,17 @@ def sample_joint(
 
 def _run(walker: _Walker, length: int) -> tuple[list[Floats], float]:
     """Return a state for each step after warm-up, and the share of those steps that it accepted."""
-    chain = walker.chain
-    run_length = walker.problem.run
     warm_up = warm_up_length(length)
     states: list[Floats] = []
     n_accepted = 0
-    between_runs = True
     for t in range(length):
-        if run_length and between_runs:
-            walker.begin_run(t, warm_up)
-        power = warm_up_power(t, warm_up)
         move = walker.choose_move(t)
-        accepted = walker.step(move, power)
-        if chain.delayed:
-            between_runs = (t + 1) % run_length == 0 or t + 1 == length
-            if between_runs:
-                walker.end_run(power)
+        accepted = walker.step(move, warm_up_power(t, warm_up))
         if t < warm_up:
             walker.adapt(move, accepted, ends_window(t, warm_up))
-            continue
-        n_accepted += accepted
-        if between_runs:  # the state after a run stands for each of its steps
-            state = np.append(walker.prior.log_odds, walker.gamma)
-            states += [state] * (t + 1 - warm_up - len(states))
+        else:
+            n_accepted += accepted
+            states.append(np.append(walker.prior.log_odds, walker.gamma))
     return states, n_accepted / len(states)
 
 
@@ -160,35 +143,15 @@ class _Walker:
         self.prior = _Prior(problem, problem.start)
         self.gamma = problem.first_boundary.copy()
         self.gamma[0] += LEAST_BOUNDARY_VARIANCE  # a boundary of zero would have no direction
-        self.chain = DelayedChain(problem.boundary, self.gamma / np.linalg.norm(self.gamma))
+        self.chain = Chain(problem.boundary, self.gamma / np.linalg.norm(self.gamma))
         self.direction_tuning = Tuning(q)
         self.weight_tuning = Tuning(len(problem.start))
         # New weights need a new Cholesky factor, so they move in only one of this many cycles.
         self.n_cycles = max(1, q**2 // CHEAP_JOINT_TERMS**2)
 
-    def begin_run(self, t: int, warm_up: int) -> None:
-        """Make a surrogate if one is due, and note the state to go back to."""
-        run_length = self.problem.run
-        # The first is made a third of the way through warm-up, once there was time to find a mode.
-        if t == warm_up // (3 * run_length) * run_length:
-            self.chain.start_delaying()
-        if self.chain.delayed and t <= warm_up and t % (SURROGATE_LIFE * run_length) == 0:
-            self.chain.fit_surrogate()
-        self.first_prior = self.prior
-        self.first_gamma = self.gamma
-
-    def end_run(self, power: float) -> None:
-        """Put the run to the exact score, and go back to where it began if it is rejected."""
-        if not self.chain.confirm(np.log(self.stream.random()) / power):
-            self.prior = self.first_prior
-            self.gamma = self.first_gamma
-
     def choose_move(self, t: int) -> int:
-        """Return the kind of move for step t: the next in the cycle, or in a run a random one."""
-        place = t
-        if self.chain.delayed:
-            place = int(len(_CYCLE) * self.n_cycles * self.stream.random())
-        cycle, position = divmod(place, len(_CYCLE))
+        """Return the kind of move for step t."""
+        cycle, position = divmod(t, len(_CYCLE))
         move = _CYCLE[position]
         if move in (_CARRY, _SLIDE) and cycle % self.n_cycles != 0:
             return _TURN

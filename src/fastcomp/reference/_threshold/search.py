@@ -10,7 +10,7 @@ from fastcomp._engine.threshold_records import Plan, Problem, SearchResult
 from fastcomp._runtime.arrays import Floats, Streams
 from fastcomp._runtime.constants import LEAST_START_WEIGHT
 from fastcomp.reference._core.weights import mean_weights
-from fastcomp.reference._threshold.chain import DelayedChain
+from fastcomp.reference._threshold.chain import Chain
 from fastcomp.reference._threshold.constant import search_constant
 from fastcomp.reference._threshold.guided import follow_guide
 from fastcomp.reference._threshold.profile import Scorer, first_best
@@ -115,7 +115,7 @@ def _run_chains(problem: Problem, plan: Plan, start: Floats, streams: Streams) -
     """Return what the plan's chains find, when all of them start from one theta."""
     n_outcomes = problem.contrasts.shape[1]
     d = problem.utility_design.shape[1]
-    chains = [DelayedChain(problem, start) for _ in range(plan.chains)]
+    chains = [Chain(problem, start) for _ in range(plan.chains)]
     pairs = zip(chains, streams, strict=False)
     if plan.proposals is None:
         runs = [sample(chain, plan, stream) for chain, stream in pairs]
