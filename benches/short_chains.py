@@ -12,9 +12,9 @@ from unittest import mock
 
 import numpy as np
 import real_cohorts
+from studies.common import THETAS
 
 import fastcomp as fc
-from fastcomp.study._estimation import THETAS
 
 LONG = 60_000
 INTERVALS = ("weights", "theta", "accuracy", "beta", "value")
@@ -65,7 +65,7 @@ def long_widths(rule, data):
 def compare(design):
     data = DESIGNS[design]()
     with warnings.catch_warnings(action="ignore", category=fc.FastcompWarning):
-        rule = fc.CompositeRule(outcome_model="linear", n_jobs=1).fit(*data)
+        rule = fc.CompositeRule(outcome_model="linear", n_jobs=1, withhold=False).fit(*data)
         short = widths(rule, data)
         long = long_widths(rule, data)
     ratios = ", ".join(f"{name} {short[name] / long[name]:.2f}" for name in short)

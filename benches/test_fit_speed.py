@@ -68,7 +68,7 @@ def test_refits(measure, utility, draws, who):
     run = partial(fc.bootstrap, rule, *data, progress=False, n_draws=draws, n_jobs=THREADS[who])
     work = f"{draws} refits, {'constant' if utility == 'constant' else 'patient-specific'} weights"
     found = measure(work, SMALL, who, run)
-    analysis = apply_rule(rule, UserData(*data))
+    analysis = apply_rule(rule, UserData(*data)).analysis
     analysis = replace(analysis, settings=replace(analysis.settings, backend="reference"))
     search = refit_search(analysis, analysis.predictions.policy.utility_basis)
     one = Resampling("refit", 1, 0, None, None, False)

@@ -8,8 +8,8 @@ from acic import encoded, fit_lightgbm, rule_and_data
 from real_cohorts import ACIC_COHORTS, acic
 
 from fastcomp._data.reading import UserData
-from fastcomp._outcomes.basis import Designs
-from fastcomp._outcomes.pooled.flexible import FlexibleOutcomes
+from fastcomp._nuisance.outcomes.basis import Designs
+from fastcomp._nuisance.outcomes.pooled.flexible import FlexibleOutcomes
 from fastcomp.inference._inputs import apply_rule
 
 
@@ -18,7 +18,11 @@ def prepared(number):
     """Return a cohort, its encoded covariates, and its outcome as an outcome model is handed it."""
     cohort = acic(number)
     rule, data = rule_and_data("flexible", cohort)
-    return cohort, encoded(cohort), apply_rule(rule, UserData(*data)).outcome_data.select([0])
+    return (
+        cohort,
+        encoded(cohort),
+        apply_rule(rule, UserData(*data)).analysis.outcome_data.select([0]),
+    )
 
 
 def fit_outcome(data, backend):

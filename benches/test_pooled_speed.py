@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 import fastcomp as fc
 from fastcomp._data.reading import UserData
 from fastcomp._engine.interface import load_engine
-from fastcomp._outcomes.pooled.regression import regress
-from fastcomp._outcomes.pooled.response import code_response
+from fastcomp._nuisance.outcomes.pooled.regression import regress
+from fastcomp._nuisance.outcomes.pooled.response import code_response
 from fastcomp.inference._inputs import apply_rule
 
 
@@ -21,7 +21,7 @@ def outcome_data(n):
     """Return a simulated cohort of n patients, as an outcome model is handed it."""
     data = fc.study.anticoagulation(n).data
     rule = fc.LogitRule(outcome_model="pooled", n_jobs=1).fit(*data)
-    return apply_rule(rule, UserData(*data)).outcome_data
+    return apply_rule(rule, UserData(*data)).analysis.outcome_data
 
 
 def glum_fit(problem):

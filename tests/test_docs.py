@@ -1,5 +1,6 @@
 """The manual's code and the examples run, and its links lead somewhere."""
 
+import importlib
 import os
 import re
 import shutil
@@ -11,7 +12,6 @@ import matplotlib
 import pytest
 
 import fastcomp as fc
-from fastcomp.study._catalogue import STUDIES
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -66,13 +66,25 @@ def test_links_lead_somewhere():
     assert links and [link for link in links if not link.exists()] == []
 
 
-def test_every_study_has_its_table_in_the_manual():
+def test_links_to_headings_lead_somewhere():
+    def anchors(page):
+        headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+        return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#([^)]+)", page.read_text("utf-8")):
+            assert anchor in anchors(page.parent / target if target else page), page.name
+
+
+def test_every_study_has_its_table_in_the_manual(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benches")
+    studies = importlib.import_module("measurements").STUDIES
     manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
-    assert [name for name in STUDIES if manual.count(f"<!-- {name} -->") != 1] == []
+    assert [name for name in studies if manual.count(f"<!-- {name} -->") != 1] == []
     measurements = (ROOT / "docs" / "measurements.md").read_text(encoding="utf-8")
     places = set(re.findall(r"<!-- (\S+) -->", measurements)) - {"end"}
-    names = sorted(places.union(STUDIES))
-    assert [name for name in names if f"Study `{name}`, with" not in manual] == []
+    assert places <= set(studies)
+    assert [name for name in studies if f"Study `{name}`, with" not in manual] == []
 
 
 def test_demo():

@@ -41,17 +41,17 @@ _HOMES = {
     ),
     **dict.fromkeys(("Tree", "simplify"), "_simplify"),
     "FastcompWarning": "_runtime.cautions",
-    "Limit": "_choice.limit",
-    "Pooled": "_outcomes.pooled.specification",
+    "Limit": "_policy.limit",
+    "Pooled": "_nuisance.outcomes.pooled.specification",
     "restricted_mean": "_data.survival",
     "show_config": "_report.config",
 }
 
 if _typing.TYPE_CHECKING:
     from fastcomp import inference, kernels, plot, reference, study  # noqa: F401
-    from fastcomp._choice.limit import Limit
     from fastcomp._data.survival import restricted_mean
-    from fastcomp._outcomes.pooled.specification import Pooled
+    from fastcomp._nuisance.outcomes.pooled.specification import Pooled
+    from fastcomp._policy.limit import Limit
     from fastcomp._report.config import show_config
     from fastcomp._runtime.cautions import FastcompWarning
     from fastcomp._simplify import Tree, simplify

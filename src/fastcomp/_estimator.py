@@ -5,27 +5,28 @@ from __future__ import annotations
 import functools
 import inspect
 import os
-from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from fastcomp._choice.fitted import FittedRule, fit_rule
+from fastcomp._checks.table import warn_of
+from fastcomp._checks.withholding import masked, unless_withheld, without_weights
+from fastcomp._choice.fitted import FittedRule
 from fastcomp._choice.interface import ChoiceModel
-from fastcomp._choice.policy import Predictions
-from fastcomp._choice.settings import Settings
 from fastcomp._data.encoding import locate_pair
 from fastcomp._data.patients import read_covariates
-from fastcomp._data.reading import UserData, mentioning, read_cohort
+from fastcomp._data.reading import UserData, mentioning, read_cohort, read_tables
 from fastcomp._data.small_cells import require_whole_cells
 from fastcomp._engine.weights import exchange_rates, user_weights
-from fastcomp._outcomes.basis import Designs
-from fastcomp._report.summary import effects_table, estimates_table, summarise
-from fastcomp._report.tables import Summary, TableResult
+from fastcomp._fitting import fit_rule
+from fastcomp._nuisance.outcomes.basis import Designs
+from fastcomp._policy.policy import Predictions
+from fastcomp._policy.settings import Settings
+from fastcomp._report.outcome_models import effects_table
+from fastcomp._report.result import Summary, TableResult
+from fastcomp._report.rule import describe_rule, estimates_table
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.blas import serial_blas
-from fastcomp._runtime.caution_table import warns
-from fastcomp._runtime.cautions import warn, without_details
 from fastcomp._storage import files, pickles
 
 
@@ -66,25 +67,25 @@ class Rule:
         settings = self._settings()
         refuse_sampling(self._model, data.sample_weight, data.groups)
         with serial_blas():
-            cohort = read_cohort(data, settings.missing, settings.coding)
+            cohort = read_cohort(read_tables(data, None), settings.missing, settings.coding)
             with mentioning(cohort.dropped_note):
                 require_whole_cells(cohort.schema.arms, cohort.arms)
-                fitted = fit_rule(self._model, cohort, settings)
-        self._adopt(replace(fitted, findings=without_details(fitted.findings)))
-        for finding in fitted.findings:
-            if warns(finding.code, self._model.estimator):
-                warn(finding)
+                fitted, findings = fit_rule(self._model, cohort, settings)
+        self._adopt(fitted)
+        warn_of(findings)
         return self
 
     def _attributes(self, fitted: FittedRule) -> dict[str, Any]:
         schema, training = fitted.schema, fitted.training
         names = np.array(schema.encoder.names, dtype=object)
-        coefficients = fitted.choice.coefficients(schema)
-        return {
-            "_state": fitted,
+        of_weights = {
             "weights_": training.weights.copy(),
             "accuracy_": training.accuracy,
             "theta_": fitted.theta,
+            **{f"{name}_": x.values for name, x in fitted.choice.coefficients(schema).items()},
+        }
+        return {
+            "_state": fitted,
             "theta_names_": schema.terms(fitted.policy.utility_basis.columns),
             "loglik_": fitted.choice.loglik,
             "arms_": schema.arm_labels(np.arange(len(schema.arms))),
@@ -95,7 +96,7 @@ class Rule:
             "n_dropped_": training.n_dropped,
             "findings_": fitted.findings,
             "effects_": effects_table(fitted),
-            **{f"{name}_": each.values for name, each in coefficients.items()},
+            **{name: masked(x, fitted.withheld) for name, x in of_weights.items()},
         }
 
     def _adopt(self, fitted: FittedRule) -> Self:
@@ -131,6 +132,9 @@ class Rule:
     def _predictions(self, X: Any) -> Predictions:
         return self._fitted.policy.predict(self._designs(X), self._fitted.settings)
 
+    def _recommending(self, X: Any) -> Predictions:
+        return without_weights(self._predictions(X), self._fitted.withheld)
+
     @serial_blas()
     def predict(self, X: Any) -> np.ndarray:
         """Recommend an arm for each patient.
@@ -144,8 +148,13 @@ class Rule:
         -------
         (n,) array
             The arm of highest utility that is not barred, in the labels that were fitted.
+
+        Raises
+        ------
+        ValueError
+            If the weights are withheld, and some patient's best arm depends on them.
         """
-        return self._fitted.schema.arm_labels(self._predictions(X).recommended)
+        return self._fitted.schema.arm_labels(self._recommending(X).recommended)
 
     @serial_blas()
     def decision_function(self, X: Any) -> Floats:
@@ -162,8 +171,14 @@ class Rule:
             With two arms, the gain from `arms_[1]`, which is recommended at zero or more. With
             more arms, a column for each, of which the first is zero. A barred arm's utility is
             minus infinity.
+
+        Raises
+        ------
+        ValueError
+            As `predict` does. If no arm depends on withheld weights, the gains are under equal
+            standardised ones.
         """
-        predictions = self._predictions(X)
+        predictions = self._recommending(X)
         if predictions.allowed is None:
             return _by_arm(predictions.gains)
         utilities = np.where(predictions.allowed, np.insert(predictions.gains, 0, 0, 1), -np.inf)
@@ -181,10 +196,12 @@ class Rule:
         Returns
         -------
         (n, K) array
-            Weights for the outcomes in their own units. Each row sums to one.
+            Weights for the outcomes in their own units. Each row sums to one. They are NaN if
+            they are withheld.
         """
         policy = self._fitted.policy
-        return user_weights(policy.weights(self._designs(X), self._fitted.settings), policy.scales)
+        weights = policy.weights(self._designs(X), self._fitted.settings)
+        return unless_withheld(user_weights(weights, policy.scales), self._fitted.withheld)
 
     @serial_blas()
     def predict_contrasts(self, X: Any) -> Floats:
@@ -253,11 +270,14 @@ class Rule:
         Returns
         -------
         float or (n,) array
-            The weight of `outcome` over that of `price`. It is infinite if `price` has no weight.
+            The weight of `outcome` over that of `price`. It is infinite if `price` has no weight,
+            and NaN if the weights are withheld.
         """
         k, other = locate_pair(outcome, price, self._fitted.schema.outcomes)
         if X is None:
-            return float(self._fitted.rate_quartiles[1, k, other])
+            return unless_withheld(
+                float(self._fitted.rate_quartiles[1, k, other]), self._fitted.withheld
+            )
         return exchange_rates(self.predict_weights(X)[:, [k, other]])[:, 0, 1]
 
     def summary(self) -> Summary:
@@ -268,7 +288,7 @@ class Rule:
         str
             Text, which a notebook shows as tables.
         """
-        return summarise(self._fitted)
+        return Summary.of(describe_rule(self._fitted))
 
     def to_frame(self, backend: str = "pandas") -> Any:
         """Give the estimates as a data frame.
@@ -281,7 +301,8 @@ class Rule:
         Returns
         -------
         data frame
-            It has the columns `parameter`, `term` and `estimate`.
+            It has the columns `parameter`, `term` and `estimate`. If the weights are withheld, the
+            estimates are NaN, and a last column `withheld` has the code of the reason.
         """
         return estimates_table(self._fitted).frame(backend)
 

@@ -8,19 +8,21 @@ from typing import Any
 
 import numpy as np
 
+from fastcomp._checks.withholding import without_weights
 from fastcomp._data.encoding import locate
 from fastcomp._data.patients import read_for_tree, read_patients
 from fastcomp._engine.tree_records import MAX_DEPTH
 from fastcomp._estimator import Rule, fitted_state
-from fastcomp._report.tables import Result, Summary, Table
-from fastcomp._report.tree import leaf_table, summarise_tree
+from fastcomp._policy.tree.growing import Grower
+from fastcomp._policy.tree.records import FittedTree, Origin
+from fastcomp._report.blocks import Document, Table
+from fastcomp._report.result import Result
+from fastcomp._report.tree import describe_tree, leaf_table, tree_findings
 from fastcomp._runtime.arguments import column_list, whole_number
 from fastcomp._runtime.blas import serial_blas
-from fastcomp._runtime.cautions import Finding, listing, warn
+from fastcomp._runtime.cautions import Finding, warn
 from fastcomp._runtime.limits import SMALLEST_CELL
 from fastcomp._storage import files, pickles
-from fastcomp._tree.growing import Grower
-from fastcomp._tree.records import FittedTree, Origin
 
 
 @dataclass(repr=False, eq=False)
@@ -52,6 +54,11 @@ class Tree(Result):
         """The columns that the tree asks about, and any that bar an arm."""
         return tuple(self._fitted.schema.encoder.names[j] for j in self._fitted.used)
 
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        """Reasons to doubt it, with the codes of its rule's. Each has a `code` and a `message`."""
+        return tree_findings(self._fitted)
+
     def predict(self, X: Any) -> np.ndarray:
         """Recommend an arm for each patient.
 
@@ -69,15 +76,8 @@ class Tree(Result):
         recorded, patients = read_for_tree(X, schema.encoder, self._fitted.used)
         return schema.arm_labels(self._fitted.arms(recorded, patients))
 
-    def summary(self) -> Summary:
-        """Describe the tree, each leaf's size and expected outcomes, and the gain that it keeps.
-
-        Returns
-        -------
-        str
-            Text, which a notebook shows as tables.
-        """
-        return summarise_tree(self._fitted)
+    def _document(self) -> Document:
+        return describe_tree(self._fitted)
 
     def _table(self) -> Table:
         return leaf_table(self._fitted)
@@ -139,6 +139,11 @@ def simplify(
     Tree
         Print it, or pass it to `evaluate` in `compare` to test it on held-out patients.
 
+    Raises
+    ------
+    ValueError
+        If the rule's weights are withheld, and some patient's best arm depends on them.
+
     Notes
     -----
     This is a policy tree, found by exhaustive search [1]_ [2]_. With the sample weights s and the
@@ -183,7 +188,7 @@ def simplify(
             "The rule was fitted with sample_weight, but these patients come without. They count "
             "equally unless you pass sample_weight too."
         )
-        warn(Finding("sampling_left_out", message))
+        warn(Finding("unlike_the_fit", message))
     training = fitted.training
     patients = read_patients(
         X, sample_weight, encoder, settings.missing, training.n, training.n_dropped
@@ -196,23 +201,22 @@ def simplify(
     if min_leaf is not None:
         min_leaf = max(whole_number("min_leaf", min_leaf, 1, len(patients.X)), SMALLEST_CELL)
     predictions = fitted.policy.predict(fitted.designs(patients.X), settings)
+    predictions = without_weights(predictions, fitted.withheld)
     grower = Grower(fitted.schema, predictions, patients.gaps, patients.weights, settings, min_leaf)
     grown = grower.grow(depth, sources)
-    cautions = [patients.note] if patients.note else []
+    cautions = [Finding("dropped_rows", patients.note)] if patients.note else []
     if bound := training.bound:
         mean = grown.mean_outcome(bound.outcome)
         kept = bound.is_kept_by(mean, fitted.schema, fitted.policy.scales[bound.outcome])
         grown = replace(grown, bound=bound, keeps_limit=kept)
         if not training.n <= grown.patients <= training.n + training.n_dropped:
-            cautions.append(
+            message = (
                 f"The limit was set for the rule's {training.n:,} patients. These are "
                 f"{grown.patients:,}, and whether it holds for them depends on who they are."
             )
-    if codes := tuple(finding.code for finding in fitted.findings):
-        cautions.append(
-            f"The tree inherits its rule's cautions ({listing(codes, 20)}). rule.summary() has "
-            "them."
-        )
-    origin = Origin(tuple(training.weights.tolist()), settings.missing, codes, training.fingerprint)
+            cautions.append(Finding("unlike_the_fit", message))
+    codes = tuple(finding.code for finding in fitted.findings)
+    weights = tuple(training.weights.tolist())
+    origin = Origin(weights, settings.missing, codes, training.fingerprint, fitted.withheld)
     grown = replace(grown, cautions=tuple(cautions), source=fitted.signature, origin=origin)
     return Tree(grown.without_other_columns())

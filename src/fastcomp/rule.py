@@ -9,18 +9,19 @@ from typing import Any, Self, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fastcomp._checks.withholding import unless_withheld
 from fastcomp._choice.fitted import FittedRule
-from fastcomp._choice.limit import Limit
 from fastcomp._choice.logit.model import LogitChoice
 from fastcomp._choice.threshold.model import ThresholdChoice
 from fastcomp._data.reading import UserData
 from fastcomp._estimator import NotFittedError, Rule
+from fastcomp._policy.limit import Limit
+from fastcomp._policy.tree.records import FittedTree
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.blas import serial_blas
 from fastcomp._runtime.tasks import default_progress
 from fastcomp._simplify import Tree
 from fastcomp._storage import files
-from fastcomp._tree.records import FittedTree
 
 __all__ = ["CompositeRule", "LogitRule", "NotFittedError", "load"]
 
@@ -45,9 +46,9 @@ class CompositeRule(Rule):
     lower_is_better : name, position or list of them, optional
         The outcomes of which less is better. For the others, more is.
     method : {"posterior", "maximum", "joint"}, default "posterior"
-        Average the weights over the likelihood, or maximise it as the paper does. "joint" also
-        lets the choices sharpen the outcome models; it needs constant weights, and trusts that
-        clinicians are as this model says.
+        Average the weights over the likelihood, or maximise it as the paper does, which withholds
+        nothing. "joint" also lets the choices sharpen the outcome models; it needs constant
+        weights, and trusts that clinicians are as this model says.
     grid : int, optional
         Search this many points on each axis, in the outcomes' own units, as the paper's
         Algorithm 1 does. It needs constant weights.
@@ -78,6 +79,10 @@ class CompositeRule(Rule):
         Whether a missing value is an error, or its row is left out with a warning. With "fill", a
         missing covariate is filled in and flagged, at prediction too, and only a row without its
         arm or an outcome is left out.
+    withhold : bool, default True
+        Whether a figure that the data cannot support is NaN, with the reason in the findings. A
+        rule whose weights are withheld recommends no arm that depends on them. Turn it off only for
+        simulations.
     backend : {"compiled", "reference"}, default "compiled"
         The reference is plain NumPy. It is slow, and exists to check the compiled code.
     n_jobs : int, optional
@@ -175,6 +180,7 @@ class CompositeRule(Rule):
         contraindications: Mapping[Any, Any] | None = None,
         outcome_model: Any = None,
         missing: str = "raise",
+        withhold: bool = True,
         backend: str = "compiled",
         n_jobs: int | None = None,
         random_state: Any = 0,
@@ -192,6 +198,7 @@ class CompositeRule(Rule):
         self.contraindications = contraindications
         self.outcome_model = outcome_model
         self.missing = missing
+        self.withhold = withhold
         self.backend = backend
         self.n_jobs = n_jobs
         self.random_state = random_state
@@ -253,11 +260,12 @@ class CompositeRule(Rule):
         Returns
         -------
         (n,) array
-            The probabilities.
+            The probabilities, which are NaN if the weights are withheld.
         """
         designs = self._designs(X)
         allowed = self._fitted.policy.allowed(designs.X)
-        return cast(ThresholdChoice, self._fitted.choice).accuracy(designs, allowed)
+        accuracy = cast(ThresholdChoice, self._fitted.choice).accuracy(designs, allowed)
+        return unless_withheld(accuracy, self._fitted.withheld)
 
 
 class LogitRule(Rule):
@@ -294,6 +302,10 @@ class LogitRule(Rule):
         Whether a missing value is an error, or its row is left out with a warning. With "fill", a
         missing covariate is filled in and flagged, at prediction too, and only a row without its
         arm or an outcome is left out.
+    withhold : bool, default True
+        Whether a figure that the data cannot support is NaN, with the reason in the findings. A
+        rule whose weights are withheld recommends no arm that depends on them. Turn it off only for
+        simulations.
     backend : {"compiled", "reference"}, default "compiled"
         The reference is plain NumPy. It is slow, and exists to check the compiled code.
     n_jobs : int, optional
@@ -377,6 +389,7 @@ class LogitRule(Rule):
         contraindications: Mapping[Any, Any] | None = None,
         outcome_model: Any = None,
         missing: str = "raise",
+        withhold: bool = True,
         backend: str = "compiled",
         n_jobs: int | None = None,
         random_state: Any = 0,
@@ -388,6 +401,7 @@ class LogitRule(Rule):
         self.contraindications = contraindications
         self.outcome_model = outcome_model
         self.missing = missing
+        self.withhold = withhold
         self.backend = backend
         self.n_jobs = n_jobs
         self.random_state = random_state

@@ -7,6 +7,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from findings import codes, warns
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize
@@ -41,7 +42,9 @@ def clinic(n_arms=2, n_exceptions=0, n=N):
 
 def rule_for(n_arms=2, estimator=fc.LogitRule, utility="constant", **settings):
     bars = {"drug": ["allergy", "pregnant"]} | ({"surgery": "pregnant"} if n_arms > 2 else {})
-    return estimator(utility, lower_is_better="harm", **{"contraindications": bars} | settings)
+    # These clinicians are not as the paper's model says.
+    settings = {"contraindications": bars, "withhold": estimator is fc.LogitRule} | settings
+    return estimator(utility, lower_is_better="harm", **settings)
 
 
 def is_allowed(arms, allowed):
@@ -68,8 +71,8 @@ def test_nothing_gives_a_barred_arm(case):
     data, allowed, _ = clinic(n_arms, n_exceptions=3)
     X = data[0]
     rule = rule_for(n_arms, **settings).fit(*data)
-    codes = {finding.code for finding in rule.findings_}
-    assert "barred_arm_received" in codes and not codes & {"one_arm_level", "separation"}
+    assert "barred_arm_received" in codes(rule)
+    assert not {"one_arm_level", "separation"} & set(codes(rule))
     tree = fc.simplify(rule, X)
     for each in (rule, tree, pickle.loads(pickle.dumps(rule)), pickle.loads(pickle.dumps(tree))):
         assert is_allowed(each.predict(X), allowed)
@@ -84,7 +87,8 @@ def test_nothing_gives_a_barred_arm(case):
     assert 0 < value.propensities[~allowed].mean() < 0.03
     assert (draws.agreement[allowed.sum(axis=1) == 1] == 1).all()
     assert_array_equal(np.isnan(value.scores[..., 0]), ~allowed)
-    assert "Overlap fails" not in str(value) and value.n_clipped < 0.05 * N
+    assert value.population.all()
+    assert value.n_clipped < 0.05 * N
     assert "one_arm_level" not in fc.diagnose(rule, *data).codes
     gains = rule.decision_function(X)
     best = gains.argmax(axis=1) if n_arms > 2 else 1 * (gains >= 0)
@@ -220,7 +224,7 @@ def test_a_trial_has_the_chances_that_its_flags_left_it(n_exceptions):
     assert np.abs(value.propensities - truth)[~allowed[:, 0]].mean() < 0.03
     assert np.isfinite(value.gain_se).all()
     summary = " ".join(str(value).split())
-    assert "no hidden confounder" not in summary and "stand in for the" in summary
+    assert "no unmeasured confounder" not in summary and "stand in for the" in summary
 
 
 def test_the_users_model_also_gives_the_chance_of_a_barred_arm():
@@ -236,12 +240,12 @@ def test_the_users_model_also_gives_the_chance_of_a_barred_arm():
 
 def test_there_is_no_verdict_if_all_with_a_flag_had_the_barred_arm():
     data, *_ = clinic(n_exceptions=N)
-    with pytest.warns(fc.FastcompWarning, match="Hardly any of them had another arm"):
+    with warns("barred_arm_received"):
         rule = rule_for().fit(*data)
-    with pytest.warns(fc.FastcompWarning, match="Overlap fails"):
+    with warns("no_overlap"):
         everyone = fc.evaluate(rule, *data, population="everyone", n_repeats=1)
-    assert "No verdict is possible" in str(everyone)
-    assert "patients with overlap" in str(fc.evaluate(rule, *data, n_repeats=1))
+    assert "no_overlap" in codes(everyone.effects)
+    assert "overlap_population" in codes(fc.evaluate(rule, *data, n_repeats=1))
 
 
 def test_agreement_and_plots_are_for_those_who_had_a_choice():
@@ -339,7 +343,7 @@ def test_a_new_patient_with_no_arm_left_is_refused():
 
 def test_the_caution_suggests_a_contraindication_first():
     data, *_ = clinic()
-    with pytest.warns(fc.FastcompWarning, match=r"contraindications=\{'drug': 'allergy'\}.*merge"):
+    with warns("one_arm_level", r"contraindications=\{'drug': 'allergy'\}"):
         rule_for(contraindications=None).fit(*data)
-    with pytest.warns(fc.FastcompWarning, match="add 'pregnant' to the columns that bar 'drug'"):
+    with warns("one_arm_level", "add 'pregnant'.*'drug'"):
         rule_for(contraindications={"drug": "allergy"}).fit(*data)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import arviz
 import numpy as np
 import pytest
+from findings import warns
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import lfilter
 
@@ -15,9 +16,10 @@ from fastcomp._choice.threshold.guide import fit_guide
 from fastcomp._choice.threshold.mixing import split_rhat_and_ess
 from fastcomp._choice.threshold.search import run_search
 from fastcomp._choice.threshold.settings import ThresholdSettings
-from fastcomp._data.reading import UserData, read_cohort
+from fastcomp._data.reading import UserData, read_cohort, read_tables
 from fastcomp._engine.interface import load_engine
 from fastcomp._engine.threshold_records import Proposals
+from fastcomp._policy.effects import Effects
 from fastcomp._runtime.seeds import streams
 
 
@@ -49,9 +51,8 @@ def test_figures_are_those_of_arviz(memory, quirk):
 )
 def test_guided_chains_match_the_reference(design, utility):
     settings = ThresholdSettings.check(fc.CompositeRule(utility, chain_length=2000).get_params())
-    search = run_search(
-        read_cohort(UserData(*design(150).data), "raise", settings.coding), settings
-    )
+    cohort = read_cohort(read_tables(UserData(*design(150).data), None), "raise", settings.coding)
+    search = run_search(cohort, Effects.fit(cohort, settings), settings)
     theta = np.concatenate(list(search.result.samples))
     cycle, size = convergence.move_cycle(*theta.shape[1:]), theta[0].size
     proposals = Proposals(cycle, np.full(4, -1.0), *fit_guide(theta), np.full(size, 0.1))
@@ -103,14 +104,12 @@ def test_the_default_converges_to_what_long_plain_chains_give(design, utility):
 def test_a_spent_budget_says_what_is_left_uncertain(monkeypatch, n_chains):
     monkeypatch.setattr(convergence, "step_budget", lambda *_: 7000)
     data = study.patient_specific(400, n_covariates=15).data
-    with pytest.warns(
-        fc.FastcompWarning, match=r"budget ended.*Monte Carlo error.* 0\.\d+.*disagree on \d+\.\d%"
-    ):
+    with warns("poor_mixing", r" 0\.\d+.* \d+\.\d%"):
         fc.CompositeRule(n_chains=n_chains).fit(*data)
 
 
 def test_an_explicit_length_is_kept_and_progress_shows_when_asked(capsys):
     data = study.patient_specific(200).data
-    assert "4 chains of 700 steps" in fc.CompositeRule(chain_length=700).fit(*data).summary()
+    assert fc.CompositeRule(chain_length=700).fit(*data)._fitted.choice.steps == 700
     fc.CompositeRule().fit(*data, progress=True)
     assert "chain steps" in capsys.readouterr().err

@@ -26,7 +26,7 @@ COHORTS = {
 
 
 def analysis_of(data, *arguments, **settings):
-    return apply_rule(fc.CompositeRule(*arguments, **settings).fit(*data), UserData(*data))
+    return apply_rule(fc.CompositeRule(*arguments, **settings).fit(*data), UserData(*data)).analysis
 
 
 def guided_search(data):

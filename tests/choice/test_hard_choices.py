@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from findings import codes, warns
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
@@ -10,10 +11,6 @@ import fastcomp as fc
 from fastcomp.study import logit_clinicians
 
 EQUAL = {0: 1, 1: 1}
-
-
-def codes(rule):
-    return [finding.code for finding in rule.findings_]
 
 
 def opposed(seed):
@@ -57,7 +54,7 @@ def priced(noise):
 @pytest.mark.parametrize("noise", [0, 1])
 def test_a_list_price_needs_no_habit(noise, model):
     data = priced(noise)
-    with pytest.warns(fc.FastcompWarning, match="absorbs the effect on 'cost'.*habit=None"):
+    with warns("weights_unidentified", "'cost'.*habit=None"):
         rule = fc.LogitRule(lower_is_better="cost", outcome_model=model).fit(*data)
     assert fc.bootstrap(rule, *data, n_draws=19).exchange_rate("years", "cost") == (0, np.inf)
     rule.set_params(habit=None).fit(*data)
@@ -112,9 +109,9 @@ def test_a_model_that_cannot_be_compared_is_said_to_be_missing():
     X = np.hstack([X, np.random.default_rng(0).normal(size=(600, 3))])
     kept = (arms < 2) | (np.cumsum(arms == 2) <= 10)
     data = X[kept], arms[kept], outcomes[kept]
-    assert "could not be refitted" in " ".join(
-        str(fc.diagnose(fc.LogitRule(outcome_model="linear").fit(*data), *data)).split()
-    )
+    diagnosis = fc.diagnose(fc.LogitRule(outcome_model="linear").fit(*data), *data)
+    assert "unconverged" in diagnosis.codes
+    assert "held-out log-likelihood, logit model" not in diagnosis.figures
 
 
 @pytest.mark.parametrize("arms", [2, 3])
@@ -125,7 +122,8 @@ def test_the_value_is_covered_where_nothing_works(arms):
         data = rng.normal(size=(600, 9)), rng.integers(0, arms, 600), rng.normal(size=(600, 2))
         draws = fc.bootstrap(fc.LogitRule(EQUAL).fit(*data), *data, n_draws=59)
         hits += np.prod(draws.interval("value")) < 0
-    assert hits >= 17 and "cover too seldom" in " ".join(draws.notes)
+    assert hits >= 17
+    assert "noisy_coefficients" in codes(draws)
 
 
 def test_limits_come_before_any_work(monkeypatch):
@@ -134,10 +132,10 @@ def test_limits_come_before_any_work(monkeypatch):
     with pytest.raises(ValueError, match='6,500 coefficients.*outcome_model="linear"'):
         fc.LogitRule().fit(*data)
     rule = fc.LogitRule(outcome_model="linear").fit(*data)
-    assert "weights_unchecked" in codes(rule)
+    assert "weights_unidentified" in codes(rule)
     with pytest.raises(ValueError, match="6,500 coefficients.*6,400"):
         fc.bootstrap(rule, *data)
-    monkeypatch.setattr("fastcomp._outcomes.basis.orthonormalise", None)
+    monkeypatch.setattr("fastcomp._nuisance.outcomes.basis.orthonormalise", None)
     with pytest.raises(ValueError, match="50 arms and 101 terms"):
         fc.LogitRule().fit(
             rng.normal(size=(500, 100)), np.arange(500) % 50, rng.normal(size=(500, 2))

@@ -2,17 +2,28 @@
 
 import numpy as np
 import pytest
+from findings import message
+from scipy.special import expit
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 
 import fastcomp as fc
-from fastcomp.study._varying_weights import u_shaped
 
 
 def run(data, model, utility=(0, 1), **sampling):
     rule = fc.LogitRule(list(utility), outcome_model=model).fit(*data, **sampling)
     return fc.heterogeneity_test(rule, *data, **sampling)
+
+
+def u_shaped(stream, n, slope):
+    """One effect is U-shaped in the first covariate, and the first weight has this slope on it."""
+    X = stream.standard_normal((n, 4))
+    effects = np.column_stack([X[:, 0] + X[:, 1] + (X[:, 0] ** 2 - 1) / 2, X[:, 2] - X[:, 0]])
+    first = expit(slope * X[:, 0])
+    gains = first * effects[:, 0] + (1 - first) * effects[:, 1]
+    arms = 1 * (stream.random(n) < expit(1.5 * gains))
+    return X, arms, X[:, 2:] + arms[:, None] * effects + stream.standard_normal((n, 2))
 
 
 def curved(slopes, **design):
@@ -40,7 +51,7 @@ def test_it_still_finds_weights_that_vary(model):
 
 
 def test_a_u_shaped_effect_does_not_pass_for_weights_that_vary():
-    X, arms, outcomes = u_shaped(np.random.default_rng(0), 6000, slope=0).data
+    X, arms, outcomes = u_shaped(np.random.default_rng(0), 6000, slope=0)
     data = X, arms, outcomes + 20
     test = run(data, None)
     assert run(data, "pooled").pvalue < 0.05 < test.pvalue
@@ -53,8 +64,7 @@ def test_a_missed_curve_does_not_set_aside_the_caution_of_unidentified_weights(s
     rule = fc.LogitRule([0, 1], outcome_model="linear").fit(*data)
     test = fc.heterogeneity_test(rule, *data)
     assert test.pvalue < 0.005
-    assert "weights_unidentified" in [finding.code for finding in rule.findings_]
-    assert not any("no power" in note for note in test.notes)
+    assert message(test, "weights_unidentified") == message(rule, "weights_unidentified")
 
 
 @pytest.mark.parametrize("model", [None, "pooled", "linear"])

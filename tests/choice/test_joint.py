@@ -39,7 +39,7 @@ def test_chains_give_the_integral():
     """Against importance sampling from the prior, with constant accuracy."""
     data, rng = study.noisy_outcome(60, "normal").data, np.random.default_rng(0)
     rule = fc.CompositeRule("constant", "constant").fit(*data)
-    analysis = apply_rule(rule, UserData(*data))
+    analysis = apply_rule(rule, UserData(*data)).analysis
     settings = replace(analysis.settings, method="joint", chain_length=100_000)
     arguments = (
         analysis.cohort,

@@ -13,8 +13,8 @@ from sklearn.base import clone
 from sklearn.linear_model import Ridge
 
 import fastcomp as fc
-from fastcomp._choice.limit import limited_weights
 from fastcomp._engine.best_arm import best_arms_of_utilities
+from fastcomp._policy.limit import limited_weights
 
 N = 800
 
@@ -170,7 +170,7 @@ def test_evaluate_and_trees_say_whether_it_held(data):
     policies = {"blunt": trees["blunt"], "nobody": np.full(N, "none")}
     value = fc.evaluate(rule, *data, compare=policies, n_repeats=2)
     _, learned, _, blunt, nobody = map(text, str(value).split("\n\n")[1:6])
-    assert "not clearly inside or outside" in learned
+    assert "not significantly inside or outside" in learned
     assert f"its mean is {value.outcomes[0, 1]:.3g} (95% interval" in learned
     assert "it broke the limit" in blunt and "it kept the limit" in nobody
     assert "The printed one does not keep the limit" in blunt

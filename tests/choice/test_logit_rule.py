@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from findings import codes, warns
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.linear_model import LinearRegression
@@ -18,16 +19,12 @@ import fastcomp as fc
 from fastcomp._choice.logit.anderson_rubin import AndersonRubinSet
 from fastcomp._choice.logit.reduced_form import reduced_form
 from fastcomp._data.reading import UserData
-from fastcomp._outcomes.covariance import linear_error
+from fastcomp._nuisance.outcomes.covariance import linear_error
 from fastcomp.inference._inputs import apply_rule
 from fastcomp.study import logit_clinicians
 
 DRAWS = "theta", "weights", "accuracy", "value", "agreement", "habit", "decisiveness"
 SETTINGS = [{}, {"habit": None}, {"habit": [2], "utility": [0, 3]}, {"utility": {0: 1, 1: 2, 2: 0}}]
-
-
-def codes(rule):
-    return [finding.code for finding in rule.findings_]
 
 
 @pytest.fixture(scope="module")
@@ -191,7 +188,7 @@ def test_the_outcomes_covariance_is_the_clustered_sandwich():
     cohort = logit_clinicians(3000, noise=3, cluster_size=10)
     _, arms, outcomes = cohort.data
     rule = fc.LogitRule().fit(*cohort.data, groups=cohort.groups)
-    analysis = apply_rule(rule, UserData(*cohort.data, groups=cohort.groups))
+    analysis = apply_rule(rule, UserData(*cohort.data, groups=cohort.groups)).analysis
     outcome = 1
     error = linear_error(analysis.cohort, analysis.design, np.ones(2))
     ours = error.covariance[:, :, outcome, :, :, outcome]
@@ -206,7 +203,7 @@ def test_the_outcomes_covariance_is_the_clustered_sandwich():
 def test_interval_ends_are_those_of_a_dense_search(n):
     data = logit_clinicians(n, n_outcomes=3).data
     rule = fc.LogitRule().fit(*data)
-    analysis = apply_rule(rule, UserData(*data))
+    analysis = apply_rule(rule, UserData(*data)).analysis
     estimate = analysis.predictions.policy.constant_weights
     confidence_set = AndersonRubinSet.of(reduced_form(analysis), estimate)
     statistic = confidence_set.statistic
@@ -276,7 +273,7 @@ def constant_effects():
     """The rule and its bootstrap, where every patient has the same effects. The fit must warn."""
     X, arms, _ = logit_clinicians(800).data
     outcomes = np.random.default_rng(0).normal(size=(800, 2)) + np.outer(arms, [1, -1])
-    with pytest.warns(fc.FastcompWarning, match="cannot tell the weights"):
+    with warns("weights_unidentified"):
         rule = fc.LogitRule().fit(X, arms, outcomes)
     return rule, fc.bootstrap(rule, X, arms, outcomes, n_draws=19)
 
@@ -287,14 +284,8 @@ def test_effects_that_do_not_vary_give_the_whole_range(constant_effects):
     assert draws.exchange_rate(0, 1) == (0, np.inf)
 
 
-def test_reports_open_by_saying_that_the_weights_cannot_be_told(constant_effects):
-    rule, draws = constant_effects
-    assert "cannot tell" in rule.summary()[:120]
-    assert "cannot tell" in str(draws)[:150]
-
-
 def test_a_reversed_outcome_is_pointed_out():
-    with pytest.warns(fc.FastcompWarning, match="negative weight.*lower_is_better"):
+    with warns("negative_weight", "lower_is_better"):
         fc.LogitRule(lower_is_better=1).fit(*logit_clinicians(3000).data)
 
 
@@ -334,7 +325,7 @@ def separated(request):
 def test_separation_is_warned_of_once(separated):
     _, _, caught = separated
     (warning,) = caught
-    assert str(warning.message).startswith("Separation")
+    assert warning.message.code == "separation"
 
 
 def test_separation_leaves_a_finite_and_accurate_rule(separated):

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from findings import codes, warns
 
 import fastcomp as fc
 
@@ -38,7 +39,7 @@ def test_exact_search_is_no_worse_than_the_grid(cohorts, name):
 @pytest.mark.parametrize("utility", ["constant", "covariates"])
 def test_dollars_and_thousands_recommend_alike(cohorts, method, utility):
     X, treatment, outcomes = cohorts["lindner"][0]
-    rule = fc.CompositeRule(utility, lower_is_better="cost", method=method)
+    rule = fc.CompositeRule(utility, lower_is_better="cost", method=method, withhold=False)
     thousands = rule.fit(X, treatment, outcomes).predict(X)
     np.testing.assert_array_equal(
         rule.fit(X, treatment, outcomes * [1, 1000]).predict(X), thousands
@@ -50,13 +51,13 @@ def test_a_plain_model_of_treatment_fits_better(cohorts, name, plain):
     data = cohorts[name][0]
     rule = fc.CompositeRule("constant", lower_is_better=1, outcome_model="linear").fit(*data)
     assert fc.diagnose(rule, *data).figures["plain log-likelihood"] == pytest.approx(plain, abs=0.6)
-    assert "plain logistic model" in rule.summary()
+    assert "model_rejected" in codes(rule)
 
 
 @each_cohort
 def test_the_logit_model_cannot_tell_the_clinical_weights(cohorts, name):
     data = cohorts[name][0]
-    with pytest.warns(fc.FastcompWarning, match="cannot tell the weights"):
+    with warns("weights_unidentified"):
         rule = fc.LogitRule(lower_is_better=1).fit(*data)
     assert fc.bootstrap(rule, *data, n_draws=19).exchange_rate(0, 1) == (0, np.inf)
     # On RHC the paper's model wins only by imitating the plain one, so it is not recommended.
@@ -80,7 +81,9 @@ def test_car_and_air_journeys_warn_of_imitation(real_data):
         for kind in ("time", "cost")
     }
     data = journeys[["dist", "income", "urban"]], journeys.choice, outcomes
-    with pytest.warns(fc.FastcompWarning, match="imitating a propensity model"):
+    with warns("model_rejected"):
         fc.CompositeRule("constant", lower_is_better=[0, 1]).fit(*data)
-    rule = fc.CompositeRule("constant", "constant", [0, 1], outcome_model="linear").fit(*data)
+    rule = fc.CompositeRule(
+        "constant", "constant", [0, 1], outcome_model="linear", withhold=False
+    ).fit(*data)
     assert 60 * rule.exchange_rate("time", "cost") == pytest.approx(48.05, abs=0.01)

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 import fastcomp as fc
-from fastcomp._choice.interface import Analysis, Checks, ChoiceModel, Coefficients, Draws, Figure
+from fastcomp._choice.interface import Analysis, ChoiceModel, Coefficients, Draws, Figure
 from fastcomp._choice.intervals import DrawnIntervals
 from fastcomp._choice.models import CHOICE_MODELS
-from fastcomp._choice.policy import FirstStage, user_theta
-from fastcomp._choice.settings import Settings
 from fastcomp._data.reading import UserData
 from fastcomp._estimator import Rule
+from fastcomp._policy.policy import user_theta
+from fastcomp._policy.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -30,11 +30,9 @@ class Lapsing(ChoiceModel):
     loglik: float
 
     @classmethod
-    def fit(cls, cohort, settings):
-        first_stage = FirstStage.fit(cohort, settings)
-        predictions = first_stage.predictions(
-            first_stage.utility_basis, np.zeros((1, 1, 1)), first_stage.stated, settings
-        )
+    def fit(cls, cohort, effects, settings):
+        no_theta = np.zeros((1, 1, 1))
+        predictions = effects.predictions(effects.utility_basis, no_theta, effects.stated, settings)
         lapsed = predictions.recommended != cohort.arms
         loglik = np.log(np.where(lapsed, lapsed.mean(), 1 - lapsed.mean())).sum()
         return Analysis(cohort, settings, predictions, cls(lapsed.mean(), loglik))
@@ -45,8 +43,11 @@ class Lapsing(ChoiceModel):
     def propensity_terms(self, predictions):
         return (2.0 * predictions.recommended - 1)[:, None, None]
 
-    def check(self, analysis):
-        return Checks([], {"lapse rate": Figure(self.lapse, "share given the worse arm")})
+    def findings(self, analysis):
+        return []
+
+    def figures(self, analysis):
+        return {"lapse rate": Figure(self.lapse, "share given the worse arm")}
 
     def resample(self, analysis, resampling):
         policy = analysis.predictions.policy
@@ -107,7 +108,7 @@ def test_its_parameter_has_draws_and_an_interval(analysis):
 
 def test_its_figure_is_explained_and_it_joins_the_comparison(analysis):
     diagnosis = fc.diagnose(*analysis)
-    assert "share given the worse arm" in str(diagnosis)
+    assert diagnosis.figures["lapse rate"] == pytest.approx(0.25, abs=0.05)
     assert "held-out log-likelihood, lapsing model" in diagnosis.figures
 
 

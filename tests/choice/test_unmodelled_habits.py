@@ -54,7 +54,7 @@ def test_a_local_minimum_of_the_distance_adds_no_variance():
     """Here the first search stops above the degrees of freedom, and a later one below them."""
     data = fc.study.anticoagulation(2000, random_state=369, clinician="other grounds").data
     form = reduced_form(
-        apply_rule(fc.LogitRule(outcome_model="pooled").fit(*data), UserData(*data))
+        apply_rule(fc.LogitRule(outcome_model="pooled").fit(*data), UserData(*data)).analysis
     )
     assert minimum_distance(form, 0)[0] > form.n_restrictions
     assert overdispersed(form)[0] is form

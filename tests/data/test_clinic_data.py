@@ -9,6 +9,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from findings import warns
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -26,22 +27,23 @@ def alarms(values):
 
 
 @pytest.mark.parametrize(
-    ("values", "planted", "code"),
+    ("values", "planted"),
     [
-        (RNG.integers(18, 90, 600), [999], "missing_code"),
-        (RNG.integers(18, 90, 600), [-99] * 200, "missing_code"),
-        (RNG.integers(18, 90, 600), [-1] * 5, "missing_code"),
-        (RNG.integers(0, 2, 600), [9] * 4, "missing_code"),
-        (RNG.integers(1, 6, 600), [98, 99, 99], "missing_code"),
-        (RNG.normal(37, 1, 600), [99.9], "missing_code"),
-        (RNG.lognormal(8, 1, 600).round(), [-99], "missing_code"),
-        (RNG.lognormal(8, 1, 600).round(), [9999] * 12, "missing_code"),
-        (RNG.exponential(7, 600), [-42_654], "wild_value"),
-        (RNG.normal(1.7, 0.1, 600), [172, 165], "wild_value"),
+        (RNG.integers(18, 90, 600), [999]),
+        (RNG.integers(18, 90, 600), [-99] * 200),
+        (RNG.integers(18, 90, 600), [-1] * 5),
+        (RNG.integers(0, 2, 600), [9] * 4),
+        (RNG.integers(1, 6, 600), [98, 99, 99]),
+        (RNG.normal(37, 1, 600), [99.9]),
+        (RNG.lognormal(8, 1, 600).round(), [-99]),
+        (RNG.lognormal(8, 1, 600).round(), [9999] * 12),
+        (RNG.exponential(7, 600), [-42_654]),
+        (RNG.normal(1.7, 0.1, 600), [172, 165]),
     ],
 )
-def test_codes_and_wild_values_are_found(values, planted, code):
-    assert alarms(values) == [] and alarms([*values, *planted]) == [code]
+def test_codes_and_wild_values_are_found(values, planted):
+    assert alarms(values) == []
+    assert alarms([*values, *planted]) == ["wild_value"]
 
 
 @pytest.mark.parametrize(
@@ -90,7 +92,7 @@ def test_a_code_is_named_with_its_column(frames, either):
     ids=["merged", "stacked", "some"],
 )
 def test_repeated_rows_warn(frames, either, rows):
-    with pytest.warns(fc.FastcompWarning, match=f"{len(rows) - 300} of {len(rows)} rows repeat"):
+    with warns("repeated_rows", f"{len(rows) - 300} of {len(rows)}"):
         either(*(part.iloc[rows] for part in frames))
 
 
@@ -104,7 +106,7 @@ def test_coarse_data_repeat_by_chance(either):
 def test_numbers_that_became_levels_warn(frames, either):
     file, X = io.BytesIO(), frames[0].assign(stage=np.arange(300) % 6)
     X.to_stata(file, write_index=False, value_labels={"stage": {5: "5 or more"}})
-    with pytest.warns(fc.FastcompWarning, match="'stage' has 5 different numbers.*'5 or more'"):
+    with warns("numbers_as_levels", "'stage' has 5 .*'5 or more'"):
         either(pd.read_stata(io.BytesIO(file.getvalue())), *frames[1:])
     with pytest.raises(ValueError, match="'stage' should hold numbers.*'unknown'"):
         either(X.assign(stage=np.resize(["0.5", "unknown", "1.5", "unknown"], 300)), *frames[1:])
@@ -187,7 +189,7 @@ def test_text_taken_as_missing_is_quoted(frames, either):
     X = frames[0].assign(region=np.resize(["EU", "NA", "AS"], 300))
     with pytest.raises(ValueError, match="'region' has 100.*the text 'NA'.*real level"):
         either(X, *frames[1:])
-    with pytest.warns(fc.FastcompWarning, match="Dropped 100 of 300.*the text 'NA'"):
+    with warns("dropped_rows", "100 of 300.*'NA'"):
         either(X, *frames[1:], missing="drop")
 
 

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from findings import codes, warns
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 from sklearn.linear_model import Ridge
@@ -40,10 +41,6 @@ def ward():
 def fit(*data, estimator=fc.LogitRule, **settings):
     settings = {"outcome_model": "pooled", "missing": "fill"} | settings
     return estimator(STATED, lower_is_better=list(STATED), **settings).fit(*data)
-
-
-def codes(rule):
-    return {finding.code for finding in rule.findings_}
 
 
 def messages(call, *arguments):
@@ -128,7 +125,7 @@ def test_balance_and_messages_use_recorded_values(ward):
         assert before[name] == pytest.approx(expected)
 
     X = X.assign(pulse=X.pulse.mask(X.index % 7 == 0).mask(X.index % 7 == 1, -999))
-    with pytest.warns(fc.FastcompWarning, match=f"run from {X.pulse[X.pulse > 0].min():.0f} to"):
+    with warns("wild_value", f" {X.pulse[X.pulse > 0].min():.0f} to"):
         fit(X, arms, outcomes)
 
 
@@ -158,7 +155,7 @@ def test_one_blank_raises_no_alarm_until_it_would_decide_for_others(ward, estima
     blank = X.assign(score=X.score.mask(X.index == 4), unit=X.unit.mask(X.index == 9))
     complete = fit(*ward, estimator=estimator, outcome_model=model)
     rule = fit(blank, *rest, estimator=estimator, outcome_model=model)
-    assert codes(rule) - codes(complete) == {"filled_values"}
+    assert set(codes(rule)) - set(codes(complete)) == {"filled_values"}
     assert not messages(rule.predict, blank)
     for new in (X[:1].assign(score=np.nan), X.assign(score=np.nan)):
         assert "had under 20 gaps" in messages(rule.predict, new)
@@ -171,7 +168,7 @@ def test_gaps_that_follow_an_outcome_are_told_from_those_that_follow_risk(ward, 
     chance = np.random.default_rng(0).random(N)
     late = X.assign(lab=X.lab.mask(chance < 0.1 + 0.5 * outcomes.relapse))
     by_risk = X.assign(lab=X.lab.mask(chance < expit(2 * X.score - 1)))
-    with pytest.warns(fc.FastcompWarning, match="'relapse' has a mean of .* 'lab' is missing"):
+    with warns("gaps_follow_outcome", "'relapse'.*'lab'"):
         fit(late, arms, outcomes, missing=missing)
     assert "gaps_follow_outcome" not in codes(fit(by_risk, arms, outcomes, missing=missing))
 
@@ -209,7 +206,7 @@ def test_every_index_is_checked_against_every_other(ward, first, second):
 
 @pytest.mark.parametrize(("model", "message"), [("linear", "arm . has"), (None, "Too few rows")])
 def test_too_wide_a_table_is_refused_before_its_design_is_built(monkeypatch, model, message):
-    monkeypatch.delattr("fastcomp._outcomes.basis.orthonormalise")
+    monkeypatch.delattr("fastcomp._nuisance.outcomes.basis.orthonormalise")
     stream = np.random.default_rng(0)
     X, rest = stream.normal(size=(200, 2600)), (np.arange(200) % 2, stream.normal(size=(200, 2)))
     rule = fc.LogitRule(EQUAL, outcome_model=model, missing="fill")

@@ -5,6 +5,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from findings import message, warns
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fastcomp as fc
@@ -34,7 +35,7 @@ def test_containers_give_the_same_rule(frames, quick, form):
 
 def test_array_layouts_give_the_same_rule_and_stay_unchanged(quick):
     X, treatment, outcomes = fc.study.fixed_utility(200).data
-    X = (X * 20).round()
+    X, outcomes = (X * 20).round(), outcomes * [1, -1]
     expected = quick(X, treatment, outcomes).decision_function(X)
     for form in (
         X.astype("f4"),
@@ -137,7 +138,7 @@ def test_bad_data_are_named(frames, quick, message):
 @pytest.mark.parametrize("extra", ["1", "0", "age", "2 * age - score + 1"])
 def test_redundant_columns_change_nothing(frames, quick, extra):
     X = frames[0].assign(extra=frames[0].eval(extra))
-    with pytest.warns(fc.FastcompWarning, match="collinear.*'extra'"):
+    with warns("dropped_columns", "'extra'"):
         rule = quick(X, *frames[1:])
     assert_allclose(rule.decision_function(X), quick(*frames).decision_function(X), atol=1e-8)
     assert rule.beta_[-1] == 0
@@ -145,14 +146,14 @@ def test_redundant_columns_change_nothing(frames, quick, extra):
 
 @pytest.mark.parametrize(("name", "step"), [("patient_id", 7), ("record", 1)])
 def test_a_numeric_id_warns(frames, quick, name, step):
-    with pytest.warns(fc.FastcompWarning, match=f"'{name}' looks like an ID"):
+    with warns("id_column", repr(name)):
         quick(frames[0].assign(**{name: 1000 + step * np.arange(300)}), *frames[1:])
 
 
 def test_a_level_in_one_arm_warns_and_survives_folds(frames, quick):
     some_treated = (frames[1] == "drug") & ((frames[1] == "drug").cumsum() <= 10)
     data = frames[0].assign(site=frames[0].site.mask(some_treated, "d")), *frames[1:]
-    with pytest.warns(fc.FastcompWarning, match=r"one arm only: 'site\[d\]'"):
+    with warns("one_arm_level", r"'site\[d\]'"):
         rule = quick(*data)
     assert np.isfinite(fc.evaluate(rule, *data).value).all()
     assert np.isfinite(fc.bootstrap(rule, *data, n_draws=10).beta).all()
@@ -165,13 +166,13 @@ def test_prediction_finds_columns_by_name(frames, quick):
     for one in (X[3:4], X.iloc[3], X.iloc[3].to_dict(), X.iloc[3].tolist(), pl.from_pandas(X)[3]):
         assert_allclose(rule.decision_function(one), expected[3:4])
     assert rule.predict(X[:0]).shape == (0,) and rule.predict_weights(X[:0]).shape == (0, 2)
-    for message, bad in {
+    for pattern, bad in {
         "lacks the fitted column 'dose'": X.drop(columns="dose"),
         "'site' has the level 'z'": X.assign(site="z"),
         "missing.*'age'": X.assign(age=np.nan),
         "has 3 columns": X.to_numpy()[:, :3],
     }.items():
-        with pytest.raises(ValueError, match=message):
+        with pytest.raises(ValueError, match=pattern):
             rule.predict(bad)
 
 
@@ -179,7 +180,7 @@ def test_dropping_rows_holds_across_the_analysis(frames, quick):
     X, treatment, outcomes = (part.copy() for part in frames)
     X.loc[1, "site"], treatment[2], outcomes.loc[3, "cost"] = None, None, np.nan
     gaps, clean = (X, treatment, outcomes), [part.drop([1, 2, 3]) for part in frames]
-    with pytest.warns(fc.FastcompWarning, match="Dropped 3 of 300 rows"):
+    with warns("dropped_rows", "3 of 300"):
         rule = quick(*gaps, missing="drop")
     assert (rule.n_dropped_, len(X)) == (3, 300)
     for analyse, figure, settings in (
@@ -192,4 +193,4 @@ def test_dropping_rows_holds_across_the_analysis(frames, quick):
             analyse(quick(*clean), *clean, **settings),
         )
         assert_array_equal(getattr(found, figure), getattr(expected, figure))
-        assert "Dropped 3 of 300" in str(found)
+        assert "3 of 300" in message(found, "dropped_rows")

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from findings import warns
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.compose import make_column_transformer
 from sklearn.impute import SimpleImputer
@@ -46,7 +47,7 @@ def test_a_saved_rule_fills_too(gappy, either, tmp_path):
 
 def test_a_new_gap_gets_the_mean_and_a_warning(frames, either):
     rule, X = either(*frames, missing="fill"), frames[0]
-    with pytest.warns(fc.FastcompWarning, match="complete when.*'dose' has 300"):
+    with warns("unseen_value", "'dose' has 300"):
         found = rule.decision_function(X.assign(dose=np.nan))
     assert_allclose(found, rule.decision_function(X.assign(dose=X.dose.mean())))
 
@@ -54,7 +55,7 @@ def test_a_new_gap_gets_the_mean_and_a_warning(frames, either):
 def test_rows_without_an_arm_or_an_outcome_go_and_are_named(gappy, either):
     X, treatment, outcomes = gappy
     outcomes.loc[:2, "cost"], treatment[5] = np.nan, None
-    with pytest.warns(fc.FastcompWarning, match="Dropped 4 of 300.*'cost' has 3.*'arm' has 1"):
+    with warns("dropped_rows", "4 of 300.*'cost' has 3.*'arm' has 1"):
         assert either(X, treatment, outcomes, missing="fill").n_patients_ == 296
 
 

@@ -3,16 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
+from findings import codes, message, warns
 from numpy.testing import assert_allclose
 
 import fastcomp as fc
 from fastcomp.study import logit_clinicians
 
 EQUAL = {0: 1, 1: 1}
-
-
-def codes(rule):
-    return [finding.code for finding in rule.findings_]
 
 
 def one_large_hospital(seed):
@@ -34,7 +31,8 @@ def test_one_large_group_widens_intervals_and_is_announced():
             fc.bootstrap(rule, *data, groups=groups, n_draws=39).interval("value"),
         )
         hits += [*((table.low < 0) & (table.high > 0)), low < 0 < high]
-    assert np.mean(hits) >= 0.9 and "count as only 2.7" in " ".join(value.notes)
+    assert np.mean(hits) >= 0.9
+    assert "2.7" in message(value, "few_groups")
 
 
 @pytest.mark.parametrize("analyse", [fc.evaluate, fc.diagnose, fc.heterogeneity_test, fc.bootstrap])
@@ -48,7 +46,7 @@ def test_a_zero_weight_leaves_the_guard_on(analyse):
 def test_other_patients_without_weights_or_groups_get_a_warning(name):
     data = logit_clinicians(300).data
     rule = fc.LogitRule().fit(*data, **{name: 1 + np.arange(300) % 40})
-    with pytest.warns(fc.FastcompWarning, match=f"fitted with {name}, but"):
+    with warns("unlike_the_fit", name):
         fc.validate(rule, *logit_clinicians(300, random_state=1).data)
 
 
@@ -66,18 +64,18 @@ def test_a_code_among_weights_times_or_covariates_is_named(kind):
     values = np.where(
         np.arange(500) < 5, 999.9, np.random.default_rng(0).lognormal(0, 0.7, 500)
     ).astype(kind)
-    with pytest.warns(fc.FastcompWarning, match="'sample_weight' .* in 5 .* 999.9"):
+    with warns("wild_value", "'sample_weight' .* in 5 .* 999.9"):
         fc.LogitRule().fit(X, *rest, values)
-    with pytest.warns(fc.FastcompWarning, match="'time' .* in 5 .* 999.9"):
+    with warns("wild_value", "'time' .* in 5 .* 999.9"):
         fc.restricted_mean(values, np.ones(500), 2)
-    assert "missing_code" in codes(
+    assert "wild_value" in codes(
         fc.LogitRule().fit(np.column_stack([X.astype(kind), values]), *rest)
     )
 
 
 @pytest.mark.parametrize("name", ["CNSR", "censored", "is_censor", "os_cens"])
 def test_a_censoring_flag_is_not_silently_an_event(name):
-    with pytest.warns(fc.FastcompWarning, match="as if 1 meant censored"):
+    with warns("censoring_flag"):
         fc.restricted_mean([1, 2, 3], pd.Series([0, 1, 0], name=name), 2)
 
 
@@ -114,5 +112,5 @@ def test_a_series_of_stated_weights_is_never_read_as_positions(frames, either):
 
 def test_a_lost_arm_is_traced_to_the_treatment():
     X, arms, outcomes = logit_clinicians(300, n_arms=3).data
-    with pytest.warns(fc.FastcompWarning, match="gaps are in the treatment"):
+    with warns("dropped_rows", "treatment"):
         fc.LogitRule(missing="drop").fit(X, np.array([None, "drug", "surgery"])[arms], outcomes)

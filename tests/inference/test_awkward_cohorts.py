@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+from findings import codes, message, warns
 from numpy.testing import assert_allclose
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.compose import TransformedTargetRegressor
@@ -98,7 +99,7 @@ def test_a_model_that_learns_one_constant_is_accepted():
 
 
 def test_a_curve_that_censoring_brought_to_zero_is_cautioned():
-    with pytest.warns(fc.FastcompWarning, match="from 100% to zero"):
+    with warns("curve_ends_early", "100%"):
         fc.restricted_mean(range(1, 101), [0] * 99 + [1], 1000)
     with warnings.catch_warnings(action="error"):
         assert fc.restricted_mean([1, 2, 3], [1, 1, 1], 10).mean() == pytest.approx(2)
@@ -108,7 +109,7 @@ def test_noisy_effects_under_the_right_model_are_not_called_a_misfit():
     data = study.logit_clinicians(4000, noise=10, random_state=14).data
     diagnosis = fc.diagnose(fc.LogitRule().fit(*data), *data)
     assert "no_model_fits" not in diagnosis.codes
-    assert "Its lead is clear, but noisy effects" in " ".join(str(diagnosis).split())
+    assert "noisy effects" in " ".join(str(diagnosis).split())
 
 
 def test_whether_a_weight_is_identified_ignores_the_order_of_the_outcomes():
@@ -148,8 +149,7 @@ def test_an_own_model_that_biases_the_weights_is_cautioned(harm_kept, rejected):
 
     data = study.logit_clinicians(3000).data
     rule = fc.LogitRule(outcome_model=[LinearRegression(), Shrunken()]).fit(*data)
-    notes = fc.bootstrap(rule, *data, n_draws=2).notes
-    assert any("stretched to end at the estimate" in note for note in notes) == rejected
+    assert ("estimate_rejected" in codes(fc.bootstrap(rule, *data, n_draws=2))) == rejected
 
 
 @pytest.mark.parametrize("propensity", [None, [0.5, 0.5]])
@@ -158,6 +158,6 @@ def test_a_dominant_patients_remedy_is_never_to_clip_more(propensity):
     outcomes[7, 0] = 500
     rule = fc.LogitRule(STATED).fit(X, arms, outcomes)
     known = dict(enumerate(propensity)) if propensity else None
-    notes = fc.evaluate(rule, X, arms, outcomes, propensity=known, n_repeats=1).notes
-    note = next(note for note in notes if "row 7 makes" in note)
-    assert "stands without them" in note and "clip" not in note
+    value = fc.evaluate(rule, X, arms, outcomes, propensity=known, n_repeats=1)
+    assert value.influential_rows.tolist() == [7]
+    assert "clip" not in message(value, "dominant_patients")

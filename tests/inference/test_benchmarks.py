@@ -1,8 +1,9 @@
-"""The measured covariate that is set beside a hidden confounder is the real one."""
+"""The measured covariate that is set beside an unmeasured confounder is the real one."""
 
 import numpy as np
 import pandas as pd
 import pytest
+from findings import message
 from scipy.special import expit
 
 import fastcomp as fc
@@ -62,7 +63,7 @@ def test_a_clear_effect_that_a_confounder_like_the_benchmark_could_erase_is_name
     data = X, ARMS, OUTCOMES | {"u": BENEFIT + effect * ARMS}
     rule = fc.LogitRule({"u": 1, "v": 1}, outcome_model="pooled").fit(*data)
     shown = " ".join(str(fc.evaluate(rule, *data, n_repeats=1)).split())
-    assert ("could erase a clear average effect on 'u'." in shown) == fragile
+    assert ("could erase a significant average effect on 'u'." in shown) == fragile
 
 
 def test_with_three_arms_the_effect_that_could_be_erased_is_named_with_its_arms():
@@ -70,7 +71,7 @@ def test_with_three_arms_the_effect_that_could_be_erased_is_named_with_its_arms(
     data = X, arms, OUTCOMES | {"u": BENEFIT + 5 * (arms == 2)}
     rule = fc.LogitRule({"u": 1, "v": 1}, outcome_model="pooled").fit(*data)
     shown = " ".join(str(fc.evaluate(rule, *data, n_repeats=1)).split())
-    assert "could erase a clear average effect on 'u' (1 against 0)." in shown
+    assert "could erase a significant average effect on 'u' (1 against 0)." in shown
 
 
 def test_a_total_does_not_hide_its_parts():
@@ -86,7 +87,7 @@ def test_named_columns_are_taken_together():
 
 def test_a_named_column_that_another_hides_is_pointed_out():
     value = evaluate(X.assign(again=X.severity + 0.05 * ERRORS[0]), benchmark="severity")
-    assert any("closely correlated with 'again'" in note for note in value.notes)
+    assert "'again'" in message(value, "masked_benchmark")
 
 
 def test_a_named_column_that_adds_nothing_is_refused():

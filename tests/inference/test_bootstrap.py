@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+from findings import codes, warns
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
 from sklearn.linear_model import LinearRegression, LogisticRegression
@@ -82,7 +83,7 @@ def test_drawn_outcomes_keep_their_values_and_their_correlation():
     X, treatment, noise = rng.normal(size=(4000, 2)), rng.random(4000) < 0.5, rng.normal(size=4000)
     outcomes = np.column_stack([noise + rng.normal(size=4000), noise > 0.5, -noise])
     rule = fc.CompositeRule("constant", grid=3).fit(X, treatment, outcomes)
-    generative = make_generative(apply_rule(rule, UserData(X, treatment, outcomes)), False)
+    generative = make_generative(apply_rule(rule, UserData(X, treatment, outcomes)).analysis, False)
     drawn = simulate(generative, rng)[1] * generative.scales
     assert_allclose(np.unique(drawn[:, 1]), [0, 1])
     assert_allclose(np.cov(drawn.T), np.cov(outcomes.T), atol=0.1)
@@ -105,7 +106,7 @@ def test_intervals_nest_and_hold_the_estimate(method, utility):
     firm = np.abs(rule.decision_function(data[0])) > 3
     assert draws.agreement[firm].mean() > max(0.97, draws.agreement[~firm].mean())
     assert draws.to_frame().columns.tolist() == ["parameter", "term", "estimate", "low", "high"]
-    assert ("asymptotic method is unreliable" in str(draws)) == (method == "asymptotic")
+    assert ("asymptotic_method" in codes(draws)) == (method == "asymptotic")
 
 
 @pytest.mark.parametrize("method", ["refit", "asymptotic"])
@@ -225,7 +226,7 @@ def test_progress_shows_only_when_asked_or_watched(frames, quick, capsys):
 
 def test_too_few_draws_for_the_level_warn(frames, quick):
     draws = fc.bootstrap(quick(*frames, utility="constant"), *frames, n_draws=18)
-    with pytest.warns(fc.FastcompWarning, match="too narrow. Use at least 19"):
+    with warns("few_draws", "19"):
         draws.interval("weights")
 
 

@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+from findings import warns
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit, ndtr
 from sklearn.linear_model import LinearRegression
@@ -31,7 +32,7 @@ def trial(n, effects, seed=0):
 def test_the_recommended_arms_chance_is_the_share_of_draws_that_agree(estimator, model):
     X, arms, outcomes = study.logit_clinicians(400, noise=3).data
     outcomes[:, 0] = outcomes[:, 0] > 1
-    rule = estimator("constant", outcome_model=model).fit(X, arms, outcomes)
+    rule = estimator("constant", outcome_model=model, withhold=False).fit(X, arms, outcomes)
     draws = fc.bootstrap(rule, X, arms, outcomes, n_draws=20)
     chances = draws.chance_best(X)
     assert_allclose(chances[np.arange(400), rule.predict(X)], draws.agreement, atol=1e-12)
@@ -135,7 +136,7 @@ def test_a_patients_chances_ignore_the_other_patients(model):
 def test_too_few_draws_warn():
     data = trial(200, lambda X: X[:, 0])
     draws = fc.bootstrap(fc.LogitRule(STATED).fit(*data), *data, n_draws=18)
-    with pytest.warns(fc.FastcompWarning, match="18 draws.*at least 19"):
+    with warns("few_draws", "18.*19"):
         draws.chance_best(data[0])
 
 

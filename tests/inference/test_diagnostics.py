@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from findings import message, warns
 
 import fastcomp as fc
 from fastcomp import study
@@ -17,23 +18,51 @@ def simulate(first, second, choose, n=600):
 
 
 CASES = {
-    "poor_overlap": (lambda x, z: x, lambda x, z: z, lambda x, z: 1 / (1 + np.exp(-4 * x))),
-    "few_conflicts": (lambda x, z: x, lambda x, z: x, lambda x, z: 0.2 + 0.6 * (x > 0)),
-    "boundary_weight": (lambda x, z: x, lambda x, z: z, lambda x, z: 0.1 + 0.8 * (x - 0.3 * z > 0)),
-    "flat_likelihood": (lambda x, z: x, lambda x, z: x + z / 50, lambda x, z: 0.5),
-    "one_arm_rule": (lambda x, z: 5 + 0 * x, lambda x, z: 5 + 0 * x, lambda x, z: 0.7),
-    "low_accuracy": (lambda x, z: x, lambda x, z: z, lambda x, z: 0.8 - 0.6 * (x + z > 0)),
-    "plain_model_better": (lambda x, z: x, lambda x, z: 1 + x, lambda x, z: 1 / (1 + np.exp(z))),
+    ("poor_overlap", "steep"): (
+        lambda x, z: x,
+        lambda x, z: z,
+        lambda x, z: 1 / (1 + np.exp(-4 * x)),
+    ),
+    ("boundary_weight", "few conflicts"): (
+        lambda x, z: x,
+        lambda x, z: x,
+        lambda x, z: 0.2 + 0.6 * (x > 0),
+    ),
+    ("boundary_weight", "zero"): (
+        lambda x, z: x,
+        lambda x, z: z,
+        lambda x, z: 0.1 + 0.8 * (x - 0.3 * z > 0),
+    ),
+    ("weights_unidentified", "guessing"): (
+        lambda x, z: x,
+        lambda x, z: x + z / 50,
+        lambda x, z: 0.5,
+    ),
+    ("weights_unidentified", "one arm"): (
+        lambda x, z: 5 + 0 * x,
+        lambda x, z: 5 + 0 * x,
+        lambda x, z: 0.7,
+    ),
+    ("negative_weight", "avoided"): (
+        lambda x, z: x,
+        lambda x, z: z,
+        lambda x, z: 0.8 - 0.6 * (x + z > 0),
+    ),
+    ("weights_unidentified", "other grounds"): (
+        lambda x, z: x,
+        lambda x, z: 1 + x,
+        lambda x, z: 1 / (1 + np.exp(z)),
+    ),
 }
 
 
 @pytest.mark.parametrize("method", ["posterior", "maximum"])
-@pytest.mark.parametrize("code", CASES)
-def test_finding_reaches_diagnosis_and_summary(code, method):
-    data = simulate(*CASES[code])
+@pytest.mark.parametrize("case", CASES, ids=str)
+def test_finding_reaches_diagnosis_and_summary(case, method):
+    data, code = simulate(*CASES[case]), case[0]
     rule = fc.CompositeRule("constant", "constant", method=method).fit(*data)
-    findings = {finding.code: finding.message for finding in fc.diagnose(rule, *data).findings}
-    assert findings[code] in " ".join(rule.summary().split())
+    assert code in fc.diagnose(rule, *data).codes
+    assert message(rule, code) in " ".join(rule.summary().split())
 
 
 def test_the_outcome_that_decides_alone_is_named():
@@ -43,8 +72,7 @@ def test_the_outcome_that_decides_alone_is_named():
     rule = fc.CompositeRule("constant", "constant").fit(
         X, arms, dict(zip("ab", outcomes.T, strict=True))
     )
-    messages = {finding.code: finding.message for finding in rule.findings_}
-    assert messages["boundary_weight"].startswith("The outcome 'b' alone gives the same")
+    assert "'b' alone" in message(rule, "boundary_weight")
 
 
 @pytest.mark.parametrize("order", [("minor", "major", "harm"), ("major", "minor", "harm")])
@@ -56,8 +84,7 @@ def test_of_outcomes_that_each_decide_alone_the_heaviest_is_named(order):
     outcomes = {name: treated * effects[name] + rng.normal(0, 0.3, 4000) for name in effects}
     X = np.column_stack([X, X[:, :1] * X[:, 1:3]])
     rule = fc.LogitRule().fit(X, treated, {name: outcomes[name] for name in order})
-    messages = {finding.code: finding.message for finding in rule.findings_}
-    assert messages["boundary_weight"].startswith("The outcome 'major' alone gives the same")
+    assert "'major' alone" in message(rule, "boundary_weight")
 
 
 @pytest.mark.filterwarnings("error")
@@ -67,18 +94,18 @@ def test_sound_data_have_no_findings():
 
 
 @pytest.mark.parametrize("method", ["posterior", "maximum"])
-@pytest.mark.parametrize(("rho", "message"), [(1, "Separation"), (0.2, "one half")])
-def test_one_clear_warning(method, rho, message):
+@pytest.mark.parametrize(("rho", "code"), [(1, "separation"), (0.2, "negative_weight")])
+def test_one_clear_warning(method, rho, code):
     with pytest.warns(fc.FastcompWarning) as caught:
-        rule = fc.CompositeRule("constant", method=method).fit(
+        rule = fc.CompositeRule("constant", method=method, withhold=False).fit(
             *study.fixed_utility(60, rho=rho).data
         )
-    assert [message in str(warning.message) for warning in caught].count(True) == 1
+    assert [warning.message.code for warning in caught].count(code) == 1
     assert np.isfinite(rule.beta_).all()
 
 
 def test_short_chains_warn():
-    with pytest.warns(fc.FastcompWarning, match="mixed poorly"):
+    with warns("poor_mixing"):
         fc.CompositeRule(chain_length=30).fit(*study.patient_specific(300).data)
 
 
@@ -116,25 +143,5 @@ def test_imitating_a_propensity_model_warns_at_fit():
     data = simulate(
         lambda x, z: 3 + x, lambda x, z: 3 + z, lambda x, z: 1 / (1 + np.exp(-2 * x - 0.3))
     )
-    with pytest.warns(fc.FastcompWarning) as caught:
+    with warns("model_rejected", 'accuracy="constant"'):
         fc.CompositeRule("constant").fit(*data)
-    messages = " ".join(str(each.message) for each in caught)
-    assert "imitating a propensity model" in messages and "The rule gives" in messages
-
-
-def test_the_causes_of_low_accuracy_are_worded_apart():
-    causes = set()
-    for seed in range(30):
-        rule = fc.CompositeRule("constant").fit(
-            *study.logit_clinicians(200, "other grounds", random_state=seed).data
-        )
-        for finding in rule.findings_:
-            if finding.code == "low_accuracy":
-                cause, share = finding.message.split()[:2]
-                assert (
-                    (float(share[:-1]) <= 50)
-                    == (cause == "Only")
-                    == ("at or below" in finding.message)
-                )
-                causes.add(cause)
-    assert causes == {"Only", "Although"}

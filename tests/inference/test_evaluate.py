@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from findings import codes, message
 from numpy.testing import assert_allclose
 from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.neighbors import KNeighborsRegressor
@@ -130,9 +131,10 @@ def test_sample_weights_move_the_means():
 def test_rare_events_keep_an_error_and_a_rate_above_zero(frames, either):
     X, treatment, outcomes = frames
     data = X, treatment, outcomes.assign(cost=1.0 * X.index.isin(X.index[treatment == "drug"][:2]))
-    found = fc.evaluate(either(*data), *data, n_repeats=2)
-    assert found.outcomes_se[:, 1].min() > 1e-3 and found.interval("outcomes")[0][:, 1].min() >= 0
-    assert "Too few events: arm 'control' has 0 of 'cost'" in " ".join(str(found).split())
+    found = fc.evaluate(either(*data, withhold=False), *data, n_repeats=2)
+    assert found.outcomes_se[:, 1].min() > 1e-3
+    assert found.interval("outcomes")[0][:, 1].min() >= 0
+    assert "'control' has 0" in message(found, "few_events")
 
 
 def test_a_dominant_patient_is_reported(frames, quick):
@@ -146,10 +148,11 @@ def test_a_dominant_patient_is_reported(frames, quick):
 @pytest.mark.slow
 def test_the_seed_hardly_moves_the_gain_on_lindner(cohorts):
     data = cohorts["lindner"][0]
-    rule = fc.CompositeRule("constant", lower_is_better=1, outcome_model="linear").fit(*data)
+    rule = fc.CompositeRule("constant", lower_is_better=1, outcome_model="linear", withhold=False)
+    rule.fit(*data)
     found = [fc.evaluate(rule, *data, random_state=seed) for seed in range(8)]
     assert np.std([each.gain[0] for each in found]) < 0.5 * np.mean(
         [each.gain_se[0] for each in found]
     )
     assert all(abs(each.gain[0]) < 2 * each.gain_se[0] and each.n_repeats > 4 for each in found)
-    assert "plain logistic model" in " ".join(found[0].notes)
+    assert "model_rejected" in codes(found[0])

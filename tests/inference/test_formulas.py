@@ -10,8 +10,6 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import fastcomp as fc
-from fastcomp.inference._evaluate.estimates import Estimates, JointMoments, Moments, PatientTerms
-from fastcomp.inference._evaluate.repeats import Repeats
 
 N = 600
 WEIGHTS = np.array([0.75, 0.25])
@@ -109,17 +107,6 @@ def test_a_rare_event_is_allowed_two_more():
     followers = w.sum() ** 2 / (w @ w)
     variance = mean_and_error(scores(1, events))[1] ** 2 + 2 / (followers + 4) / followers
     assert_allclose(found.outcomes_se[found.policies.index("all 1"), 0] ** 2, variance, rtol=1e-12)
-
-
-def test_repeats_add_the_variance_between_them():
-    repeats = Repeats()
-    for estimate, variance in ((1, 4), (2, 5), (6, 9)):
-        moments = Moments(np.array([estimate]), np.array([variance]))
-        joint = JointMoments(np.array([[estimate, -estimate]]), variance * np.eye(2)[None])
-        estimates = Estimates(moments, moments, moments, 0, [joint], moments, 0)
-        repeats.add(estimates, PatientTerms(*np.zeros((10, 1))))
-    assert_allclose(repeats.estimates().differences, [[3], [6 + 7]])
-    assert_allclose(repeats.estimates().subgroups[0].covariance, [[[13, -7], [-7, 13]]])
 
 
 def plain_scores(policy, y):

@@ -1,10 +1,11 @@
-"""Comparing policies, trials, and sensitivity to a hidden confounder."""
+"""Comparing policies, trials, and sensitivity to an unmeasured confounder."""
 
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pytest
+from findings import codes
 from numpy.testing import assert_allclose
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
@@ -120,7 +121,7 @@ def with_a_row_to_drop(inputs):
 def unitless_comparison(estimator, model, inputs):
     """The tree against the guideline, in standard deviations, and the robustness values."""
     data = inputs.X, inputs.arms, inputs.outcomes
-    rule = estimator("constant", outcome_model=model, missing="drop").fit(*data)
+    rule = estimator("constant", outcome_model=model, missing="drop", withhold=False).fit(*data)
     compare = {"tree": fc.simplify(rule, inputs.X), "guideline": inputs.guideline}
     value = fc.evaluate(
         rule,
@@ -155,7 +156,8 @@ def test_a_trial_reports_every_pair_and_does_not_talk_of_choices():
     effects = value.effects.to_frame()
     assert list(effects.arms[::2]) == ["b against a", "c against a", "c against b"]
     assert_allclose(effects.effect[4], effects.effect[2] - effects.effect[0])
-    assert "no hidden confounder" in text(value) and "do not fit" not in text(value)
+    assert "no unmeasured confounder" in text(value)
+    assert "allocation_differs" not in codes(value)
     assert "the best single arm, which here is 'b'" in text(value)
     said = text(fc.diagnose(rule, *data))
     assert "randomised" in said and "compatible" not in said and "clinicians" not in said.lower()
@@ -212,7 +214,7 @@ def test_hiding_the_strongest_covariate_biases_about_as_much_as_its_strength_say
         for own in (X, X[:, ::2])
     )
     row, biased = seen.sensitivity.to_frame().iloc[1], hidden.sensitivity.to_frame().iloc[1]
-    assert row["strongest covariate"] == "x1" and "hidden confounder would have" in text(seen)
+    assert row["strongest covariate"] == "x1" and "unmeasured confounder would have" in text(seen)
     assert row["its strength"] == pytest.approx(biased.robustness, rel=0.35)
 
 
@@ -228,4 +230,4 @@ def test_propensities_that_are_no_trials_do_not_rule_out_confounding(cohort, kin
     rule, data = cohort
     propensity = rule.predict_proba(data[0]) if kind == "fitted" else {0: 0.9, 1: 0.1}
     said = text(fc.evaluate(rule, *data, propensity=propensity, n_repeats=1))
-    assert "no hidden confounder" not in said and "would have to explain" in said
+    assert "no unmeasured confounder" not in said and "would have to explain" in said

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from findings import codes, warns
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
@@ -53,7 +54,7 @@ def restricted():
 @pytest.fixture(scope="module")
 def extrapolated(restricted):
     rule, data = restricted
-    with pytest.warns(fc.FastcompWarning, match="Overlap fails: 90% of the 6,000 patients"):
+    with warns("no_overlap", "90% of the 6,000"):
         return fc.evaluate(rule, *data, subgroups="x", population="everyone", n_repeats=1)
 
 
@@ -107,7 +108,7 @@ def test_overlap_keeps_the_eligible(restricted):
     value = quiet(rule, *data, population="overlap")
     assert_array_equal(value.population, data[0].eligible)
     assert "in the mean of eligible (1 against 0.1" in text(value)
-    assert "Poor overlap" not in text(value) and "The learned rule does" in text(value)
+    assert "poor_overlap" not in codes(value)
 
 
 def test_overlap_is_where_crumps_condition_holds(targeted):
@@ -128,16 +129,16 @@ def test_the_scores_of_a_group_with_overlap_are_right_whatever_the_rest(restrict
 
 def test_without_overlap_there_is_no_verdict(restricted, extrapolated):
     summary = text(extrapolated)
-    assert summary.split("=== ")[1].startswith("No verdict is possible. Overlap fails")
+    assert codes(extrapolated)[0] == "no_overlap"
     assert 'population="overlap"' in summary and 'population={"received": 1}' in summary
     assert '{"received": 0}' not in summary
-    assert not any(word in summary for word in ("does better", "does worse", "To erase", "clearly"))
+    assert not any(word in summary for word in ("does better", "does worse", "To erase"))
     assert "-used" not in restricted[0].summary()
 
 
 @pytest.mark.parametrize("name", ["effects", "subgroups", "tradeoff", "sensitivity", "calibration"])
 def test_failed_overlap_reaches_each_table(extrapolated, name):
-    assert "Overlap fails" in text(getattr(extrapolated, name))
+    assert "no_overlap" in codes(getattr(extrapolated, name))
 
 
 @pytest.mark.parametrize("name", ["effects", "subgroups", "tradeoff", "contrasts"])
@@ -152,7 +153,7 @@ def test_failed_overlap_reaches_each_plot(restricted, extrapolated, name):
 @pytest.mark.parametrize("clip", [1e-4, 0.2])
 def test_no_clip_hides_a_failure_of_overlap(restricted, clip):
     rule, data = restricted
-    with pytest.warns(fc.FastcompWarning, match="Overlap fails"):
+    with warns("overlap_population"):
         fc.evaluate(rule, *data, clip=clip, n_repeats=1)
 
 
@@ -162,32 +163,31 @@ def test_patients_outside_a_population_cannot_excuse_its_lack_of_overlap():
     chances = np.repeat([0.5, 0.005, 1e-4], [300, 300, 11_400])
     data = rng.normal(size=(12_000, 1)), rng.random(12_000) < chances, rng.normal(size=(12_000, 2))
     options = {"propensity": np.column_stack([1 - chances, chances]), "population": chances > 1e-3}
-    with pytest.warns(fc.FastcompWarning, match="50% of the 600 .* often True .under 1%"):
+    with warns("no_overlap", "50% of the 600 .* True .under 1%"):
         fc.evaluate(fc.LogitRule({0: 1, 1: 1}).fit(*data), *data, **options, n_repeats=1)
 
 
 def test_an_arm_that_spoils_the_overlap_of_three_is_named():
     X, arms, outcomes = fc.study.logit_clinicians(1500).data
     data = X, np.where((X[:, 4] > 0.3) & (np.arange(1500) % 2 == 0), 2, arms), outcomes
-    with pytest.warns(fc.FastcompWarning, match="leave out those who had 2"):
+    with warns("overlap_population", "who had 2"):
         fc.evaluate(fc.LogitRule({0: 1, 1: 1}).fit(*data), *data, n_repeats=1)
 
 
 def test_a_tiny_population_is_pointed_out(targeted):
     rule, data = targeted
-    assert "rest on only" in text(quiet(rule, *data, population=data[0].index < 14))
+    assert "few_events" in codes(quiet(rule, *data, population=data[0].index < 14))
 
 
 def test_much_clipping_asks_for_a_lower_clip(targeted):
     rule, data = targeted
-    assert "Lower clip" in text(quiet(rule, *data, clip=0.2))
+    assert "much_clipping" in codes(quiet(rule, *data, clip=0.2))
 
 
-def test_a_population_chosen_by_an_outcome_gets_no_verdict(targeted):
+def test_a_population_chosen_by_an_outcome_is_refused(targeted):
     rule, data = targeted
-    with pytest.warns(fc.FastcompWarning, match="chosen by the outcome 'y'"):
-        value = fc.evaluate(rule, *data, population=data[2]["y"] > 0, n_repeats=1)
-    assert "No verdict" in text(value)
+    with pytest.raises(ValueError, match="the outcome 'y'"):
+        fc.evaluate(rule, *data, population=data[2]["y"] > 0, n_repeats=1)
 
 
 def test_a_mask_follows_the_rows_that_are_kept(targeted):
@@ -231,7 +231,7 @@ def test_lalondes_experiment_is_recovered_where_the_arms_overlap():
     data = table.loc[:, "age":"re75"], table.treat, {"y": table.re78, "other": table.re78 > 0}
     rule = fit(data)
     experiment = trial.groupby("treat").re78.mean().diff()[1]
-    with pytest.warns(fc.FastcompWarning, match="Overlap fails"):
+    with warns("overlap_population"):
         fc.evaluate(rule, *data, n_repeats=1)
     for population in ({"received": 1}, "overlap"):
         effect = quiet(rule, *data, population=population).effects.to_frame().iloc[0]

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from findings import warns
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -51,7 +52,7 @@ def test_the_covariate_that_changes_the_effect_is_found(value):
     truth = np.where(table.covariate == "ward", table.subgroup == "b", 1 / 3)
     assert (np.abs(table.effect - truth) < 3 * table.se).all()
     assert ((table["p-value"] < 0.001) == (table.covariate == "ward")).all()
-    assert "differ clearly in: y, 1 against 0, by ward" in text(value)
+    assert "y, 1 against 0, by ward" in text(value)
 
 
 def test_levels_and_thirds_are_named_and_counted(value):
@@ -123,7 +124,7 @@ def test_a_subgroup_without_overlap_is_marked_and_left_out_of_the_test():
     chances = np.where(rare, 0.005, 0.5)
     arms = np.where(rare, X.index < 2, X.index % 2)
     data = X.assign(rare=rare), arms, outcomes
-    with pytest.warns(fc.FastcompWarning, match="Overlap fails in the subgroups 'rare: True'"):
+    with warns("no_overlap", "'rare: True'"):
         found = evaluate(data, subgroups="rare", propensity=np.column_stack([1 - chances, chances]))
     table = found.subgroups.to_frame()
     assert table.overlap.tolist() == [True, False] * 3 and table["p-value"].isna().all()
@@ -153,7 +154,7 @@ def test_a_level_that_trimming_leaves_without_an_arm_has_no_estimate():
     known = np.column_stack([1 - chances, chances])
     found = evaluate(DATA, population="overlap", subgroups="ward", propensity=known)
     assert found.subgroups.to_frame().effect[:3].isna().tolist() == [False, False, True]
-    assert "cannot be told" in text(found.subgroups)
+    assert "nan" not in text(found.subgroups)
 
 
 def test_a_mask_in_place_of_columns_is_explained():
@@ -177,7 +178,7 @@ def test_a_ranking_that_is_noise_is_not_believed():
     found = evaluate((X.join(noise), arms, outcomes), {"outcome_model": "linear"})
     table = found.calibration.to_frame()
     assert np.ptp(table.predicted) > 0.5 and table["p-value"][0] > 0.05
-    assert "no clear sign that the ranking" in text(found)
+    assert "no significant sign that the ranking" in text(found)
 
 
 def test_a_ranking_test_without_power_says_so():

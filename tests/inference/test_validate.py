@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from findings import codes, warns
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy.special import expit
@@ -168,12 +169,12 @@ def test_the_order_of_columns_and_rows_hardly_matters(home):
 def test_where_overlap_fails_the_figures_are_for_those_who_have_it(judge):
     data = hospital(1, targeting=5)
     rule = fit(data if judge is fc.evaluate else hospital(0))
-    with pytest.warns(fc.FastcompWarning, match="overlap"):
+    with warns("overlap_population"):
         value = judge(rule, *data, n_repeats=1)
     named = judge(rule, *data, population="overlap", n_repeats=1)
     assert_allclose(value.value, named.value)
-    assert text(value).split("=== ")[1].startswith("These figures are for the")
-    assert "Not to be reported" not in text(value) + text(value.effects)
+    assert codes(value)[0] == "overlap_population"
+    assert np.isfinite(value.effects.to_frame().effect).all()
 
 
 @pytest.mark.parametrize("judge", [fc.evaluate, fc.validate])

@@ -14,7 +14,7 @@ from fastcomp._choice.threshold.simulation import make_generative
 from fastcomp._data.reading import UserData
 from fastcomp._engine.interface import load_engine
 from fastcomp._engine.threshold_records import Plan
-from fastcomp._outcomes.basis import orthonormalise
+from fastcomp._nuisance.outcomes.basis import orthonormalise
 from fastcomp._runtime.seeds import streams
 from fastcomp.inference._inputs import apply_rule
 
@@ -39,7 +39,7 @@ COHORTS = {
 
 def search_of(data, utility="constant", **settings):
     rule = fc.CompositeRule(utility, **settings).fit(*data)
-    analysis = apply_rule(rule, UserData(*data))
+    analysis = apply_rule(rule, UserData(*data)).analysis
     return analysis, *bootstrap.refit_search(analysis, analysis.predictions.policy.utility_basis)
 
 

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fastcomp as fc
-from fastcomp._data.reading import UserData, read_cohort
+from fastcomp._data.reading import UserData, read_cohort, read_tables
 from fastcomp._engine.curve_records import atom_values
 from fastcomp._engine.interface import load_engine
-from fastcomp._outcomes.curves.knots import make_grid
+from fastcomp._nuisance.outcomes.curves.knots import make_grid
 
 COMPILED, REFERENCE = load_engine("compiled"), load_engine("reference")
 
@@ -24,7 +24,9 @@ def make_case(seed, n, n_arms, width):
     X = np.column_stack([rng.normal(size=n), rng.poisson(2, n), rng.random(n) < 0.3, spiked])
     arms = rng.permutation(n) % n_arms
     schema = fc.LogitRule({0: 1, 1: 1}).fit(X, arms, rng.normal(size=(n, 2)))._fitted.schema
-    cohort = read_cohort(UserData(X, arms, rng.normal(size=(n, 2))), "raise", schema)
+    cohort = read_cohort(
+        read_tables(UserData(X, arms, rng.normal(size=(n, 2))), None), "raise", schema
+    )
     return SimpleNamespace(
         bins=make_grid(cohort).cut(X),
         arms=cohort.arms,

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from findings import warns
 from scipy.special import expit
 from scipy.stats.contingency import odds_ratio
 from sklearn.linear_model import GammaRegressor
@@ -35,13 +36,13 @@ def test_exploding_means_name_their_column(estimator, model):
     assert "exploding_means" not in [finding.code for finding in rule.findings_]
     with warnings.catch_warnings(action="error"):
         rule.predict(X)
-    with pytest.warns(fc.FastcompWarning, match="'bill' predicts impossible means.*'earlier'"):
+    with warns("exploding_means", "'bill'.*'earlier'"):
         rule.predict(X[:1].assign(earlier=2.5 * X.earlier.max()))
 
     # One patient's own bill holds back the line of their arm, but not that of the other.
     X.loc[0, "earlier"] = 25
     outcomes.loc[0, "bill"] = 30
-    with pytest.warns(fc.FastcompWarning, match="'earlier'.*logarithm.*Row 0 gets"):
+    with warns("exploding_means", "'earlier'.*Row 0"):
         rule.fit(X, arms, outcomes)
 
 

@@ -16,9 +16,9 @@ from sklearn.base import clone
 from sklearn.linear_model import Ridge
 
 import fastcomp as fc
-from fastcomp._data.reading import Coding, UserData, read_cohort
-from fastcomp._outcomes.basis import Designs
-from fastcomp._outcomes.curves.working_model import WorkingModel
+from fastcomp._data.reading import Coding, UserData, read_cohort, read_tables
+from fastcomp._nuisance.outcomes.basis import Designs
+from fastcomp._nuisance.outcomes.curves.working_model import WorkingModel
 from fastcomp.study import anticoagulation
 
 EQUAL = {"y": 1, "price": 1}
@@ -277,8 +277,8 @@ def test_a_tie_that_the_log_link_wins_is_told():
     )
     changed = np.mean(rule.predict(X) != rival.predict(X))
     (finding,) = rule.findings_
-    assert finding.code == "model_tie"
-    assert finding.message.startswith("The identity link predicts 'y' about as well as the log")
+    assert finding.code == "doubtful_link"
+    assert "'y'" in finding.message
     assert f"{changed:.0%} of recommendations change" in finding.message
 
 
@@ -344,7 +344,7 @@ def curved():
 @pytest.mark.parametrize("estimator", [fc.LogitRule, fc.CompositeRule])
 def test_every_function_works(curved, estimator, second):
     X = curved[0]
-    rule = estimator("constant", outcome_model=["flexible", second]).fit(*curved)
+    rule = estimator("constant", outcome_model=["flexible", second], withhold=False).fit(*curved)
     draws = fc.bootstrap(rule, *curved, n_draws=19)
     with ThreadPoolExecutor(2) as executor:
         elsewhere = fc.bootstrap(rule, *curved, n_draws=19, executor=executor)
@@ -353,7 +353,7 @@ def test_every_function_works(curved, estimator, second):
     tree = fc.simplify(rule, X)
     value = fc.evaluate(rule, *curved, compare={"tree": tree}, cv=2, n_repeats=1)
     assert value.gain[0] > 0
-    assert "curves_unchecked" not in fc.diagnose(rule, *curved).codes
+    assert np.isfinite(list(fc.diagnose(rule, *curved).figures.values())).all()
 
 
 @pytest.mark.parametrize("estimator", [fc.LogitRule, fc.CompositeRule])
@@ -361,7 +361,9 @@ def test_draws_move_the_curves(curved, estimator):
     rule = estimator("constant", outcome_model="flexible").fit(*curved)
     means = fc.bootstrap(rule, *curved, n_draws=39)._intervals.draws.means
     model = model_of(rule)
-    design = means.basis.design(Designs(read_cohort(UserData(*curved), "raise", Coding()).X))
+    design = means.basis.design(
+        Designs(read_cohort(read_tables(UserData(*curved), None), "raise", Coding()).X)
+    )
     assert_allclose(means.centre @ design.T, model._coefficients @ design.T, atol=1e-4)
     for column, term in enumerate(model.terms, start=model.basis.size):
         assert means.coefficients[:, term.arms[0], term.outcome, column].std() > 1e-3
@@ -375,9 +377,9 @@ def test_weights_may_vary(curved):
 def test_each_fold_is_searched_anew(curved, monkeypatch):
     rule = fc.LogitRule(outcome_model="flexible").fit(*curved)
     sizes = []
-    make_grid = fc._outcomes.pooled.flexible.make_grid
+    make_grid = fc._nuisance.outcomes.pooled.flexible.make_grid
     monkeypatch.setattr(
-        "fastcomp._outcomes.pooled.flexible.make_grid",
+        "fastcomp._nuisance.outcomes.pooled.flexible.make_grid",
         lambda cohort: sizes.append(len(cohort.X)) or make_grid(cohort),
     )
     fc.evaluate(rule, *curved, cv=3, n_repeats=1)
@@ -435,14 +437,6 @@ def confounded_by_a_bowl():
     distance = ((X.bmi - 27) / 4) ** 2
     arms = pd.Series(np.where(rng.random(len(X)) < expit(distance - 1), "drug", "control"))
     return with_price(X, arms, rng.normal(size=len(X)) - distance)
-
-
-def test_known_chances_leave_no_bias_for_that_caution_to_claim():
-    X, arms, outcomes = data = confounded_by_a_bowl()
-    chances = expit(((X.bmi - 27) / 4) ** 2 - 1).clip(upper=0.999)
-    rule = fc.LogitRule(EQUAL, outcome_model="pooled").fit(*data)
-    value = fc.evaluate(rule, *data, propensity=np.column_stack([1 - chances, chances]))
-    assert not any("moves the average effect" in note for note in value.notes)
 
 
 def test_following_that_caution_removes_the_bias():

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import LinearRegression
 
 import fastcomp as fc
-from fastcomp._outcomes import models
-from fastcomp._outcomes.interface import OutcomeModel
+from fastcomp._nuisance.outcomes import models
+from fastcomp._nuisance.outcomes.interface import OutcomeModel
 from fastcomp._storage import records
 
 
@@ -46,7 +46,7 @@ def test_a_new_kind_works_everywhere(estimator, monkeypatch, tmp_path):
     monkeypatch.setitem(records._RECORDS, Halves.name, Halves)  # as importing it would have
     monkeypatch.setitem(records._NAMES, Halves, Halves.name)
     X, arms, outcomes = data = fc.study.logit_clinicians(400).data
-    rule = estimator("constant", outcome_model=["halves", None]).fit(*data)
+    rule = estimator("constant", outcome_model=["halves", None], withhold=False).fit(*data)
     cell = (X[:, 0] > 0) & (arms == 1)
     assert_allclose(rule.predict_outcomes(X[cell])[:, 1, 0], outcomes[cell, 0].mean())
     assert fc.bootstrap(rule, *data, n_draws=5).weights.std(axis=0).all()

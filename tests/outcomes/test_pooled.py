@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from findings import codes, warns
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.linear_model import LinearRegression, Ridge
@@ -22,10 +23,6 @@ TRIAL = {("drug", "none"): (0.40, 0.30, 0.53)}
 EQUAL = {0: 1, 1: 1}
 BOTH = [0, 1]  # of the outcomes
 TRUE_STROKE_WEIGHT = 0.7
-
-
-def codes(rule):
-    return [finding.code for finding in rule.findings_]
 
 
 def fitted_model(rule):
@@ -59,8 +56,8 @@ def test_risks_stay_in_range():
 def test_the_rule_beats_least_squares():
     cohort = anticoagulation(5000)
     ours = pooled().fit(*cohort.data).predict(cohort.X)
-    least_squares = fc.LogitRule(outcome_model="linear").fit(*cohort.data).predict(cohort.X)
-    assert cohort.error_rate(ours) < 0.6 * cohort.error_rate(least_squares)
+    least_squares = fc.LogitRule(outcome_model="linear", withhold=False).fit(*cohort.data)
+    assert cohort.error_rate(ours) < 0.6 * cohort.error_rate(least_squares.predict(cohort.X))
 
 
 def test_the_odds_ratio_and_its_interval_are_statsmodels():
@@ -77,7 +74,7 @@ def test_the_summary_says_which_effects_differ():
     stroke, harm = [line for line in summary.split("\n") if "odds ratio" in line]
     assert "y0 = -1" in stroke
     assert "yes (p < 0.001)" in stroke
-    assert "no clear sign" in harm
+    assert "p = 0.19" in harm
 
 
 def test_with_strong_effects_it_is_nearly_least_squares():
@@ -117,7 +114,7 @@ def test_a_tie_is_told_if_it_changes_the_answer(utility, told):
     arms = rng.integers(0, 2, 600)
     cost = np.exp(0.15 * X[:, 0] + 0.3 * arms) * rng.gamma(4, 0.25, 600)
     outcomes = np.column_stack([-cost, 0.35 * arms + rng.normal(0, 0.01, 600)])
-    assert ("model_tie" in codes(pooled(utility).fit(X, arms, outcomes))) == told
+    assert ("doubtful_link" in codes(pooled(utility).fit(X, arms, outcomes))) == told
 
 
 @pytest.mark.parametrize(("no_event", "event"), [(1, 2), (0, -1), (-1, -2)])
@@ -184,7 +181,9 @@ def test_units_order_and_names_change_nothing(known, known_in_reverse):
 def test_a_whole_analysis_runs_and_threads_change_nothing(estimator, utility, models):
     data = labelled(700)
     short = {"chain_length": 200} if estimator is fc.CompositeRule else {}
-    rule = estimator(utility, lower_is_better=BOTH, outcome_model=models, **short).fit(*data)
+    rule = estimator(
+        utility, lower_is_better=BOTH, outcome_model=models, withhold=False, **short
+    ).fit(*data)
     draws = fc.bootstrap(rule, *data, n_draws=4, n_jobs=1)
     with ThreadPoolExecutor(2) as executor:
         threaded = fc.bootstrap(rule, *data, n_draws=4, executor=executor)
@@ -246,7 +245,7 @@ def test_set_params_reaches_the_link():
 
 @pytest.fixture(scope="module")
 def confounded():
-    """A cohort with a hidden confounder, and a rule that takes the effect on stroke as known."""
+    """A confounded cohort, and a rule that takes the effect on stroke as known."""
     data = labelled(8000, hidden=True)
     models = [fc.Pooled("logit", TRIAL), "pooled"]
     return data, pooled(lower_is_better=BOTH, outcome_model=models).fit(*data)
@@ -269,14 +268,14 @@ def test_a_known_effect_mends_a_confounded_weight(confounded):
 def test_diagnose_sets_a_known_effect_beside_the_cohorts_own(confounded):
     data, rule = confounded
     found = fc.diagnose(rule, *data)
-    assert "known_effect_differs" in found.codes
+    assert "known_effect_doubtful" in found.codes
     assert "0.4 (0.3 to 0.53)" in str(found)
     assert found.figures["cohort's odds ratio of stroke, drug against none"] > 0.6
 
 
 def test_evaluate_says_that_it_still_assumes_no_confounding(confounded):
     data, rule = confounded
-    assert "assume no confounding" in " ".join(fc.evaluate(rule, *data, n_repeats=1).notes)
+    assert "known_not_evaluated" in codes(fc.evaluate(rule, *data, n_repeats=1))
 
 
 def test_a_known_effects_interval_reaches_the_weights():
@@ -307,7 +306,7 @@ def test_known_effects_are_in_the_outcomes_own_units_and_direction(link, compare
 
 
 def test_one_known_effect_for_every_outcome_is_doubted():
-    with pytest.warns(fc.FastcompWarning, match="same known effect.*'stroke', 'harm'"):
+    with warns("known_effect_doubtful", "'stroke', 'harm'"):
         pooled(outcome_model=fc.Pooled("logit", TRIAL)).fit(*labelled(500))
 
 
@@ -381,8 +380,17 @@ def test_least_squares_is_silent_on_the_papers_designs(design, n):
 
 
 def test_treating_by_a_risk_factor_is_not_taken_for_weights():
-    table = fc.study.run("pooled-ignored", replications=10).to_frame()
-    assert table["mean"].min() >= 0.9
+    noticed = []
+    for seed in range(10):
+        cohort = anticoagulation(5000, random_state=seed)
+        stream = np.random.default_rng(seed)
+        arms = 1 * (stream.logistic(size=5000) < cohort.X[:, 0])
+        outcomes = -1.0 * (stream.random((5000, 2)) < -cohort.means[np.arange(5000), arms])
+        found = codes(fc.LogitRule().fit(cohort.X, arms, outcomes))
+        noticed.append(
+            bool({"weights_unidentified", "model_rejected", "other_grounds"} & set(found))
+        )
+    assert sum(noticed) >= 9
 
 
 def interacting(seed, with_lines):
@@ -427,7 +435,7 @@ def test_a_count_that_never_occurs_in_one_arm_is_told():
     outcomes = np.column_stack([count, X[:, 0] + arms + rng.normal(size=1000)])
     rule = pooled(EQUAL, outcome_model=[fc.Pooled("log"), "pooled"]).fit(X, arms, outcomes)
     assert codes(rule) == ["few_events"]
-    assert "cannot be told" in rule.summary()
+    assert np.isnan(rule.effects_.to_frame().pvalue_same_for_all[0])
 
 
 def test_the_advice_for_means_above_a_ceiling_works():
@@ -442,18 +450,17 @@ def test_the_advice_for_means_above_a_ceiling_works():
         rule = pooled(EQUAL, outcome_model=[model, "pooled"])
         return rule.fit(X, arms, np.column_stack([y, -arms]))
 
-    assert "impossible_means" in codes(fit(alive, "pooled"))
+    assert "doubtful_link" in codes(fit(alive, "pooled"))
     with pytest.raises(ValueError, match="its least value is 0 and its greatest is 1"):
         fit(alive / 5, fc.Pooled("logit"))
     assert codes(fit((alive - alive.min()) / np.ptp(alive), fc.Pooled("logit"))) == []
-    assert "multiply any weight that you state" in fit(alive, "pooled").findings_[0].message
 
 
 @pytest.mark.parametrize(
     ("link", "values", "code"),
     [
-        ("identity", (-15, -20, -10), "impossible_means"),
-        ("logit", (0.4, 0.39, 0.9), "known_lopsided"),
+        ("identity", (-15, -20, -10), "doubtful_link"),
+        ("logit", (0.4, 0.39, 0.9), "known_effect_doubtful"),
     ],
 )
 def test_a_slip_in_a_known_effect_is_noticed(link, values, code):

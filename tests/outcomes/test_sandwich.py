@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 
 import fastcomp as fc
 from fastcomp._data.reading import UserData
-from fastcomp._outcomes import sandwich
-from fastcomp._outcomes.covariance import linear_error
+from fastcomp._nuisance.outcomes import sandwich
+from fastcomp._nuisance.outcomes.covariance import linear_error
 from fastcomp.inference._inputs import apply_rule
 
 N = 300
@@ -18,7 +18,7 @@ WEIGHTS = np.random.default_rng(0).uniform(0.5, 2, N)
 
 def analysed(**sampling):
     rule = fc.LogitRule().fit(*DATA, **sampling)
-    return apply_rule(rule, UserData(*DATA, **sampling))
+    return apply_rule(rule, UserData(*DATA, **sampling)).analysis
 
 
 def second_arm_covariance(analysis):

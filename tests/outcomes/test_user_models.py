@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from findings import warns
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.compose import (
     TransformedTargetRegressor,
@@ -129,7 +130,7 @@ def test_a_function_that_picks_by_name_gets_the_frame(frames, either):
     ids=["unclear", "written for the encoded columns"],
 )
 def test_it_is_said_which_columns_a_model_sees(frames, either, first):
-    with pytest.warns(fc.FastcompWarning, match=r"sees the encoded columns.*'site\[b\]'"):
+    with warns("model_columns", r"'site\[b\]'"):
         either(*frames, outcome_model=make_pipeline(first, LinearRegression()))
 
 

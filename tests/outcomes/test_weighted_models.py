@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 import sklearn
+from findings import warns
 from numpy.testing import assert_allclose
 from sklearn.compose import TransformedTargetRegressor, make_column_transformer
 from sklearn.decomposition import PCA
@@ -67,7 +68,7 @@ def test_a_refusal_under_routing_is_respected():
 
 def test_a_step_that_they_cannot_reach_is_named():
     model = make_pipeline(PCA(), AdaBoostRegressor(n_estimators=3))
-    with pytest.warns(fc.FastcompWarning, match="cannot reach 'PCA'"):
+    with warns("unweighted_step", "'PCA'"):
         fc.LogitRule(outcome_model=model).fit(*DATA, WEIGHTS)
 
 

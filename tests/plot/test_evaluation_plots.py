@@ -77,8 +77,8 @@ def test_stated_weights_and_three_arms_are_labelled_for_what_they_are(three_arms
 
 def test_an_unknown_weight_is_drawn_faintly():
     data = fc.study.logit_clinicians(200, noise=100).data
-    ax = fc.plot.weights(fc.LogitRule([0]).fit(*data), *data, ax=fresh())
-    assert "the data cannot tell this weight" in labels(ax) and ax.lines[0].get_linewidth() < 1
+    ax = fc.plot.weights(fc.LogitRule([0], withhold=False).fit(*data), *data, ax=fresh())
+    assert ax.lines[0].get_linewidth() < 1
 
 
 def test_a_ceiling_and_the_counts_are_written_under_the_boxes():

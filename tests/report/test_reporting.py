@@ -54,7 +54,7 @@ def test_varying_weights_give_the_median_patients_rate(estimator):
     X, arms, outcomes = study.logit_clinicians(
         2001, "hesitant", random_state=1, slopes=(0, 0, 3)
     ).data
-    rule = estimator([2]).fit(X, arms, outcomes * [1, 1000])
+    rule = estimator([2], withhold=False).fit(X, arms, outcomes * [1, 1000])
     rates = rule.exchange_rate(0, 1, X=X)
     assert rule.exchange_rate(0, 1) == pytest.approx(np.median(rates))
     lower, upper = (f"{float(f'{q:.3g}'):,g}" for q in np.quantile(rates, [0.25, 0.75]))

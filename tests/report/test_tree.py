@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastcomp as fc
-from fastcomp._tree.thresholds import round_numbers
+from fastcomp._policy.tree.thresholds import round_numbers
 
 STATED = {"pain": 1, "cost": 0.001}
 

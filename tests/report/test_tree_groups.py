@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from findings import codes, warns
 
 import fastcomp as fc
 
@@ -106,10 +107,10 @@ def test_a_subgroups_tree_is_grown_on_that_subgroup_or_cautioned(share_dropped):
     high = X.risk > 0.2
     tree = fc.simplify(rule, X[high])
     compare = {"tree": tree, "as printed": tree.predict(X)}
-    with pytest.warns(fc.FastcompWarning, match="not those of the tree that was printed"):
+    with warns("tree_regrown"):
         fc.evaluate(rule, X, arms, outcomes, compare=compare, n_repeats=1)
     value = fc.evaluate(rule, X, arms, outcomes, compare=compare, population=high, n_repeats=1)
     assert value.difference("tree", "as printed")[0] == 0
-    assert not any("was printed" in note for note in value.notes)
+    assert "tree_regrown" not in codes(value)
     whole = fc.evaluate(rule, X, arms, outcomes, compare={"t": fc.simplify(rule, X)}, n_repeats=1)
-    assert not any("was printed" in note for note in whole.notes)
+    assert "tree_regrown" not in codes(whole)

@@ -5,11 +5,11 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from findings import codes
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 
 import fastcomp as fc
-from fastcomp._report.tables import WIDTH
 from fastcomp._runtime.cautions import with_ends
 
 N = 2000
@@ -79,10 +79,10 @@ def test_a_compared_tree_is_said_to_have_been_grown_again(trial):
 
 def test_the_models_own_effects_carry_the_cautions_that_bear_on_them(untold):
     X, arms, outcomes = untold
-    assert "Caution" not in text(fc.LogitRule(outcome_model="pooled").fit(*untold).effects_)
+    assert codes(fc.LogitRule(outcome_model="pooled").fit(*untold).effects_) == []
     targeted = arms & (X[:, 0] > 1)
     rule = fc.LogitRule(outcome_model="pooled").fit(X, targeted, outcomes)
-    assert opening(rule.effects_).startswith("Caution: Poor overlap")
+    assert codes(rule.effects_) == ["poor_overlap"]
 
 
 @pytest.mark.parametrize("lean", [0, 1])
@@ -107,28 +107,11 @@ def test_noise_is_not_blamed_when_clinicians_have_other_weights_than_the_rule(ut
     assert "held to the rule's weights" in shown and "noisy effects" not in shown
 
 
-@pytest.mark.parametrize("estimator", [fc.LogitRule, fc.CompositeRule])
-def test_weights_that_must_not_be_reported_get_no_verdict(untold, estimator):
-    rule = estimator("constant", outcome_model="pooled").fit(*untold)
-    compare = {"guideline": untold[0][:, 0] > 0}
-    value = fc.evaluate(rule, *untold, compare=compare, subgroups=[2], n_repeats=1)
-    assert opening(value).startswith("No verdict on the rule") and "utility=" in opening(value)
-    assert not any(words in text(value) for words in ("does better", "does worse", "To erase"))
-    assert "rule's gain" not in text(value) and "rule's gain" not in text(value.subgroups)
-    for summary in (rule.summary(), fc.bootstrap(rule, *untold, n_draws=4).summary()):
-        assert opening(summary).startswith(("The data cannot tell", "Do not report these weights"))
-    assert "mean utility" not in text(fc.bootstrap(rule, *untold, n_draws=4))
-    assert "mean nothing" in text(value.calibration) and "Caution" not in text(value.effects)
-
-    mended = estimator({0: 1, 1: 1}, outcome_model="pooled").fit(*untold)
-    assert "rule does better than standard care" in text(fc.evaluate(mended, *untold, n_repeats=1))
-
-
 def test_weights_that_a_large_cohort_told_get_a_verdict_in_a_small_one():
     rule = fc.LogitRule().fit(*fc.study.logit_clinicians(20_000, noise=10).data)
     few = fc.study.logit_clinicians(200, noise=10, random_state=1).data
     value = fc.validate(rule, *few)
-    assert "No verdict" not in text(value)
+    assert np.isfinite(value.gain).all()
 
 
 def test_tests_without_power_say_so(untold):
@@ -136,7 +119,7 @@ def test_tests_without_power_say_so(untold):
     line = next(line for line in str(report).splitlines() if "other grounds p-value" in line)
     assert "no power" in line and f" {report.figures['other grounds p-value']:.2f} " in line
     varying = fc.LogitRule([2], outcome_model="pooled").fit(*untold)
-    assert "next to no power" in text(fc.heterogeneity_test(varying, *untold))
+    assert codes(fc.heterogeneity_test(varying, *untold))[0] == "weights_unidentified"
 
 
 def test_a_test_with_power_does_not_disown_it():
@@ -146,16 +129,16 @@ def test_a_test_with_power_does_not_disown_it():
 
 
 @pytest.mark.parametrize("function", [fc.evaluate, fc.bootstrap])
-def test_an_inherited_caution_takes_one_line(trial, function):
+def test_an_inherited_caution_is_named_and_not_printed_again(trial, function):
     X, arms, outcomes = trial
     data = X | {"St. Mary": np.where(np.arange(N) == 3, -999, X["x"] ** 2), "one": np.ones(N)}
     rule = stated((data, arms, outcomes))
     result = function(rule, data, arms, outcomes)
-    (block,) = (part for part in str(result).split("\n\n") if "Cautions from the fit" in part)
-    lines = block.splitlines()[1:]
-    assert len(lines) == len(rule.findings_) >= 2 and max(map(len, lines)) <= WIDTH + 2
-    assert not any(line.endswith("St.") for line in lines)
-    assert all(any(each.message in note for note in result.notes) for each in rule.findings_)
+    assert len(rule.findings_) >= 2
+    for finding in rule.findings_:
+        assert finding in result.findings
+        assert text(result).count(finding.code) == text(rule.summary()).count(finding.message) == 1
+        assert finding.message not in text(result)
 
 
 @pytest.mark.parametrize("estimator", [fc.LogitRule, fc.CompositeRule])

@@ -10,16 +10,16 @@ import pytest
 import fastcomp as fc
 from fastcomp import study
 from fastcomp._runtime.threads import in_order, run_kernel
-from fastcomp.inference import _folds
+from fastcomp.inference import _inputs
 
 
 @pytest.mark.parametrize("estimator", [fc.LogitRule, fc.CompositeRule])
 @pytest.mark.parametrize("model", [None, "pooled"])
 def test_folds_on_threads_give_the_same_bits(estimator, model, monkeypatch):
-    monkeypatch.setattr(_folds, "_WORTH_THREADS", 0)
+    monkeypatch.setattr(_inputs, "_WORTH_THREADS", 0)
     data, results = study.logit_clinicians(400).data, []
     for jobs in (1, 3):
-        rule = estimator("constant", outcome_model=model, n_jobs=jobs).fit(*data)
+        rule = estimator("constant", outcome_model=model, n_jobs=jobs, withhold=False).fit(*data)
         value = fc.evaluate(rule, *data, n_repeats=2)
         results.append(
             (value.gain.tolist(), value.gain_se.tolist(), fc.diagnose(rule, *data).figures)
@@ -52,7 +52,7 @@ def test_diagnose_and_the_joint_posterior_show_progress_when_asked(capsys):
 
 @pytest.mark.parametrize("jobs", [1, 2])
 def test_diagnose_hears_an_interrupt_within_a_fold(jobs, monkeypatch):
-    monkeypatch.setattr(_folds, "_WORTH_THREADS", 0)
+    monkeypatch.setattr(_inputs, "_WORTH_THREADS", 0)
     data = study.patient_specific(500).data
     rule = fc.CompositeRule(chain_length=100, n_jobs=jobs).fit(*data)
     object.__setattr__(rule._fitted.settings, "chain_length", np.iinfo(np.int32).max)  # for hours

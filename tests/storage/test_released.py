@@ -10,9 +10,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import released
+from findings import codes
 from numpy.testing import assert_allclose
 
 import fastcomp as fc
+from fastcomp._checks.table import Trait, has_trait
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 RELEASES = sorted(path.parent.name for path in FIXTURES.glob("*/cohorts.json"))
@@ -49,6 +51,11 @@ def case(fit):
     return *released.arguments(cohort), read(f"{fit}.expected.json")
 
 
+def is_withheld(result):
+    """A stored rule predicts as it did, but a new analysis of it has today's checks."""
+    return any(has_trait(code, Trait.VOIDS_WEIGHTS) for code in codes(result))
+
+
 def assert_same(rule, data, expected):
     found = released.predictions(rule, data[0])
     for name, value in expected["rule"].items():
@@ -66,8 +73,10 @@ def test_a_stored_rule_opens_whole(file, tmp_path):
     assert_same(rule, data, expected)
     assert [finding.code for finding in rule.findings_] == expected["findings"]
     assert all(name in rule.summary() for name in rule.outcome_names_)
-    low, high = fc.bootstrap(rule, *data, **sampling, n_draws=19).interval("weights")
-    assert (low - 1e-9 <= rule.weights_).all() and (rule.weights_ <= high + 1e-9).all()
+    draws = fc.bootstrap(rule, *data, **sampling, n_draws=19)
+    low, high = draws.interval("weights")
+    is_covered = (low - 1e-9 <= rule.weights_).all() and (rule.weights_ <= high + 1e-9).all()
+    assert is_covered or is_withheld(draws)
     again = pickle.loads(pickle.dumps(rule))
     assert_same(again, data, expected)
     if path.suffix == ".pickle":
@@ -91,7 +100,7 @@ def test_a_stored_tree_can_be_compared_with_its_stored_rule(file):
     fit = f"{release}/{released.trees()[name][0]}"
     rule, tree = open_stored(f"{fit}.json"), open_stored(file)
     value = fc.evaluate(rule, *case(fit)[0], compare={"tree": tree}, n_repeats=1)
-    assert np.isfinite(value.difference("tree", "standard care")).all()
+    assert np.isfinite(value.difference("tree", "standard care")).all() != is_withheld(value)
 
 
 @pytest.mark.parametrize("release", RELEASES)

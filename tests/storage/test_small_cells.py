@@ -7,6 +7,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from findings import warns
 from numpy.testing import assert_allclose
 
 import fastcomp as fc
@@ -49,7 +50,7 @@ def numbers_in(text):
 def test_a_rare_level_is_neither_named_nor_learned(model, saved):
     X, arms, outcomes = clinic()
     rare = X.assign(site=X.site.mask(X.index < 9, "the island"))
-    with pytest.warns(fc.FastcompWarning, match="fewer than 10"):
+    with warns("small_cells"):
         rule = fit(rare, arms, outcomes, outcome_model=model)
     assert "island" not in saved(rule) and b"island" not in pickle.dumps(rule)
     merged = X.assign(site=X.site.mask(X.index < 9, "north"))
@@ -65,7 +66,7 @@ def test_a_number_that_repeats_a_column_for_all_but_a_few_is_left_out(model, dif
     X["flag"] = 1.0 * (X.index % 5 == 0)
     copy = X[original] + np.pad(differences, (0, N - len(differences)))
     both = X.assign(copy=copy)
-    with pytest.warns(fc.FastcompWarning, match="leave out 'copy'"):
+    with warns("small_cells", "'copy'"):
         rule = fit(both, arms, outcomes, outcome_model=model)
     expected = fit(X, arms, outcomes, outcome_model=model).predict_outcomes(X)
     assert_allclose(rule.predict_outcomes(both), expected, atol=1e-6)
@@ -141,9 +142,9 @@ def test_no_saved_number_is_a_patients_own(estimator, model, saved):
 
 def test_the_warning_names_the_row_that_the_rule_does_not_keep():
     X, arms, outcomes = clinic()
-    with pytest.warns(fc.FastcompWarning, match="-999 .first in row 3"):
+    with warns("wild_value", "-999.*row 3"):
         rule = fit(X.assign(age=X.age.mask(X.index == 3, -999)), arms, outcomes)
-    assert "missing_code" in [finding.code for finding in rule.findings_]
+    assert "wild_value" in [finding.code for finding in rule.findings_]
     assert b"row 3" not in pickle.dumps(rule)
 
 

@@ -7,10 +7,8 @@ import sys
 import numpy as np
 import pytest
 
-import fastcomp as fc
 from fastcomp import study
 from fastcomp.study import _run
-from fastcomp.study._calibration import effect_ends
 from fastcomp.study._catalogue import STUDIES
 
 
@@ -95,11 +93,3 @@ def test_command_line(tmp_path):
     assert shown == f"{study.run('fixed', replications=2)}\n"
     assert re.search(r"published +0\.29", shown)
     assert "not 'fxed'" in command("fxed").stderr
-
-
-def test_effects_are_judged_by_their_own_interval_beside_a_risk_ratio():
-    data = study.anticoagulation(2000).data
-    held = fc.evaluate(fc.LogitRule({0: 1, 1: 1}).fit(*data), *data, n_repeats=1)
-    table = held.effects.to_frame()
-    assert table.columns[-1] != "high"
-    assert (effect_ends(held) == table[["low", "high"]].to_numpy().T).all()

@@ -4,25 +4,28 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
+import numpy as np
+
 from fastcomp._choice.intervals import ConstantIntervals
 from fastcomp._choice.patient_intervals import PatientIntervals
-from fastcomp._choice.plain import fit_plain
-from fastcomp._choice.policy import Policy, Predictions
 from fastcomp._choice.resampling import Resampling
-from fastcomp._choice.settings import Settings
 from fastcomp._data.cohort import Cohort, Schema
 from fastcomp._engine.logit_records import LogitSolution
-from fastcomp._outcomes.basis import Designs
-from fastcomp._outcomes.curves.terms import CurvedBasis
-from fastcomp._outcomes.interface import OutcomeData
-from fastcomp._outcomes.mean_draws import MeanDraws
-from fastcomp._runtime.arrays import Bools, Floats, among
-from fastcomp._runtime.cautions import Finding
+from fastcomp._nuisance.outcomes.basis import Designs
+from fastcomp._nuisance.outcomes.curves.terms import CurvedBasis
+from fastcomp._nuisance.outcomes.interface import OutcomeData
+from fastcomp._nuisance.outcomes.mean_draws import MeanDraws
+from fastcomp._nuisance.plain import fit_plain
+from fastcomp._policy.effects import Effects
+from fastcomp._policy.policy import Policy, Predictions
+from fastcomp._policy.settings import Settings
+from fastcomp._runtime.arrays import Bools, Floats, among, pick
+from fastcomp._runtime.cautions import STATE_THEM, Finding, p_is
+from fastcomp._runtime.tolerances import TINY
 
 
 @dataclass(frozen=True)
@@ -80,8 +83,7 @@ class Analysis:
     def refitted_with(self, outcome_model: Any) -> Analysis:
         """Return the fit to the same patients under another outcome model."""
         settings = replace(self.settings, outcome_model=outcome_model).for_folds()
-        refitted: Analysis = self.choice.fit(self.cohort, settings)
-        return refitted
+        return learn(type(self.choice), self.cohort, settings)
 
     @property
     def among_choosers(self) -> Analysis:
@@ -97,14 +99,20 @@ class Analysis:
         """The choice model's probabilities (n, arms), within each patient's choice set."""
         return among(self.choice.probabilities(self.predictions), self.cohort.choice_sets)
 
+    @property
+    def loglik(self) -> float:
+        """The choice model's log-likelihood on these patients."""
+        of_received = np.maximum(pick(self.probabilities, self.cohort.arms), TINY)
+        return float(self.cohort.sample_weights @ np.log(of_received))
+
     @cached_property
     def plain(self) -> LogitSolution:
-        """The plain model of treatment, by maximum likelihood."""
+        """The propensity model, by maximum likelihood."""
         return fit_plain(self.cohort, self.design, self.settings)
 
     @cached_property
     def penalised_plain(self) -> LogitSolution:
-        """The plain model of treatment under a weak prior, which keeps it finite."""
+        """The propensity model under a weak prior, which keeps it finite."""
         return fit_plain(self.cohort, self.design, self.settings, penalised=True)
 
 
@@ -116,7 +124,6 @@ class Coefficients(NamedTuple):
     values: Any
     fixed: int = 0  # leading values that are zero by convention, and so are not shown
     limits: tuple[float, float] = (-math.inf, math.inf)  # which an interval stays within
-    attenuated: bool = False  # noise in the effects shrinks it by the noise's share of them
 
 
 class Figure(NamedTuple):
@@ -131,13 +138,6 @@ class Test(NamedTuple):
 
     pvalue: float
     has_power: bool
-
-
-class Checks(NamedTuple):
-    """Reasons for doubt, and the figures behind them by name."""
-
-    findings: list[Finding]
-    figures: dict[str, Figure]
 
 
 class ValueParts(NamedTuple):
@@ -188,8 +188,8 @@ class ChoiceModel(ABC):
 
     @classmethod
     @abstractmethod
-    def fit(cls, cohort: Cohort, settings: Any) -> Analysis:
-        """Learn the policy and this model. It neither warns nor prints."""
+    def fit(cls, cohort: Cohort, effects: Effects, settings: Any) -> Analysis:
+        """Learn the weights and this model from the arms received. It neither warns nor prints."""
 
     @abstractmethod
     def probabilities(self, predictions: Predictions) -> Floats:
@@ -200,8 +200,8 @@ class ChoiceModel(ABC):
         """Return terms (n, arms - 1, m) that let a plain logit of the arm hold this model too."""
 
     @abstractmethod
-    def check(self, analysis: Analysis) -> Checks:
-        """Return the reasons to doubt this model on these patients, and the figures behind them."""
+    def findings(self, analysis: Analysis) -> list[Finding]:
+        """Return the reasons to doubt the weights that this model learned from these patients."""
 
     @abstractmethod
     def resample(self, analysis: Analysis, resampling: Resampling) -> Draws:
@@ -227,9 +227,16 @@ class ChoiceModel(ABC):
     def stated_pvalue(self, analysis: Analysis) -> float:
         """Test that clinicians use the policy's constant weights, which the user stated."""
 
-    def described(self, analysis: Analysis, findings: Sequence[Finding]) -> Self:
-        """Return the model after the work that only the final fit deserves, as for `tables`."""
+    def described(self, analysis: Analysis, is_trusted: bool) -> Self:
+        """Return the model after the work that only the final fit deserves, as for `tables`.
+
+        It `is_trusted` unless a caution bars any verdict on clinicians.
+        """
         return self
+
+    def figures(self, analysis: Analysis) -> dict[str, Figure]:
+        """Return what `diagnose` reports of this model, besides its log-likelihood."""
+        return {}
 
     def tables(self, schema: Schema, policy: Policy) -> list[tuple[str, list[str], list[Any]]]:
         """Return further tables for the summary, each as a title, headers and rows."""
@@ -242,3 +249,18 @@ class ChoiceModel(ABC):
     def chains(self) -> tuple[int, float] | None:
         """Return the number of posterior chains behind the policy and their R-hat, if any ran."""
         return None
+
+
+def learn(model: type[ChoiceModel], cohort: Cohort, settings: Settings) -> Analysis:
+    """Fit the outcome models, and then the choice model on their contrasts."""
+    return model.fit(cohort, Effects.fit(cohort, settings), settings)
+
+
+def other_grounds_message(pvalue: float) -> str:
+    """Return the caution for a small p-value in the test of over-identifying restrictions."""
+    return (
+        "Choices depend on something besides these outcomes and the habit "
+        f"({p_is(pvalue)}), so the estimated weights may be biased. LogitRule's interval is "
+        "widened for that. To narrow it, name in habit the columns that sway clinicians for other "
+        f"reasons, such as site or year. Otherwise add the missing outcome, or {STATE_THEM}."
+    )

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from fastcomp._choice.intervals import Construction, drawn_ends, log_ratio, weight_ends
-from fastcomp._choice.policy import Predictions
 from fastcomp._data.cohort import Cohort
 from fastcomp._engine.weights import user_weights
+from fastcomp._policy.policy import Predictions
 from fastcomp._runtime.arrays import Floats, row_blocks, softmax
 from fastcomp._runtime.cautions import Finding
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -19,9 +20,9 @@ from fastcomp._runtime.tolerances import ROUNDING, TINY
 
 # A group's share of one arm counts once it is above this. Smaller shares are left out so that a
 # rare arm does not cut the degrees of freedom of estimates that hardly depend on it. The study
-# "large-share" in benches/heuristics.py varies it.
+# "large-share" in benches/studies varies it.
 _LARGE_SHARE = 0.1
-_LOTTERY_STEPS = 200  # each is a pass over the few distinct choice sets
+_LUCE_STEPS = 200  # each is a pass over the few distinct choice sets
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,12 @@ class Schema:
     def with_outcomes(self, columns: Sequence[int]) -> Schema:
         names = tuple(self.outcomes[k] for k in columns)
         return replace(self, outcomes=names, signs=self.signs[list(columns)])
+
+    @property
+    def pairs(self) -> dict[tuple[int, int], str]:
+        """Every later arm with an earlier one, starting with the first, and that pair's name."""
+        pairs = itertools.combinations(range(len(self.arms)), 2)
+        return {(j, i): f"{self.arms[j]} against {self.arms[i]}" for i, j in pairs}
 
     def arm_labels(self, arms: Ints) -> np.ndarray:
         labels = self.arm_originals or self.arms
@@ -134,7 +141,7 @@ class Cohort:
         return np.asarray(self.allowed[:, list(arms)].all(axis=1))
 
     @cached_property
-    def lottery(self) -> Floats:
+    def luce_strengths(self) -> Floats:
         """The arms' chances (arms,) that fit best if they are the same for all who may have them.
 
         Without contraindications these are the arms' shares. With them, they are Luce's choice
@@ -147,21 +154,21 @@ class Cohort:
         sizes = np.bincount(places.ravel(), weights)
         received = np.bincount(self.arms[self.choosers], weights, self.n_arms)
         chances = np.ones(self.n_arms)
-        for _ in range(_LOTTERY_STEPS):
+        for _ in range(_LUCE_STEPS):
             chances = np.maximum(received / np.maximum(sizes / (sets @ chances) @ sets, TINY), TINY)
             chances /= chances.sum()
         return chances
 
-    def lottery_chances(self, available: Bools | None, patients: int) -> Floats:
+    def luce_chances(self, available: Bools | None, patients: int) -> Floats:
         """Return those chances (patients, arms), among the arms that are available."""
-        return among(np.tile(self.lottery, (patients, 1)), available)
+        return among(np.tile(self.luce_strengths, (patients, 1)), available)
 
     @cached_property
-    def lottery_scores(self) -> Floats:
-        """The log of each patient's chance of their own arm, in that lottery."""
+    def luce_log_scores(self) -> Floats:
+        """The log of each patient's chance of their own arm, under that model."""
         if self.choice_sets is None:
             return np.log(self.arm_shares)[self.arms]
-        return np.log(self.lottery[self.arms] / (self.choice_sets @ self.lottery))
+        return np.log(self.luce_strengths[self.arms] / (self.choice_sets @ self.luce_strengths))
 
     @property
     def positions(self) -> Ints:
@@ -271,14 +278,18 @@ class Cohort:
             return terms
         return np.column_stack([np.bincount(self.groups, column) for column in terms.T])
 
-    def error_terms(self, values: Floats) -> Floats:
-        """Return each unit's part (units, m) of the error in the mean of each column of `values`.
+    def influences(self, values: Floats) -> Floats:
+        """Return each patient's part (n, m) of the error in the mean of each column of `values`.
 
-        That is the sum, over the unit's rows, of share * (value - mean) / sqrt(1 - leverage).
+        That is share * (value - mean) / sqrt(1 - leverage).
         """
         terms = values - self.mean(values)
         terms *= self._corrected_shares[:, None]
-        return self.unit_totals(terms)
+        return terms
+
+    def error_terms(self, values: Floats) -> Floats:
+        """Return each unit's part (units, m), which is the sum of its patients'."""
+        return self.unit_totals(self.influences(values))
 
     @cached_property
     def _corrected_shares(self) -> Floats:

@@ -101,17 +101,14 @@ def outlier_findings(
         codes = sorted({*_outer_codes(values, counts), *_inner_codes(values, counts)})
         wild = [each for each in _wild(values, counts) if each not in codes]
         rest = np.delete(values, codes + wild)
-        for code, found, verdict in (
-            ("missing_code", codes, "a code for a missing value"),
-            ("wild_value", wild, "an error"),
-        ):
+        for found, verdict in ((codes, "a code for a missing value"), (wild, "an error")):
             if found:
                 shown = ", ".join(
                     f"{value:,.{7 if abs(value) < 1e6 else 10}g}" for value in values[found][:4]
                 )
                 first = rows[np.isin(table[:, j], values[found]).argmax()]
                 yield Finding(
-                    code,
+                    "wild_value",
                     f"Column {names[j]!r} has what looks like {verdict} in {counts[found].sum()} "
                     f"of {n_rows or len(table)} rows, but it is being read as a number. Correct "
                     "it, or mark it as missing.",

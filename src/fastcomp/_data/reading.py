@@ -67,7 +67,7 @@ def fitted_columns(source: Source, names: tuple[str, ...], named: bool) -> Sourc
             f"{source.role} has no column names, but the rule was fitted on named columns. They "
             f"are taken to be {listing(names, 20)}, in that order. Pass a data frame to be sure."
         )
-        warn(Finding("unnamed_columns", message))
+        warn(Finding("unlike_the_fit", message))
     return selected
 
 
@@ -83,7 +83,7 @@ def _new_gap_findings(encoder: Encoder, table: Columns, for_tree: bool) -> Itera
     if encoder.fills and (new := [x for x in table.incomplete if x.name not in flagged]):
         fate = 'go where the tree says "or is missing"' if for_tree else _FILLED
         yield Finding(
-            "new_gaps",
+            "unseen_value",
             f"Values are missing in columns that were complete when the rule was fitted: "
             f"{_describe_gaps(new)}. They {fate}.",
         )
@@ -99,7 +99,7 @@ def _new_gap_findings(encoder: Encoder, table: Columns, for_tree: bool) -> Itera
     ]
     if unlearned:
         yield Finding(
-            "new_gaps",
+            "unseen_value",
             f"Values are missing in columns that had under {FEW_GAPS} gaps when the rule was "
             f"fitted: {_describe_gaps(unlearned)}. It could learn little or nothing of such "
             "patients, so do not trust its advice for them. Supply the values, or fill in those "
@@ -392,9 +392,8 @@ def identify_rows(outcomes: Iterable[Floats]) -> tuple[float, ...]:
     return tuple(x for outcome in outcomes for x in (len(outcome), float(np.abs(outcome).mean())))
 
 
-def read_cohort(data: UserData, missing: str, coding: Coding | Schema) -> Cohort:
-    """With a schema, the data must have the columns and arms that it was learned from."""
-    tables = read_tables(data, coding if isinstance(coding, Schema) else None)
+def read_cohort(tables: dict[str, Columns], missing: str, coding: Coding | Schema) -> Cohort:
+    """Return the cohort of `assemble`, with any doubt about the rows that it dropped."""
     cohort = assemble(tables, missing, coding)
     if missing == "drop" and tables["X"].incomplete:
         with suppress(ValueError):  # the rows that were dropped may hold anything

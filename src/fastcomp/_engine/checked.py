@@ -304,7 +304,7 @@ class ArrayFunctions:
         draws = self._check.floats("uniforms", uniforms, *moves.shape[:-1])
         if draws.min() < 0 or draws.max() > 1:
             raise ValueError("uniforms must lie between 0 and 1.")
-        fit = self._engine.walk_each(
+        fit = self._engine.metropolis_each(
             problem,
             self._check.floats("start", np.ravel(start), size),
             moves if several else moves[None],

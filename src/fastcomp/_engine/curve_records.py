@@ -1,6 +1,6 @@
 """What passes between the search for curves and either backend.
 
-`fastcomp._outcomes.curves.search` states the method. An *atom* is a simple function of one
+`fastcomp._nuisance.outcomes.curves.search` states the method. An *atom* is a simple function of one
 variable. Between two knots every atom that a backend scores is a line, so its sum against any
 column follows from that column's sums over the bins, times 1, x and x ** 2.
 """

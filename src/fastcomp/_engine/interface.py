@@ -44,7 +44,7 @@ class Engine(Protocol):
 
     def fit_each(self, design: Floats, agree: Bools, ridge: Floats, threads: int) -> ProfileFit: ...
 
-    def walk_each(
+    def metropolis_each(
         self, problem: Problem, start: Floats, steps: Floats, uniforms: Floats, threads: int
     ) -> ChainFit: ...
 
@@ -131,6 +131,16 @@ class Engine(Protocol):
 
 
 @functools.cache
+class Computing(Protocol):
+    """Whatever names a backend and a number of threads, as settings and outcome data do."""
+
+    @property
+    def engine(self) -> Engine: ...
+
+    @property
+    def threads(self) -> int: ...
+
+
 def load_engine(backend: str) -> Engine:
     return cast(Engine, import_module(BACKENDS[backend]))
 

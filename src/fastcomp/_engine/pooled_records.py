@@ -1,6 +1,6 @@
 """What passes between the pooled outcome model and either backend.
 
-`fastcomp._outcomes.pooled.regression` states the model, its priors and their sources.
+`fastcomp._nuisance.outcomes.pooled.regression` states the model, its priors and their sources.
 """
 
 from __future__ import annotations

@@ -7,7 +7,8 @@ import platform
 import numpy as np
 
 from fastcomp._engine.interface import load_engine
-from fastcomp._report.tables import Table
+from fastcomp._report.blocks import Table
+from fastcomp._report.text import block_text
 from fastcomp._runtime.threads import default_threads
 
 
@@ -39,5 +40,5 @@ def show_config() -> dict[str, str | int | bool]:
         "numpy": np.__version__,
     }
     labels = "version", "OpenMP", "threads", "instruction set", "Python", "NumPy"
-    print(Table("fastcomp", (), list(zip(labels, config.values(), strict=True))).text())
+    print(block_text(Table("fastcomp", (), list(zip(labels, config.values(), strict=True)))))
     return config

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from fastcomp._choice.fitted import FittedRule
-from fastcomp._choice.limit import Bound
 from fastcomp._data.small_cells import count_text
+from fastcomp._policy.limit import Bound
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.cautions import readable
 

@@ -10,12 +10,7 @@ import numpy as np
 
 from fastcomp._data.encoding import Encoder
 from fastcomp._data.small_cells import OTHER
-from fastcomp._report.tables import Lines, Summary, Table, compose
-from fastcomp._runtime.arrays import without_noise
-from fastcomp._runtime.cautions import readable
-from fastcomp._runtime.limits import SMALLEST_CELL
-from fastcomp._runtime.tolerances import ACCUMULATED_ROUNDING
-from fastcomp._tree.records import (
+from fastcomp._policy.tree.records import (
     Branch,
     FittedTree,
     Leaf,
@@ -25,6 +20,11 @@ from fastcomp._tree.records import (
     usual_leaf,
     worth_of_a_split,
 )
+from fastcomp._report.blocks import Block, Document, Lines, Table, caution_blocks
+from fastcomp._runtime.arrays import without_noise
+from fastcomp._runtime.cautions import Finding, readable
+from fastcomp._runtime.limits import SMALLEST_CELL
+from fastcomp._runtime.tolerances import ACCUMULATED_ROUNDING
 
 _OWN_WORDS = "missing", "recorded", "not", "or"
 
@@ -192,18 +192,29 @@ def _outcomes_table(tree: FittedTree) -> Table:
     return Table(title, ("leaf", "patients", "arm", *tree.schema.outcomes), rows)
 
 
-def _few_gap_cautions(tree: FittedTree) -> Iterator[str]:
+def _few_gap_findings(tree: FittedTree) -> Iterator[Finding]:
     """Yield what `predict` would warn of, for those who follow the tree on paper."""
     encoder = tree.schema.encoder
     for source in tree.used if encoder.few_gaps else ():
         if count := encoder.few_gaps[source]:
-            yield (
+            yield Finding(
+                "unseen_value",
                 f"Do not trust it where {encoder.names[source]!r} is missing, for that was so in "
-                f"only {count} of the rule's patients."
+                f"only {count} of the rule's patients.",
             )
 
 
-def summarise_tree(tree: FittedTree) -> Summary:
+def _inherited_findings(tree: FittedTree) -> list[Finding]:
+    """Return the rule's cautions without their messages, which speak of other columns too."""
+    codes = tree.origin.codes if tree.origin else ()
+    return [Finding(code, "The tree's rule has this caution: see its summary.") for code in codes]
+
+
+def tree_findings(tree: FittedTree) -> tuple[Finding, ...]:
+    return (*_few_gap_findings(tree), *tree.cautions, *_inherited_findings(tree))
+
+
+def describe_tree(tree: FittedTree) -> Document:
     arms, best = tree.schema.arms, int(tree.kept_by_arm.argmax())
     kept = (
         f"This keeps {tree.kept:.0%} of the full rule's expected gain over a random choice of arm"
@@ -230,11 +241,11 @@ def summarise_tree(tree: FittedTree) -> Summary:
         "it to evaluate in compare. If it was made for only some of the patients, pass those as "
         "population too."
     )
-    cautions = (f"Caution: {each}" for each in (*_few_gap_cautions(tree), *tree.cautions))
-    parts: list[Table | Lines | str] = [
+    cautions = caution_blocks(tree_findings(tree), _inherited_findings(tree))
+    parts: list[Block] = [
         Lines(drawing + unnamed_levels(tree) + exceptions(tree)),
         kept,
     ]
     if tree.bound:
         parts.append(limit_sentence(tree))
-    return compose("Decision tree", [*parts, _outcomes_table(tree), test, *cautions])
+    return Document("Decision tree", [*parts, _outcomes_table(tree), test, *cautions])

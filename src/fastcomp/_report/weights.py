@@ -5,9 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from fastcomp._choice.fitted import FittedRule
-from fastcomp._report.tables import Table
+from fastcomp._report.blocks import Table
 from fastcomp._runtime.arrays import Floats
-from fastcomp._runtime.caution_table import Trait, has_trait
 from fastcomp._runtime.cautions import readable
 
 
@@ -22,22 +21,13 @@ def rate_sentence(
         return f"Neither {names[k]} nor {names[-1]} has any weight."
     if fitted.settings.stated and rate in (0, np.inf):
         return f"As stated, {names[-1] if rate else names[k]} has no weight."
-    if any(finding.code == "weights_unidentified" for finding in fitted.findings) and (
-        len(names) == 2 or ends == (0, np.inf)
-    ):
-        return (
-            f"The data cannot tell how much {names[-1]} one {names[k]} is worth: the interval is "
-            f"unbounded. The rule's own weights are not estimates to report."
-        )
     amount = "more than any amount of" if np.isinf(rate) else readable(rate)
     text = f"ne {names[k]} is worth {amount} {names[-1]}"
     if fitted.policy.constant:
         text = f"O{text}, as stated" if fitted.settings.stated else f"O{text}"
-    elif fitted.training.rate_quartiles is None:
-        text = f"For a patient with average covariates, o{text}"
     else:
-        text = f"For the median patient, o{text}"
-        if ends is None:
+        text = f"For {fitted.training.typical}, o{text}"
+        if ends is None and lower < upper:
             text += f" (quartiles over patients: {readable(lower)} and {readable(upper)})"
     if ends is None or fitted.settings.stated:
         return f"{text}."
@@ -47,7 +37,7 @@ def rate_sentence(
 def _with_rate_interval(text: str, ends: tuple[float, float], level: float) -> str:
     (low, high), interval = ends, f"{100 * level:g}% interval"
     if low == 0 and np.isinf(high):
-        return f"{text}, but the {interval} is unbounded: the data cannot tell this rate."
+        return f"{text}, but the {interval} is unbounded: this rate is not identified."
     if np.isinf(high):
         return f"{text} ({interval}: from {readable(low)} upward, unbounded)."
     return f"{text} ({interval}: {readable(low)} to {readable(high)})."
@@ -76,21 +66,6 @@ def _implied_rate(
     return f"{text}." if ends is None else _with_rate_interval(text, ends, level)
 
 
-def weights_are_void(fitted: FittedRule) -> bool:
-    """Return whether a caution says that the learned weights must not be reported."""
-    void = any(has_trait(finding.code, Trait.VOIDS_WEIGHTS) for finding in fitted.findings)
-    return void and fitted.settings.learns_weights
-
-
-def doubt_of_rates(fitted: FittedRule) -> str:
-    """What must come before exchange rates that a caution makes void. It may be nothing."""
-    codes = {finding.code for finding in fitted.findings}
-    said_already = "weights_unidentified" in codes and len(fitted.schema.outcomes) == 2
-    if said_already or not weights_are_void(fitted):
-        return ""
-    return "Do not report these weights: a caution below says why. The fit's own figures follow. "
-
-
 def weights_table(fitted: FittedRule) -> Table:
     schema, (standardised, own) = fitted.schema, fitted.weight_quartiles
     title = (
@@ -100,12 +75,11 @@ def weights_table(fitted: FittedRule) -> Table:
     headers = ["outcome", "better", "standardised", "in own units"]
     better = ["higher" if sign > 0 else "lower" for sign in schema.signs]
     columns = [schema.outcomes, better, [f"{x:.3f}" for x in standardised[1]], list(own[1])]
-    if fitted.training.weight_quartiles is not None:
-        title += " These are medians over patients."
+    if not fitted.policy.constant:
+        title += f" These are for {fitted.training.typical}."
+    if np.ptp(standardised, axis=0).any():
         headers.insert(3, "its quartiles")
         columns.insert(3, [f"{low:.3f} to {high:.3f}" for low, high in standardised[::2].T])
-    elif not fitted.policy.constant:
-        title += " These are for a patient with average covariates."
     return Table(title, headers, list(zip(*columns, strict=True)))
 
 

@@ -1,19 +1,23 @@
-"""How the package says that something is in doubt. `caution_table.py` lists every doubt."""
+"""How the package says that something is in doubt. `_checks/table.py` lists every doubt."""
 
 from __future__ import annotations
 
 import inspect
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from fastcomp._runtime.evidence import STRONG
 
+STATE_THEM = "state the weights, as in utility={outcome: weight, ...}"
+
 
 class FastcompWarning(UserWarning):
     """Something about the data or the fit that the numbers alone would hide.
+
+    Its `code` is that of the finding.
 
     Examples
     --------
@@ -24,6 +28,8 @@ class FastcompWarning(UserWarning):
     Traceback (most recent call last):
     fastcomp...FastcompWarning: Only ... of patients received the recommended arm...
     """
+
+    code = ""
 
 
 @dataclass(frozen=True)
@@ -48,6 +54,21 @@ def without_details(findings: Sequence[Finding]) -> tuple[Finding, ...]:
     return tuple(Finding(finding.code, finding.message) for finding in findings)
 
 
+def merged(findings: Iterable[Finding]) -> list[Finding]:
+    """Return one finding for each code, which says what all of them did."""
+    by_code: dict[str, list[Finding]] = {}
+    for finding in findings:
+        by_code.setdefault(finding.code, []).append(finding)
+    return [
+        Finding(
+            code,
+            " ".join(dict.fromkeys(finding.message for finding in own)),
+            " ".join(finding.detail for finding in own if finding.detail),
+        )
+        for code, own in by_code.items()
+    ]
+
+
 def listing(items: Sequence[Any], limit: int = 6) -> str:
     return ", ".join(map(repr, items[:limit])) + (", ..." if len(items) > limit else "")
 
@@ -66,7 +87,9 @@ def warn(finding: Finding) -> None:
         "contextlib",
     ):
         frame, level = frame.f_back, level + 1
-    warnings.warn(f"{finding.message} {finding.detail}".strip(), FastcompWarning, stacklevel=level)
+    warning = FastcompWarning(f"{finding.message} {finding.detail}".strip())
+    warning.code = finding.code
+    warnings.warn(warning, stacklevel=level)
 
 
 def readable(number: float, figures: int = 3) -> str:
@@ -80,7 +103,7 @@ def readable(number: float, figures: int = 3) -> str:
 def with_ends(estimate: float, low: float, high: float, *, figures: int = 3) -> str:
     """Return an estimate with its interval, such as "1.2 (0.8 to 1.6)"."""
     if math.isnan(estimate):
-        return "cannot be told"
+        return "not estimable"
     text = readable(estimate, figures)
     if math.isinf(low) and math.isinf(high):
         return f"{text} (unbounded)"

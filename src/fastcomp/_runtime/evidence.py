@@ -1,6 +1,6 @@
 """What counts as evidence. Every verdict and caution that rests on a test takes its bar from here.
 
-A finding is *clear* if a two-sided test rejects its absence at the 5% level, so that the 95%
+A finding is *significant* if a two-sided test rejects its absence at the 5% level, so that the 95%
 interval leaves zero out. Where several tests are tried, each is held to Bonferroni's share of that.
 
 A few decisions set aside a caution, contradict what the user said about the study's design, or
@@ -14,12 +14,13 @@ import numpy as np
 
 from fastcomp._runtime.arguments import number_between
 
-CLEAR = 0.05  # the conventional significance level
+SIGNIFICANT = 0.05  # the conventional significance level
 STRONG = 0.001  # the smallest level that is conventionally reported
-CONFIDENCE = 1 - CLEAR  # the level of an interval that the user did not choose
+CONFIDENCE = 1 - SIGNIFICANT  # the level of an interval that the user did not choose
 # Two models give different answers if they differ by more than this, as a share of the
 # recommendations or in a standardised weight. It is a round convention, and moves no estimate.
 ANOTHER_ANSWER = 0.1
+NEARLY_EVERYONE = 0.95  # a rule that gives this share one arm hardly tells patients apart
 
 
 def critical_value(level: float, dof: float = np.inf) -> float:

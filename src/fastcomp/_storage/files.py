@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from fastcomp._choice.fitted import FittedRule
+from fastcomp._policy.tree.records import FittedTree
 from fastcomp._runtime.files import write_json
 from fastcomp._storage.migrations import VERSION, migrate, require_readable
 from fastcomp._storage.records import decode, encode
-from fastcomp._tree.records import FittedTree
 
 FORMAT = "fastcomp rule"
 

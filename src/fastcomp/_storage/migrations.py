@@ -8,6 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from fastcomp._engine.weights import user_weights
+from fastcomp._runtime.arrays import softmax
+from fastcomp._runtime.cautions import Finding
 from fastcomp._storage.records import decode, encode
 
 Record = dict[str, Any]
@@ -93,21 +96,53 @@ def _without_selected_pvalues(part: Record) -> Record:
     return part | {"effects": effects}
 
 
-def _origin(tree: Record) -> Record:
-    """A tree's source starts with its rule's weights, and its last caution lists the rule's."""
+def _with_coded_cautions(tree: Record) -> Record:
+    """A tree's source starts with its rule's weights, and its last caution listed the rule's."""
     inherited = [text for text in tree["cautions"] if text.startswith("The tree inherits")]
-    return {
+    origin = {
         "record": "origin",
         "weights": tree["source"][: len(tree["schema"]["outcomes"])],
         "missing": "fill" if tree["schema"]["encoder"]["fills"] else "raise",
         "codes": re.findall(r"'(\w+)'", " ".join(inherited)),
         "fingerprint": None,
     }
+    cautions = [
+        Finding("unlike_the_fit" if text.startswith("The limit") else "dropped_rows", text)
+        for text in tree["cautions"]
+        if text not in inherited
+    ]
+    return tree | {"origin": origin, "cautions": encode(tuple(cautions))}
+
+
+def _average_patient(rule: Record) -> Record:
+    """Format 1 kept no quartiles of the weights, so a patient with average covariates stands in."""
+    policy = decode(rule["policy"])
+    basis = policy.utility_basis
+    n_features = len(decode(rule["schema"]).encoder.sources)
+    means = decode(rule["training"]["moments"])[: 2 * n_features : 2]
+    patient = np.append(1, (means[list(basis.columns)] - basis.centre) @ basis.transform)
+    log_odds = np.pad(policy.samples @ patient, ((0, 0), (0, 1)))
+    weights = softmax(log_odds.T).mean(axis=1)[None]
+    quartiles = np.repeat([weights, user_weights(weights, policy.scales)], 3, axis=1)
+    return {"weight_quartiles": encode(quartiles), "typical": "a patient with average covariates"}
+
+
+def _with_whole_training(rule: Record) -> Record:
+    """Fill in what format 1 lacked, which stayed missing when a later release saved it again."""
+    training, choice = rule["training"] | {"checked": False}, rule["choice"]
+    if training.get("received") is None:
+        second_arm = training["moments"]["values"][-2]
+        training["received"] = encode(np.array([1 - second_arm, second_arm]))
+        choice = choice | {"steps": rule["settings"]["chain_length"]}
+        if not decode(rule["policy"]).constant:
+            training |= _average_patient(rule)
+    return rule | {"training": training, "choice": choice}
 
 
 def _flexible_by_default(rule: Record) -> Record:
     if rule["record"] == "tree":
-        return rule | {"origin": _origin(rule)}
+        return _with_coded_cautions(rule)
+    rule = _with_whole_training(rule)
     model = encode(_name_least_squares(decode(rule["settings"]["outcome_model"])))
     outcomes = rule["policy"]["outcomes"]
     parts = [_without_selected_pvalues(part) for part in outcomes["parts"]]

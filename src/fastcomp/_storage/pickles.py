@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 from fastcomp._choice.fitted import FittedRule
+from fastcomp._policy.tree.records import FittedTree
 from fastcomp._storage.first_pickles import versioned_state
 from fastcomp._storage.migrations import VERSION, migrate, migrate_attributes, require_readable
 from fastcomp._storage.records import decode, encode
-from fastcomp._tree.records import FittedTree
 
 
 def pack(attributes: dict[str, Any], fitted: FittedRule | FittedTree | None) -> dict[str, Any]:

@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 
 from fastcomp._choice.fitted import FittedRule, Training
-from fastcomp._choice.limit import Bound, Limit
 from fastcomp._choice.models import CHOICE_MODELS
-from fastcomp._choice.policy import Policy
 from fastcomp._data.cohort import Schema
 from fastcomp._data.contraindications import Contraindications
 from fastcomp._data.encoding import Encoder
 from fastcomp._data.fingerprint import Fingerprint
 from fastcomp._data.ranges import Range
-from fastcomp._outcomes.basis import Basis
-from fastcomp._outcomes.models import KINDS, OutcomeModels
+from fastcomp._nuisance.outcomes.basis import Basis
+from fastcomp._nuisance.outcomes.models import KINDS, OutcomeModels
+from fastcomp._policy.limit import Bound, Limit
+from fastcomp._policy.policy import Policy
+from fastcomp._policy.tree.records import Branch, FittedTree, Leaf, Origin, Question
 from fastcomp._runtime.cautions import Finding
-from fastcomp._tree.records import Branch, FittedTree, Leaf, Origin, Question
 
 # The fields of these records are the format. Changing one needs a migration.
 _RECORDS: dict[str, type] = {

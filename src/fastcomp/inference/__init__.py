@@ -1,4 +1,4 @@
-"""Intervals, the heterogeneity test, held-out value and diagnostics."""
+"""Intervals, the heterogeneity test, cross-fitted value and diagnostics."""
 
 from fastcomp.inference._bootstrap.result import Bootstrap
 from fastcomp.inference._bootstrap.run import bootstrap

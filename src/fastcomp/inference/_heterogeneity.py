@@ -7,37 +7,29 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fastcomp._checks.patients import require_training_data
+from fastcomp._checks.table import Trait
+from fastcomp._checks.withholding import masked, reason_to_withhold
 from fastcomp._data.reading import UserData
 from fastcomp._estimator import Rule, refuse_sampling
-from fastcomp._report.cautions import printed_cautions
-from fastcomp._report.tables import Lines, Result, Summary, Table, compose
+from fastcomp._report.blocks import Block, Document, Table, caution_blocks
+from fastcomp._report.result import Result
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.blas import serial_blas
-from fastcomp._runtime.caution_table import Trait, has_trait
-from fastcomp._runtime.cautions import Finding
-from fastcomp._runtime.evidence import CLEAR
+from fastcomp._runtime.cautions import Finding, merged
+from fastcomp._runtime.evidence import SIGNIFICANT
 from fastcomp._runtime.tasks import default_progress
-from fastcomp.inference._inputs import (
-    apply_rule,
-    check_resampling,
-    require_training_data,
-    rule_findings,
-)
+from fastcomp.inference._inputs import apply_rule, check_resampling
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
 _TIED = 1e-7  # a likelihood ratio is often exactly zero, and a search finds that only to rounding
 _NO_POWER = Finding(
-    "heterogeneity_no_power",
-    "The data cannot tell even constant weights, so this test has next to no power. Do not take a "
-    "large p-value to mean that patients share their weights.",
+    "weights_unidentified",
+    "Not even constant weights are identified, so this test has next to no power. A large p-value "
+    "does not mean that patients share their weights.",
 )
-
-
-def _monte_carlo_pvalue(statistic: float, draws: Floats) -> float:
-    as_large = np.count_nonzero(draws >= statistic - _TIED)
-    return float(1 + as_large) / (1 + len(draws))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -48,14 +40,17 @@ class HeterogeneityTest(Result):
     ----------
     method : str
         The `method` that was asked for. `LogitRule` always uses its score test.
+    pvalue : float
+        A small value is evidence that the weights differ between patients. It is NaN, like the
+        statistic, if the choice model is rejected, for the test would then mislead.
     statistic : float
         Large if patient-specific weights fit better. Judge it only against the draws.
     draws : (n_draws,) array
         The statistic's values were the weights constant.
     n_dropped : int
         The rows left out for missing values.
-    notes : tuple of str
-        Reasons to doubt the test.
+    findings : tuple
+        Reasons to doubt the test, the fit's included. Each has a `code` and a `message`.
 
     Examples
     --------
@@ -66,26 +61,29 @@ class HeterogeneityTest(Result):
     """
 
     method: str
+    pvalue: float
     statistic: float
     draws: Floats
     n_dropped: int
-    notes: tuple[str, ...]
-    _cautions: tuple[str | Lines, ...] = ()  # as they are printed
-    _description: str = ""
+    findings: tuple[Finding, ...]
+    _withheld: Finding | None
+    _remarks: tuple[Block, ...]
 
     @property
-    def pvalue(self) -> float:
-        """A small value is evidence that the weights differ between patients."""
-        return _monte_carlo_pvalue(self.statistic, self.draws)
+    def notes(self) -> tuple[str, ...]:
+        """The findings as text."""
+        return tuple(finding.message for finding in self.findings)
 
     def _table(self) -> Table:
         row = self.method, self.statistic, self.pvalue, len(self.draws)
-        return Table("", ("method", "statistic", "pvalue", "draws"), [row])
+        table = Table("", ("method", "statistic", "pvalue", "draws"), [row])
+        return table.withholding(self._withheld, ("statistic", "pvalue"))
 
-    def summary(self) -> Summary:
-        title = "Test that all patients share one set of weights"
-        description = [self._description] if self._description else []
-        return compose(title, [self._table(), *description, *self._cautions])
+    def _document(self) -> Document:
+        result = ["The p-value is withheld.", self._withheld] if self._withheld else [self._table()]
+        return Document(
+            "Test that all patients share one set of weights", [*result, *self._remarks]
+        )
 
 
 def heterogeneity_test(
@@ -174,10 +172,9 @@ def heterogeneity_test(
     """
     resampling = check_resampling(method, n_draws, random_state, bandwidth, executor, progress)
     with serial_blas(), default_progress(progress):
-        analysis = apply_rule(rule, UserData(X, treatment, outcomes, sample_weight, groups), n_jobs)
+        applied = apply_rule(rule, UserData(X, treatment, outcomes, sample_weight, groups), n_jobs)
+        analysis, fitted, cohort = applied.analysis, applied.fitted, applied.analysis.cohort
         refuse_sampling(type(analysis.choice), sample_weight, groups)
-        fitted = rule._fitted
-        cohort = analysis.cohort
         if fitted.policy.constant:
             raise ValueError(
                 "This rule's weights are constant, so there is no alternative to test. "
@@ -186,16 +183,19 @@ def heterogeneity_test(
         if method == "asymptotic":
             require_training_data(fitted, cohort)
         null = fitted.choice.test_heterogeneity(analysis, resampling)
-        findings = [*null.findings, *rule_findings(fitted, analysis)]
-    unidentified = any(has_trait(finding.code, Trait.UNIDENTIFIED) for finding in findings)
-    if unidentified and _monte_carlo_pvalue(null.statistic, null.draws) >= CLEAR:
+        findings = [*null.findings, *applied.findings]
+    pvalue = (1 + np.count_nonzero(null.draws >= null.statistic - _TIED)) / (1 + len(null.draws))
+    if pvalue >= SIGNIFICANT and any(finding.code == _NO_POWER.code for finding in findings):
         findings.insert(0, _NO_POWER)
+    withheld = reason_to_withhold(findings, fitted.settings, Trait.VOIDS_HETEROGENEITY_TEST)
+    others = [finding for finding in findings if finding != withheld]
     return HeterogeneityTest(
         method=method,
-        statistic=float(null.statistic),
+        pvalue=masked(float(pvalue), withheld),
+        statistic=masked(float(null.statistic), withheld),
         draws=null.draws,
         n_dropped=cohort.n_dropped,
-        notes=tuple(finding.message for finding in findings),
-        _cautions=printed_cautions(findings, fitted.findings),
-        _description=null.description,
+        findings=tuple(merged(findings)),
+        _withheld=withheld,
+        _remarks=(null.description, *caution_blocks(others, fitted.findings)),
     )

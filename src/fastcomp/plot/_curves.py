@@ -15,7 +15,7 @@ from fastcomp._choice.fitted import FittedRule
 from fastcomp._data.encoding import locate
 from fastcomp._data.patients import Patients, read_patients
 from fastcomp._estimator import Rule, fitted_state
-from fastcomp._outcomes.basis import Designs
+from fastcomp._nuisance.outcomes.basis import Designs
 from fastcomp._runtime.arguments import as_list, column_list
 from fastcomp._runtime.blas import serial_blas
 from fastcomp.plot._style import (
@@ -25,6 +25,7 @@ from fastcomp.plot._style import (
     colour,
     legend_entries,
     name_ticks,
+    only_words,
     overlap_note,
     plain_numbers,
     text,
@@ -158,9 +159,7 @@ def curves(
             "This rule has no curves: only the flexible outcome model looks for them,\n"
             "and it may find none. Name columns to draw their straight lines."
         )
-        blank.text(0.5, 0.5, message, ha="center", va="center")
-        blank.set_axis_off()
-        return np.array([blank])
+        return np.array([only_words(blank, message)])
     if given is not None and len(given) < len(panels):
         raise ValueError(
             f"There are {len(panels)} panels, but ax has {len(given)}. Give as many axes, name "

@@ -8,6 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from fastcomp._estimator import Rule, fitted_state
+from fastcomp._report.evaluation.values import Context, context_of
+from fastcomp._report.result import records
 from fastcomp._runtime.cautions import readable
 from fastcomp._runtime.evidence import critical_value
 from fastcomp.inference import Evaluation, evaluate
@@ -22,6 +24,7 @@ from fastcomp.plot._style import (
     legend_entries,
     outcome_pair,
     text,
+    withheld_note,
     wrapped,
 )
 
@@ -31,10 +34,6 @@ _BALANCE_ROOM = 66  # characters above its axes
 _CLEARANCE = 0.12  # between labelled points, as a share of the axes
 _SMALL_RATE = 0.01  # one below this reads better the other way round
 _MARKERS = "^v<>pP*hX"
-_FATAL_NOTES = {
-    "no_overlap": "Overlap fails, so these figures are extrapolated. Do not report them.",
-    "chosen_by_outcome": "The patients were chosen by an outcome. Do not report these figures.",
-}
 
 
 def require_evaluation(value: Any) -> None:
@@ -43,14 +42,15 @@ def require_evaluation(value: Any) -> None:
 
 
 def _whose(value: Evaluation) -> str:
-    among = value._context.among
+    among = context_of(value).among
     return f"For {among}." if among else ""
 
 
 def note_on(value: Evaluation) -> str:
     """Return whom a plot's estimates are for, and any reason to trust none of them."""
-    reasons = [_FATAL_NOTES[finding.code] for finding in value._context.fatal]
-    return " ".join([_whose(value), *reasons]).strip()
+    if context_of(value).no_overlap:
+        return f"{_whose(value)} Overlap fails, so these figures are extrapolated.".strip()
+    return _whose(value)
 
 
 def _label_points(ax: Axes, labels: list[str], points: np.ndarray) -> None:
@@ -90,6 +90,14 @@ def _rate_labels(weights: np.ndarray, names: list[str]) -> list[str]:
         else:
             labels.append(wrapped(f"{names[0 if first else 1]} only", 20))
     return labels
+
+
+def _curve(value: Evaluation) -> np.ndarray:
+    """Return the trade-off's standardised weights, means and standard errors, (3, points, K)."""
+    rows = records(value.tradeoff)
+    kinds = "standardised weight of", "mean", "se of"
+    names = value.outcome_names
+    return np.array([[[row[f"{kind} {x}"] for x in names] for row in rows] for kind in kinds])
 
 
 def tradeoff(
@@ -147,9 +155,11 @@ def tradeoff(
     )
     if evaluation.outcome_names != schema.outcomes:
         raise ValueError("evaluation is of other outcomes. Pass this rule's, or leave it out.")
-    z = critical_value(level, evaluation._dof)
-    on_edge = ~np.delete(evaluation._curve[0], shown, axis=1).any(axis=1)
-    weights, means, errors = evaluation._curve[:, on_edge][..., shown]
+    context = context_of(evaluation)
+    z = critical_value(level, context.dof)
+    curve = _curve(evaluation)
+    on_edge = ~np.delete(curve[0], shown, axis=1).any(axis=1)
+    weights, means, errors = curve[:, on_edge][..., shown]
     order, ax = np.unique(weights[:, 0], return_index=True)[1], axes(ax)
     ax.plot(*means[order].T, ".-", color="0.45", label="best rule at each rate")
     barred = order[:: max(1, (len(order) - 1) // 4)]
@@ -181,13 +191,15 @@ def tradeoff(
         }
         points.append((evaluation.outcomes[row, shown], evaluation.outcomes_se[row, shown], style))
     for centres, spreads, style in points:
+        if np.isnan(centres).any():  # withheld
+            continue
         bars = np.abs(
-            np.clip([centres - z * spreads, centres + z * spreads], *evaluation._limits[:, shown])
+            np.clip([centres - z * spreads, centres + z * spreads], *context.limits[:, shown])
             - centres
         )
         ax.errorbar(centres[:, 0], centres[:, 1], bars[..., 1], bars[..., 0], elinewidth=1, **style)
     names = [text(schema.outcomes[k]) for k in shown]
-    scales = evaluation._scales[shown]
+    scales = context.scales[shown]
     in_own_units = weights[order] / scales
     if scales[1] / scales[0] < _SMALL_RATE:
         names.reverse()
@@ -195,18 +207,19 @@ def tradeoff(
     _label_points(ax, _rate_labels(in_own_units, names), means[order])
     x_name, y_name = (f"mean {directed(schema, k)}" for k in shown)
     title = (
-        f"held out, with {100 * level:g}% intervals; numbers are exchange rates, in {names[1]} "
+        f"cross-fitted, with {100 * level:g}% intervals; numbers are exchange rates, in {names[1]} "
         f"per {names[0]}"
     )
-    return finish(ax, x_name, y_name, title, 3, note=note_on(evaluation))
+    note = f"{note_on(evaluation)} {withheld_note(context.withheld)}".strip()
+    return finish(ax, x_name, y_name, title, 3, note=note)
 
 
-def _draw_overlap(ax: Axes, value: Evaluation) -> None:
-    edges = np.linspace(0, 1, value._overlap.shape[2] + 1)
-    for arm in range(len(value._arms))[len(value._arms) == 2 :]:
-        received, others = 100 * value._overlap[arm]
+def _draw_overlap(ax: Axes, context: Context) -> None:
+    edges = np.linspace(0, 1, context.overlap.shape[2] + 1)
+    for arm in range(len(context.arms))[len(context.arms) == 2 :]:
+        received, others = 100 * context.overlap[arm]
         ax.stairs(
-            received, edges, fill=True, alpha=0.45, color=colour(arm), label=text(value._arms[arm])
+            received, edges, fill=True, alpha=0.45, color=colour(arm), label=text(context.arms[arm])
         )
         ax.stairs(-others, edges, color=colour(arm))
     ax.axhline(0, color="0.4", linewidth=0.8)
@@ -247,7 +260,7 @@ def balance(value: Evaluation, *, ax: Axes | None = None) -> Axes:
     """
     require_evaluation(value)
     largest: dict[str, Any] = {}
-    for name, _, *gaps in value.balance._table().rows:
+    for name, _, *gaps in map(dict.values, records(value.balance)):
         if not np.isnan(gaps).any():
             largest[name] = np.maximum(largest.get(name, 0), np.abs(gaps))
     by_after = sorted(largest, key=lambda name: -largest[name][1])
@@ -270,7 +283,7 @@ def balance(value: Evaluation, *, ax: Axes | None = None) -> Axes:
     ax.axvline(0.1, color="0.6", linestyle=":", label="0.1")
     ax.set_yticks(places, labels, size="small")
     ax.set(xlim=(0, None), ylim=(len(names) - 0.4, -0.6))
-    _draw_overlap(below, value)
+    _draw_overlap(below, context_of(value))
     title = f"{len(names)} of {len(largest)}, the worst after weighting first" if left_out else None
     axis_name = "standardised difference between arms"
     return finish(ax, axis_name, "", title, 3, _BALANCE_ROOM, _whose(value))

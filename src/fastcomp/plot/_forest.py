@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from fastcomp._data.encoding import locate
+from fastcomp._report.blocks import Record
+from fastcomp._report.evaluation.tables import by_estimate
+from fastcomp._report.evaluation.values import GAIN, LEARNED_RULE, STANDARD_CARE, context_of
+from fastcomp._report.result import records
 from fastcomp._runtime.cautions import p_is, with_ends
 from fastcomp.inference import Evaluation
-from fastcomp.inference._evaluate.estimates import COMPOSITE, GAIN, LEARNED_RULE, STANDARD_CARE
-from fastcomp.inference._evaluate.subgroups import SubgroupRow, by_estimate
+from fastcomp.inference._scores import COMPOSITE
 from fastcomp.plot._evaluation import note_on, require_evaluation
 from fastcomp.plot._style import axes, colour, finish, text, wrapped
 
@@ -35,7 +38,7 @@ class _Row(NamedTuple):
 def _legend_label(value: Evaluation, quantity: int) -> str:
     if quantity == COMPOSITE:
         return "composite (higher is better)"
-    better = "higher" if value._signs[quantity] > 0 else "lower"
+    better = "higher" if context_of(value).signs[quantity] > 0 else "lower"
     return f"{text(value.outcome_names[quantity])} ({better} is better)"
 
 
@@ -54,7 +57,7 @@ def _draw_estimates(ax: Axes, value: Evaluation, rows: list[_Row], places: np.nd
             if row.quantity == quantity and row.figures and np.isfinite(row.figures).all()
         ]
         figures = np.reshape(np.array([rows[j].figures for j in shown], dtype=float), (-1, 3))
-        estimates, lows, highs = figures.T / value._stds[quantity]
+        estimates, lows, highs = figures.T / context_of(value).stds[quantity]
         shade = "0.2" if quantity == COMPOSITE else colour(quantity)
         label = _legend_label(value, quantity)
         heights = places[shown]
@@ -65,7 +68,9 @@ def _draw_estimates(ax: Axes, value: Evaluation, rows: list[_Row], places: np.nd
 
 def _limit_axis(ax: Axes, value: Evaluation, rows: list[_Row]) -> None:
     """Let an interval that is far wider than the rest run off the axes, and not flatten them."""
-    scaled = [np.divide(row.figures, value._stds[row.quantity]) for row in rows if row.figures]
+    scaled = [
+        np.divide(row.figures, context_of(value).stds[row.quantity]) for row in rows if row.figures
+    ]
     finite = [figures for figures in scaled if np.isfinite(figures).all()]
     if not finite:
         return
@@ -98,15 +103,18 @@ def _forest(value: Evaluation, rows: list[_Row], ax: Axes | None, note: str) -> 
     beside.tick_params(length=0)
     axis_name = "difference, in standard deviations"
     title = "with 95% intervals"
-    if value._context.barred:
+    if context_of(value).barred:
         title += "; effects are for those who could have had both arms"
     return finish(ax, axis_name, "", title, columns=1, room=_ROOM, note=note)
 
 
+def _figures(row: Record) -> tuple[float, float, float]:
+    return row["effect"], row["low"], row["high"]
+
+
 def _effect_figures(value: Evaluation) -> dict[tuple[str, str], tuple[float, float, float]]:
     """Return each average effect and its interval's ends, by its outcome and arms."""
-    rows = value.effects._table().rows
-    return {(name, arms): (effect, low, high) for name, arms, effect, _, low, high, *_ in rows}
+    return {(row["outcome"], row["arms"]): _figures(row) for row in records(value.effects)}
 
 
 def effects(value: Evaluation, *, ax: Axes | None = None) -> Axes:
@@ -136,7 +144,7 @@ def effects(value: Evaluation, *, ax: Axes | None = None) -> Axes:
     2
     """
     require_evaluation(value)
-    extrapolated = bool(value._context.fatal)
+    extrapolated = bool(context_of(value).no_overlap)
     rows = [
         _Row(f"{name}: {arms}", value.outcome_names.index(name), figures, "", extrapolated)
         for (name, arms), figures in _effect_figures(value).items()
@@ -145,10 +153,10 @@ def effects(value: Evaluation, *, ax: Axes | None = None) -> Axes:
     return _forest(value, rows, ax, note_on(value))
 
 
-def _subgroup_rows(value: Evaluation, table: list[SubgroupRow]) -> Iterator[_Row]:
+def _subgroup_rows(value: Evaluation, table: list[Record]) -> Iterator[_Row]:
     """Yield each estimate for the whole population, and under it those of the subgroups."""
     overall = _effect_figures(value) | {GAIN: value.difference(LEARNED_RULE, STANDARD_CARE)}
-    extrapolated = bool(value._context.fatal)
+    extrapolated = bool(context_of(value).no_overlap)
     for (name, arms), by_covariate in by_estimate(table).items():
         if (name, arms) == GAIN:
             quantity = COMPOSITE
@@ -158,12 +166,12 @@ def _subgroup_rows(value: Evaluation, table: list[SubgroupRow]) -> Iterator[_Row
             yield _Row(f"{name}: {arms}", quantity)
         yield _Row("all", quantity, overall[name, arms], "", extrapolated)
         for covariate, own in by_covariate.items():
-            pvalue = own[0].pvalue
+            pvalue = own[0]["p-value"]
             remark = "" if np.isnan(pvalue) else f"for a difference, {p_is(pvalue)}"
             yield _Row(f"by {covariate}", quantity, None, remark)
             for row in own:
-                label = f"{row.subgroup} (n={row.patients:,})"
-                yield _Row(label, quantity, (row.effect, row.low, row.high), "", not row.overlap)
+                label = f"{row['subgroup']} (n={row['patients']:,})"
+                yield _Row(label, quantity, _figures(row), "", not row["overlap"])
 
 
 def subgroups(
@@ -172,7 +180,7 @@ def subgroups(
     """Draw a forest plot of each effect and of the rule's gain, in each subgroup.
 
     The scale is that of `effects`. A hollow dot is extrapolated, because overlap fails there. The
-    gain is left out if the rule's weights must not be reported.
+    gain is left out if the rule's weights are withheld.
 
     Parameters
     ----------
@@ -198,14 +206,14 @@ def subgroups(
     require_evaluation(value)
     if value.subgroups is None:
         raise ValueError("This evaluation has no subgroups. Name their columns in subgroups=[...].")
-    table: Any = value.subgroups._table().rows
-    rows = list(_subgroup_rows(value, table))
+    rows = list(_subgroup_rows(value, records(value.subgroups)))
     if outcome is not None:
         wanted = locate([outcome], value.outcome_names, "outcome")
         rows = [row for row in rows if row.quantity in wanted]
-    if value._context.void_weights:
+    if context_of(value).withheld:
         rows = [row for row in rows if row.quantity != COMPOSITE]
     note = note_on(value)
-    if any(row.extrapolated for row in rows) and not value._context.fatal:
+    hollow = [row for row in rows if row.extrapolated and np.isfinite(row.figures or np.nan).all()]
+    if hollow and not context_of(value).no_overlap:
         note += " Overlap fails where a dot is hollow, so that figure is extrapolated."
     return _forest(value, rows, ax, note.strip())

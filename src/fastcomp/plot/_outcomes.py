@@ -31,6 +31,7 @@ from fastcomp.plot._style import (
     outcome_position,
     overlap_note,
     text,
+    withheld_note,
 )
 
 _MOST_LEVEL_COUNTS = 6  # more labels than this must stand upright, or they would overprint
@@ -63,6 +64,7 @@ def contrasts(
 
     The line is where the rule changes arm. If clinicians follow the weights, the marks change near
     it. It is drawn at the median weights, and with any other outcomes' benefits at their means.
+    Withheld weights have no line.
 
     With more than two arms no one line divides them. Each patient then has a point for every later
     arm against the first, and the line is where an arm and the first are equally good.
@@ -92,9 +94,8 @@ def contrasts(
     >>> fc.plot.contrasts(rule, *data).get_xlabel()
     'benefit in y0 of arm 1 over arm 0'
     """
-    analysis = apply_rule(rule, UserData(X, treatment, outcomes), sampling_matters=False)
-    fitted = rule._fitted
-    cohort = analysis.cohort
+    applied = apply_rule(rule, UserData(X, treatment, outcomes), sampling_matters=False)
+    analysis, fitted, cohort = applied.analysis, applied.fitted, applied.analysis.cohort
     schema, received = fitted.schema, cohort.arms
     shown, later, ax = outcome_pair(schema, pair), _later_arm(schema, arm), axes(ax)
     effects = analysis.predictions.contrasts[:, later - 1] * fitted.policy.scales
@@ -119,7 +120,7 @@ def contrasts(
     normal = own[shown]
     scales = fitted.policy.scales[shown]
     offset = np.delete(own * effects.mean(axis=0), shown).sum()
-    if normal.any():
+    if normal.any() and not fitted.withheld:
         foot = -offset * normal * scales**2 / np.sum((normal * scales) ** 2)
         along = np.array([normal[1], -normal[0]]) * scales.prod() / (normal @ scales)
         exact = fitted.policy.constant and len(schema.outcomes) == 2
@@ -143,7 +144,8 @@ def contrasts(
         f"benefit in {text(schema.outcomes[k])}{whose} over {arm_name(schema, 0)}" for k in shown
     )
     title = None if cohort.allowed is None else "for patients who may have both arms"
-    return finish(ax, x_name, y_name, title, columns=3, note=overlap_note(fitted))
+    note = f"{withheld_note(fitted.withheld)} {overlap_note(fitted)}".strip()
+    return finish(ax, x_name, y_name, title, columns=3, note=note)
 
 
 def _draw_rates(ax: Axes, places: np.ndarray, events: list[Bools], label: str, shade: str) -> None:
@@ -216,7 +218,9 @@ def outcomes_by_arm(
     >>> fc.plot.outcomes_by_arm(rule, *data, by=0).get_ylabel()
     'y0 (higher is better)'
     """
-    cohort = apply_rule(rule, UserData(X, treatment, outcomes), sampling_matters=False).cohort
+    cohort = apply_rule(
+        rule, UserData(X, treatment, outcomes), sampling_matters=False
+    ).analysis.cohort
     schema = cohort.schema
     split = Split("", {"all patients": np.ones(len(cohort.X), dtype=bool)})
     if by is not None:

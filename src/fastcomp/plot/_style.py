@@ -14,6 +14,7 @@ from fastcomp._data.cohort import Cohort, Schema
 from fastcomp._data.columns import is_number
 from fastcomp._data.encoding import Position, locate, locate_pair
 from fastcomp._runtime.arrays import Floats
+from fastcomp._runtime.cautions import Finding
 
 FIRST, SECOND = Position(0), Position(1)
 # Apart for colour-blind readers too.
@@ -54,6 +55,18 @@ def overlap_note(fitted: FittedRule) -> str:
     if any(finding.code == "poor_overlap" for finding in fitted.findings):
         return "Poor overlap: many of these effects are extrapolated."
     return ""
+
+
+def withheld_note(reason: Finding | None) -> str:
+    """What a plot says in place of anything that rests on the weights."""
+    return f"The weights are withheld ({reason.code}): see the rule's summary." if reason else ""
+
+
+def only_words(ax: Axes, message: str) -> Axes:
+    """Say why there is nothing to draw."""
+    ax.text(0.5, 0.5, message, ha="center", va="center", transform=ax.transAxes)
+    ax.set_axis_off()
+    return ax
 
 
 def arm_name(schema: Schema, arm: int) -> str:
@@ -127,6 +140,8 @@ def finish(
         below_label: dict[str, Any] = {"xycoords": ax.xaxis.label, "textcoords": "offset points"}
         style: dict[str, Any] = {"ha": "center", "va": "top", "size": "small", "color": NOTE_COLOUR}
         ax.annotate(wrapped(note, room), (0.5, 0), (0, -5), **below_label, **style)
+    if not ax.get_legend_handles_labels()[0]:
+        return ax
     legend = ax.legend(
         **legend_entries(ax, columns, room),
         loc="lower left",

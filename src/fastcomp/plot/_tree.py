@@ -10,10 +10,10 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 
+from fastcomp._policy.tree.records import Branch, FittedTree, Leaf, Path, leaves
 from fastcomp._report.tree import condition, exceptions, limit_sentence, takes_gaps, unnamed_levels
 from fastcomp._runtime.cautions import readable
 from fastcomp._simplify import Tree
-from fastcomp._tree.records import Branch, FittedTree, Leaf, Path, leaves
 from fastcomp.plot._style import arm_name, axes, colour, text
 
 

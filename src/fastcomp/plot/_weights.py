@@ -8,11 +8,13 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from fastcomp import inference
+from fastcomp._choice.fitted import FittedRule
 from fastcomp._data.encoding import Position
 from fastcomp._data.reading import UserData
 from fastcomp._estimator import Rule, fitted_state
-from fastcomp._outcomes.basis import Designs
+from fastcomp._nuisance.outcomes.basis import Designs
 from fastcomp._runtime.blas import serial_blas
+from fastcomp._runtime.cautions import Finding
 from fastcomp.inference import Bootstrap
 from fastcomp.inference._inputs import apply_rule
 from fastcomp.plot._style import (
@@ -22,8 +24,10 @@ from fastcomp.plot._style import (
     covariate,
     finish,
     name_ticks,
+    only_words,
     outcome_position,
     text,
+    wrapped,
 )
 
 _POINTS = 201
@@ -36,19 +40,23 @@ def _draws(rule: Rule, data: UserData, given: Bootstrap | None) -> Bootstrap:
         return inference.bootstrap(
             rule, *data[:3], sample_weight=data.sample_weight, groups=data.groups, n_draws=99
         )
-    if not np.array_equal(given._fitted.theta, rule._fitted.theta):
+    if not np.array_equal(given._fitted.theta, fitted_state(rule).theta):
         raise ValueError("bootstrap was drawn for another rule. Pass this rule's, or leave it out.")
     return given
 
 
-def _kind(rule: Rule) -> str:
-    if rule._fitted.settings.limit:
+def _kind(fitted: FittedRule) -> str:
+    if fitted.settings.limit:
         return "implied by the limit"
-    return "stated weight" if rule._fitted.settings.stated else "estimate"
+    return "stated weight" if fitted.settings.stated else "estimate"
 
 
 def _axis_name(rule: Rule, k: int) -> str:
     return f"standardised weight of {text(rule.outcome_names_[k])}"
+
+
+def _withheld(ax: Axes, reason: Finding) -> Axes:
+    return only_words(ax, wrapped(f"The weights are withheld. {reason.message}", 66))
 
 
 @serial_blas()
@@ -100,14 +108,17 @@ def profile_likelihood(
     'standardised weight of y0'
     """
     data = UserData(X, treatment, outcomes, sample_weight, groups)
-    analysis, fitted = apply_rule(rule, data, sampling_matters=bootstrap is None), rule._fitted
+    applied = apply_rule(rule, data, sampling_matters=bootstrap is None)
+    analysis, fitted = applied.analysis, applied.fitted
     k, estimate = outcome_position(fitted.schema, outcome), fitted.weight_quartiles[0, 1]
     shares = np.sort(np.append(np.linspace(0, 1, _POINTS), estimate[k]))
     others = np.delete(estimate, k) + 1e-300
     grid = np.insert(np.outer(1 - shares, others / others.sum()), k, shares, axis=1)
     ax, whose = axes(ax), "" if fitted.policy.constant else ", median patient"
+    if applied.withheld:  # the curve's peak would be the estimate
+        return _withheld(ax, applied.withheld)
     ax.plot(shares, fitted.choice.profile(analysis, grid), color=colour(0))
-    ax.axvline(estimate[k], color="black", linestyle="--", label=_kind(rule) + whose)
+    ax.axvline(estimate[k], color="black", linestyle="--", label=_kind(fitted) + whose)
     if not fitted.settings.stated:
         low, high = _draws(rule, data, bootstrap).interval("standardised weights", level)
         whole = " (all)" * bool(low[k] == 0 and high[k] == 1)
@@ -172,8 +183,11 @@ def weights(
     'x2'
     """
     data = UserData(X, treatment, outcomes, sample_weight, groups)
-    cohort, fitted = apply_rule(rule, data, sampling_matters=False).cohort, rule._fitted
+    applied = apply_rule(rule, data, sampling_matters=False)
+    cohort, fitted = applied.analysis.cohort, applied.fitted
     k, (source, values, levels) = outcome_position(fitted.schema, outcome), covariate(cohort, along)
+    if applied.withheld:
+        return _withheld(axes(ax), applied.withheld)
     encoder = fitted.schema.encoder
     ranks = list(encoder.ranks_in_order(source))
     points = np.array(ranks) if levels else np.unique(values[~np.isnan(values)])
@@ -186,7 +200,7 @@ def weights(
     )
     middle = fitted.policy.weights(Designs(patients), fitted.settings)[:, k]
     ax, places = axes(ax), np.arange(len(points)) if discrete else points
-    line: dict[str, Any] = {"color": colour(0), "label": _kind(rule), "linewidth": 1.5}
+    line: dict[str, Any] = {"color": colour(0), "label": _kind(fitted), "linewidth": 1.5}
     if not fitted.settings.stated:
         ones = np.ones(len(rule.weights_))
         low, high = _draws(rule, data, bootstrap)._weight_ends(patients, level, ones)[..., k]
@@ -199,7 +213,7 @@ def weights(
         else:
             ax.fill_between(places, low, high, alpha=0.2, linewidth=0, **band)
         if np.median(high - low) > _UNTOLD:
-            line = {"color": "0.6", "label": "the data cannot tell this weight", "linewidth": 0.8}
+            line = {"color": "0.6", "label": "this weight is not identified", "linewidth": 0.8}
             line |= {"linestyle": ":", "mfc": "none"}
     if discrete:
         line |= {"marker": "o", "linestyle": ""}
@@ -247,6 +261,8 @@ def traces(rule: Rule, *, outcome: str | int = FIRST, ax: Axes | None = None) ->
             "outcomes."
         )
     k, ax, (count, rhat) = outcome_position(fitted.schema, outcome), axes(ax), mixed
+    if fitted.withheld:
+        return _withheld(ax, fitted.withheld)
     odds = np.exp(np.pad(fitted.policy.samples[:, :, 0], ((0, 0), (0, 1))))
     for number, chain in enumerate((odds[:, k] / odds.sum(axis=1)).reshape(count, -1)):
         label = f"chain {number + 1}" if number < 8 else None

@@ -14,7 +14,7 @@ from fastcomp.reference._logit.newton import fit_logit
 from fastcomp.reference._outcomes.curves import atom_squares, best_atoms, bin_sums
 from fastcomp.reference._outcomes.pooled import fit_pooled
 from fastcomp.reference._paper.argmin import absolute_sums, least_deviations
-from fastcomp.reference._paper.literal_chain import walk_each
+from fastcomp.reference._paper.literal_chain import metropolis_each
 from fastcomp.reference._threshold.constant import shortfall, sweep_scores
 from fastcomp.reference._threshold.guided import continue_chains
 from fastcomp.reference._threshold.joint import sample_joint

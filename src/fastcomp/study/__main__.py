@@ -1,4 +1,4 @@
-"""Rerun the paper's simulation tables, and fastcomp's own, from the command line."""
+"""Rerun the paper's simulation tables from the command line."""
 
 from __future__ import annotations
 

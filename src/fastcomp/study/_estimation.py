@@ -22,12 +22,12 @@ PAPER_GRID = {"method": "maximum", "grid": 101}
 PAPER_CHAIN = {"method": "maximum", "step_size": 0.01}
 OWN_CHAIN: dict[str, Any] = {"chain_length": 10_000}  # as many steps as the paper gives its chain
 DEFAULT = OWN_CHAIN | {"outcome_model": None}
-THETAS = {"paper": (1, -0.5), "strong": (1, 4, 3), "dense": (0, 1.5, -1.5, 1.5, -1.5, 1.5)}
+THETA = (1, -0.5)
 
 
 def seeded_rule(stream: Stream, **settings: Any) -> CompositeRule:
     """It has the paper's outcome model unless said, and one thread, for replications share them."""
-    settings = {"outcome_model": "linear"} | settings
+    settings = {"outcome_model": "linear", "withhold": False, **settings}
     return CompositeRule(n_jobs=1, random_state=int(stream.integers(2**63)), **settings)
 
 
@@ -89,15 +89,15 @@ def variable_accuracy(stream: Stream, n: int, omega: float) -> Figures:
     )
 
 
-def patient_specific(stream: Stream, n: int, theta: str = "paper") -> Figures:
+def patient_specific(stream: Stream, n: int) -> Figures:
     return _compare(
-        partial(designs.patient_specific, theta=THETAS[theta]),
+        partial(designs.patient_specific, theta=THETA),
         n,
         stream,
         {},
         PAPER_CHAIN,
         lambda rule: {
-            "theta error": _distance(rule.theta_, THETAS[theta]),
+            "theta error": _distance(rule.theta_, THETA),
             "beta error": _distance(rule.beta_, (0.5, 1)),
         },
     )

@@ -11,7 +11,9 @@ from dataclasses import dataclass
 from importlib.resources import files
 from typing import Any, NamedTuple
 
-from fastcomp._report.tables import Result, Summary, Table, compose
+from fastcomp._report.blocks import Block, Document, Table
+from fastcomp._report.result import Result
+from fastcomp._runtime.cautions import Finding
 from fastcomp.study._catalogue import STUDIES
 
 # Method, then quantity: its mean, standard deviation and number of replications.
@@ -61,6 +63,8 @@ class StudyResults(Result):
     ----------
     replications : int
         The number of cohorts simulated in each cell.
+    findings : tuple
+        Empty, for a study raises no cautions.
 
     Examples
     --------
@@ -72,6 +76,7 @@ class StudyResults(Result):
 
     replications: int
     _cells: dict[tuple[str, str], Cell]
+    findings: tuple[Finding, ...] = ()
 
     def _figure(self, study: str, cell: str, method: str, quantity: str) -> _Figure | None:
         if found := self._cells[study, cell].get(method, {}).get(quantity):
@@ -109,24 +114,22 @@ class StudyResults(Result):
     def _comparison(self, name: str, title: str, quantities: Sequence[str]) -> Table:
         """Return a study's table, with a row for each cell and method."""
         study = STUDIES[name]
-        compares = any("paper" in self._cells[name, cell] for cell in study.cells)
-        methods = _METHODS if compares else ["default"]
         rows = []
         errors: dict[str, list[float]] = {quantity: [] for quantity in quantities}
         for cell, factors in study.cells.items():
             levels = [str(level) for level in factors.values()]
             published = [self._published_entry(name, cell, quantity) for quantity in quantities]
-            if compares and any(published):
+            if any(published):
                 rows.append([*levels, "published", *published])
-            for method in methods:
-                row = [*levels, _METHODS[method]] if compares else [*levels]
+            for method in _METHODS:
+                row = [*levels, _METHODS[method]]
                 for quantity in quantities:
                     figure = self._ours(name, cell, method, quantity)
                     row.append(f"{figure.mean:z.3f}" if figure else "")
                     if figure:
                         errors[quantity].append(figure.error)
                 rows.append(row)
-        labels = [*study.factors, "method"] if compares else [*study.factors]
+        labels = [*study.factors, "method"]
         largest = [f"{max(each):.3f}" if each else "" for each in errors.values()]
         rows.append(["standard error", *[""] * (len(labels) - 1), *largest])
         return Table(f"{name}: {title}", [*labels, *quantities], rows)
@@ -142,11 +145,11 @@ class StudyResults(Result):
         counts = [count for figures in by_paper for _, _, count in figures.values()]
         return int(min(counts, default=self.replications))
 
-    def summary(self) -> Summary:
-        parts: list[Table | str] = [_LEGEND, *self._tables()]
+    def _document(self) -> Document:
+        parts: list[Block] = [_LEGEND, *self._tables()]
         if (fewest := self._fewest_accepted()) < self.replications:
             parts.append(
                 "The asymptotic method refuses a degenerate boundary. Its figures are over the "
                 f"replications that it accepts: at least {fewest} in every cell."
             )
-        return compose(f"Simulation studies: {self.replications} replications", parts)
+        return Document(f"Simulation studies: {self.replications} replications", parts)

@@ -215,27 +215,3 @@ def noisy_outcome(n: int, kind: str = "noisy normal", random_state: Any = 0) -> 
         harm = stream.normal(harm, 2000 if kind == "normal" else 15_000)
     outcomes = np.column_stack([stream.normal(benefit, 0.5), 0.0 - harm])
     return ArmsSimulation(X, arms, outcomes, np.tile(weights, (n, 1)), means)
-
-
-def censored_survival(
-    n: int, clinician: str = "paper", random_state: Any = 0
-) -> tuple[ArmsSimulation, Floats, Ints]:
-    """Years alive of the first five against a benefit, with 40% censored before death or the end.
-
-    Returns the cohort, whose first outcome is uncensored, and the times and events that are seen.
-    """
-    stream, weights = generator(random_state), np.array([0.4, 0.6])
-    n = whole_number("n", n, 1)
-    X = stream.uniform(-1, 1, (n, 3))
-    effects = X[:, :2] @ [[1.5, 0], [0.3, -1.5]]
-    arms, means = _two_arms(X, effects, weights, stream)
-    if clinician == "habit":
-        arms = (stream.random(n) < expit(0.5 + 2 * effects @ weights)).astype(np.int64)
-    means[..., 0] += 3.75
-    years, benefit = means[np.arange(n), arms].T
-    # Those who die do so evenly over the five years.
-    death = np.where(stream.random(n) < (5 - years) / 2.5, stream.uniform(0, 5, n), 5)
-    censoring = stream.exponential(6.9, n)
-    outcomes = np.column_stack([death, stream.normal(benefit, 0.5)])
-    cohort = ArmsSimulation(X, arms, outcomes, np.tile(weights, (n, 1)), means)
-    return cohort, np.minimum(death, censoring), (death < np.minimum(censoring, 5)).astype(np.int64)

@@ -28,12 +28,12 @@ from fastcomp._choice.logit.heterogeneity import surely_varying
 from fastcomp._choice.logit.reduced_form import reduced_form
 from fastcomp._choice.logit.refits import Reweighter, refit_each
 from fastcomp._choice.patient_intervals import PATIENT_CAUTION, PatientIntervals
-from fastcomp._choice.policy import user_theta
 from fastcomp._choice.resampling import Resampling
 from fastcomp._engine.logit_records import LogitRefits, LogitSample, worth_roughening
 from fastcomp._engine.weights import log_odds, user_weights
-from fastcomp._outcomes.interface import NormalDraws
-from fastcomp._outcomes.mean_draws import Projection
+from fastcomp._nuisance.outcomes.interface import NormalDraws
+from fastcomp._nuisance.outcomes.mean_draws import Projection
+from fastcomp._policy.policy import user_theta
 from fastcomp._runtime.arrays import Floats, Ints
 from fastcomp._runtime.cautions import Finding
 from fastcomp._runtime.evidence import CONFIDENCE
@@ -45,8 +45,7 @@ _ESTIMATE_REJECTED = Finding(
     "estimate_rejected",
     "The estimated weights fall outside their own 95% confidence set, so the interval was "
     "stretched to end at the estimate, and that end is no bound. The outcome model or the "
-    "choice model is probably wrong. Report neither until you have run diagnose, and tried another "
-    "outcome model.",
+    "choice model is probably wrong. Run diagnose, and try another outcome model.",
 )
 
 
@@ -176,7 +175,7 @@ def resample(analysis: Analysis, resampling: Resampling) -> Draws:
     findings = []
     if n_failed := np.count_nonzero(converged == 0):
         message = f"The fit did not converge in {n_failed} draws."
-        findings.append(Finding("unconverged_draws", message))
+        findings.append(Finding("unconverged", message))
 
     leading, habit = np.split(refits.coefficients, [sample.problem.leading], axis=1)
     intervals: ConstantIntervals | PatientIntervals

@@ -27,10 +27,11 @@ import numpy as np
 from fastcomp._choice.logit.identification import require_identified
 from fastcomp._choice.logit.prior import SLOPE_SPREADS, fit_by_empirical_bayes
 from fastcomp._choice.logit.settings import LogitSettings
-from fastcomp._choice.policy import FirstStage, Predictions
 from fastcomp._data.cohort import Cohort
 from fastcomp._engine.logit_records import LogitProblem, LogitSolution
-from fastcomp._outcomes.basis import Basis, Designs
+from fastcomp._nuisance.outcomes.basis import Basis, Designs
+from fastcomp._policy.effects import Effects
+from fastcomp._policy.policy import Predictions
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.limits import check_fits
 from fastcomp._runtime.tolerances import TINY
@@ -88,33 +89,32 @@ def maximise_likelihood(problem: LogitProblem, settings: LogitSettings) -> Logit
     return settings.engine.fit_logit(problem, np.zeros(problem.size), None, settings.threads)
 
 
-def _check_memory(problem: LogitProblem, first_stage: FirstStage) -> None:
+def _check_memory(problem: LogitProblem, effects: Effects) -> None:
     """Refuse a model whose information matrices would not fit in memory."""
-    n_coefficients = problem.size + len(first_stage.scales) * first_stage.utility_basis.size
+    n_coefficients = problem.size + len(effects.scales) * effects.utility_basis.size
     n_matrices = problem.n_arms + 6 + len(SLOPE_SPREADS)  # the kernel's, and one for each spread
     remedy = "Use fewer utility or habit covariates, or fewer outcomes."
     check_fits(n_matrices * n_coefficients**2, "The logit model", remedy)
 
 
-def estimate(cohort: Cohort, settings: LogitSettings) -> LogitEstimate:
-    """Fit the outcome models, then constant weights, and then any slopes that the weights have."""
-    first_stage = FirstStage.fit(cohort, settings)
-    designs = first_stage.designs
+def estimate(cohort: Cohort, effects: Effects, settings: LogitSettings) -> LogitEstimate:
+    """Fit constant weights, and then any slopes that the weights have."""
+    designs = effects.designs
     habit_basis = None
     if settings.habit is not None:
         habit_basis = designs.basis(cohort.schema.encoder.select(settings.habit, "habit"))
     habit = habit_design(designs, habit_basis)
-    if first_stage.stated is None:
-        require_identified(cohort, first_stage, habit)
+    if effects.stated is None:
+        require_identified(cohort, effects, habit)
 
-    problem = make_problem(cohort, first_stage.contrasts, habit, first_stage.stated)
-    _check_memory(problem, first_stage)
+    problem = make_problem(cohort, effects.contrasts, habit, effects.stated)
+    _check_memory(problem, effects)
     solution = maximise_likelihood(problem, settings)
     alpha, habit_coefficients = np.split(solution.coefficients, [problem.leading])
     kappa, weights = split_alpha(alpha)
 
-    utility_basis = first_stage.utility_basis
-    theta = np.zeros((len(first_stage.scales) - 1, utility_basis.size))
+    utility_basis = effects.utility_basis
+    theta = np.zeros((len(effects.scales) - 1, utility_basis.size))
     spread_probabilities = np.zeros(0)
     if utility_basis.size > 1:
         problem = replace(problem, utility_design=designs[utility_basis])
@@ -124,10 +124,10 @@ def estimate(cohort: Cohort, settings: LogitSettings) -> LogitEstimate:
         leading, habit_coefficients = np.split(solution.coefficients, [problem.leading])
         kappa, theta = split_leading(leading, problem)
 
-    if first_stage.stated is not None:
-        weights = first_stage.stated
+    if effects.stated is not None:
+        weights = effects.stated
     return LogitEstimate(
-        predictions=first_stage.predictions(utility_basis, theta[None], weights, settings),
+        predictions=effects.predictions(utility_basis, theta[None], weights, settings),
         habit_basis=habit_basis,
         habit=habit_coefficients.reshape(cohort.n_arms - 1, habit.shape[1]),
         kappa=float(kappa),

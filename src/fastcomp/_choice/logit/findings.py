@@ -6,19 +6,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fastcomp._choice.findings import STATE_THEM, loglik_figure, other_grounds_message
-from fastcomp._choice.interface import Analysis, Checks
+from fastcomp._choice.interface import Analysis, other_grounds_message
 from fastcomp._choice.logit.anderson_rubin import AndersonRubinSet
 from fastcomp._choice.logit.estimation import habit_design, make_problem, maximise_likelihood
 from fastcomp._choice.logit.heterogeneity import surely_varying
 from fastcomp._choice.logit.identification import effect_rank
 from fastcomp._choice.logit.overidentification import overidentification_pvalue
 from fastcomp._choice.logit.reduced_form import reduced_form
-from fastcomp._choice.plain import fit_plain
 from fastcomp._engine.logit_records import LogitSolution
-from fastcomp._outcomes.basis import Basis, outside_span
-from fastcomp._runtime.cautions import Finding, listing
-from fastcomp._runtime.evidence import CLEAR, CONFIDENCE, loglik_needed
+from fastcomp._nuisance.outcomes.basis import Basis, outside_span
+from fastcomp._nuisance.plain import fit_plain
+from fastcomp._runtime.cautions import STATE_THEM, Finding, listing
+from fastcomp._runtime.evidence import CONFIDENCE, SIGNIFICANT, STRONG, loglik_needed
 from fastcomp._runtime.limits import MAX_COEFFICIENTS, covariance_fits
 from fastcomp._runtime.tolerances import ROUNDING
 
@@ -58,31 +57,30 @@ def _why_unidentified(
     """Return the reason why some weight could be anything, or None if none could."""
     if analysis.choice.kappa == 0:
         return (
-            "The data cannot tell the weights: beyond the habit, clinicians chose an arm no more "
-            "often where its estimated effects were better. The rule uses equal standardised "
-            "weights instead"
+            "The weights are not identified: beyond the habit, clinicians chose an arm no more "
+            "often where its estimated effects were better"
         )
     if rank_deficient(analysis):
         return (
-            "The data cannot tell the weights: outside the habit, some outcome's effect is the "
+            "The weights are not identified: outside the habit, some outcome's effect is the "
             "same for every patient, or follows the others'"
         )
     unidentified = confidence_set.unidentified(CONFIDENCE)
     is_indifferent = confidence_set.indifferent(CONFIDENCE)
     if has_other_grounds and (is_indifferent or unidentified.any()):
         return (
-            "The data cannot tell the weights: choices follow the covariates for other reasons "
+            "The weights are not identified: choices follow the covariates for other reasons "
             "too, which could mimic any weights"
         )
     if is_indifferent:
         return (
-            "The data cannot tell the weights: beyond the habit, there is no clear sign that "
+            "The weights are not identified: beyond the habit, there is no significant sign that "
             "clinicians chose an arm more often where its estimated effects were better"
         )
     if unidentified.any():
         names = np.array(analysis.cohort.schema.outcomes)[unidentified].tolist()
         return (
-            f"The data cannot tell the weights of {listing(names)}: outside the habit, the effects "
+            f"The weights of {listing(names)} are not identified: outside the habit, the effects "
             "differ between patients too little, or too much alike, for their noise"
         )
     return None
@@ -113,14 +111,16 @@ def _reduced_form_findings(analysis: Analysis) -> Iterator[Finding]:
     confidence_set = AndersonRubinSet.of(form, policy.constant_weights, policy.constant)
     # Weights that differ between patients would fail this test by themselves.
     pvalue = overidentification_pvalue(form) if policy.constant else None
-    other_grounds = other_grounds_message(pvalue) if pvalue is not None and pvalue < CLEAR else ""
+    other_grounds = (
+        other_grounds_message(pvalue) if pvalue is not None and pvalue < SIGNIFICANT else ""
+    )
     if reason := _why_unidentified(analysis, confidence_set, bool(other_grounds)):
         yield Finding(
             "weights_unidentified",
-            f"{reason}. The interval is the whole range, so do not report the estimate. "
-            f"{_remedy_for_unidentified(analysis)}",
+            f"{reason}. Their interval is the whole range. {_remedy_for_unidentified(analysis)}",
         )
     if confidence_set.least > confidence_set.critical(CONFIDENCE) and not rank_deficient(analysis):
+        is_strong = confidence_set.least > confidence_set.critical(1 - STRONG)
         message = (
             "Clinicians chose as if some outcome had a negative weight, which the model does not "
             "allow. Check lower_is_better; if it is right, add a column to habit, or "
@@ -128,7 +128,7 @@ def _reduced_form_findings(analysis: Analysis) -> Iterator[Finding]:
         )
         if not policy.constant:
             message += " This check assumes constant weights, so weights that vary can fail it too."
-        yield Finding("negative_weight", message)
+        yield Finding("negative_weight" if is_strong else "other_grounds", message)
     if other_grounds:
         yield Finding("other_grounds", other_grounds)
 
@@ -138,7 +138,7 @@ def _most_predictive_column(analysis: Analysis, habit_basis: Basis) -> int | Non
     cohort = analysis.cohort
     encoder = cohort.schema.encoder
     designs = analysis.predictions.designs
-    expected = cohort.lottery_chances(cohort.choice_sets, len(cohort.X))
+    expected = cohort.luce_chances(cohort.choice_sets, len(cohort.X))
     centred = np.eye(cohort.n_arms)[cohort.arms] - expected
     residuals = outside_span(cohort, designs[habit_basis], centred)
     axes, owners = designs.full_basis.column_axes(encoder.sources)
@@ -149,13 +149,14 @@ def _most_predictive_column(analysis: Analysis, habit_basis: Basis) -> int | Non
     return int(explained.argmax())
 
 
-def _rival_column(analysis: Analysis, loglik: float) -> str | None:
-    """Return a column that predicts the choices better than the outcomes, which add nothing to it.
+def _rival_column_findings(analysis: Analysis) -> list[Finding]:
+    """Return a caution if a column predicts the choices better than outcomes that add nothing.
 
     Risk factors drive the effects, so treating by one of them can pass for weighing outcomes. The
     rival is a plain logit on the habit's columns and that one. It must beat the logit model by AIC
     (Akaike, IEEE Transactions on Automatic Control 19, 1974), and adding the K contrasts to it must
-    not be clear by a likelihood-ratio test. Both take the patients as independent.
+    not be significant by a likelihood-ratio test. The model is rejected if adding the column to it
+    gives strong evidence, with Bonferroni's correction. All take the patients as independent.
     """
     cohort = analysis.cohort
     encoder = cohort.schema.encoder
@@ -164,49 +165,40 @@ def _rival_column(analysis: Analysis, loglik: float) -> str | None:
     habit_basis = analysis.choice.habit_basis or Basis.raw([])
     source = _most_predictive_column(analysis, habit_basis)
     if source is None:
-        return None
+        return []
 
+    loglik = analysis.loglik
     encoded = [j for j, owner in enumerate(encoder.sources) if owner == source]
     designs = analysis.predictions.designs
     design = designs[designs.basis(sorted({*habit_basis.columns, *encoded}))]
     rival = fit_plain(cohort, design, analysis.settings)
     if rival.loglik - len(rival.coefficients) <= loglik - analysis.choice.habit.size - n_outcomes:
-        return None
+        return []
     with_outcomes = maximise_likelihood(make_problem(cohort, contrasts, design), analysis.settings)
-    if with_outcomes.loglik - rival.loglik < loglik_needed(CLEAR, n_outcomes):
-        return encoder.names[source]
-    return None
+    if with_outcomes.loglik - rival.loglik >= loglik_needed(SIGNIFICANT, n_outcomes):
+        return []
+    n_added = len(rival.coefficients) - analysis.choice.habit.size
+    is_strong = with_outcomes.loglik - loglik > loglik_needed(STRONG / len(encoder.names), n_added)
+    message = (
+        f"The column {encoder.names[source]!r} alone predicts clinicians' choices better than the "
+        "outcomes do, and beyond it there is no significant sign that they weigh the outcomes. If "
+        f"they simply treat by it, their choices show no weights. In that case {STATE_THEM}."
+    )
+    return [Finding("model_rejected" if is_strong else "other_grounds", message)]
 
 
-def _weight_findings(analysis: Analysis, loglik: float) -> list[Finding]:
+def weight_findings(analysis: Analysis) -> list[Finding]:
     """Return the reasons to doubt weights that were learned."""
     # A separated or unconverged fit has its own warning, and its errors say nothing.
     if analysis.search_findings and not rank_deficient(analysis):
         return []
     if not covariance_fits(*analysis.model_size):
         message = (
-            "Whether the data can tell the weights was not checked, and bootstrap cannot say: the "
+            "Whether the weights are identified cannot be checked, and they have no interval: the "
             f"outcome models have over {MAX_COEFFICIENTS:,} coefficients. Use fewer covariates, "
             f"arms or outcomes, or {STATE_THEM}."
         )
-        return [Finding("weights_unchecked", message)]
+        return [Finding("weights_unidentified", message)]
     if findings := list(_reduced_form_findings(analysis)):
         return [] if surely_varying(analysis) else findings
-    if column := _rival_column(analysis, loglik):
-        message = (
-            f"The column {column!r} alone predicts clinicians' choices better than the outcomes "
-            "do, and beyond it there is no clear sign that they weigh the outcomes. If they simply "
-            f"treat by it, these weights mean nothing. Do not report them, and {STATE_THEM}."
-        )
-        return [Finding("one_covariate", message)]
-    return []
-
-
-def check_model(analysis: Analysis) -> Checks:
-    """Return the reasons to doubt the logit model on these patients, and its log-likelihood."""
-    cohort = analysis.cohort
-    probabilities = analysis.probabilities
-    of_received = probabilities[np.arange(len(cohort.X)), cohort.arms]
-    loglik = float(cohort.sample_weights @ np.log(of_received))
-    findings = _weight_findings(analysis, loglik) if analysis.settings.learns_weights else []
-    return Checks(findings, loglik_figure(loglik))
+    return _rival_column_findings(analysis)

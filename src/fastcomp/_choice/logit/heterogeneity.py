@@ -35,11 +35,15 @@ import numpy as np
 
 from fastcomp._choice.interface import Analysis, NullDraws
 from fastcomp._choice.logit.reduced_form import choice_residuals
-from fastcomp._choice.plain import fit_plain, plain_probabilities
 from fastcomp._choice.resampling import Resampling
 from fastcomp._data.cohort import Cohort
-from fastcomp._outcomes.missed_curves import as_flexible_models, found_only_lines, may_miss_curves
-from fastcomp._outcomes.sandwich import score_covariance
+from fastcomp._nuisance.outcomes.missed_curves import (
+    as_flexible_models,
+    found_only_lines,
+    may_miss_curves,
+)
+from fastcomp._nuisance.outcomes.sandwich import score_covariance
+from fastcomp._nuisance.plain import fit_plain, plain_probabilities
 from fastcomp._runtime.arrays import Floats, Ints, chi_squares_pvalue, inverse_root, row_blocks
 from fastcomp._runtime.evidence import STRONG
 from fastcomp._runtime.limits import check_fits

@@ -10,11 +10,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastcomp._choice.findings import STATE_THEM
-from fastcomp._choice.policy import FirstStage
 from fastcomp._data.cohort import Cohort
-from fastcomp._outcomes.basis import outside_span
+from fastcomp._nuisance.outcomes.basis import outside_span
+from fastcomp._policy.effects import Effects
 from fastcomp._runtime.arrays import Floats
+from fastcomp._runtime.cautions import STATE_THEM
 from fastcomp._runtime.tolerances import TINY_SCALE
 
 # A direction that holds no more than this share of an effect's sum of squares adds nothing to the
@@ -31,13 +31,13 @@ def effect_rank(cohort: Cohort, contrasts: Floats, habit: Floats) -> int:
     return int(np.sum(eigenvalues > _NEGLIGIBLE_SHARE))
 
 
-def require_identified(cohort: Cohort, first_stage: FirstStage, habit: Floats) -> None:
+def require_identified(cohort: Cohort, effects: Effects, habit: Floats) -> None:
     """Refuse a model with too few covariates outside the habit for any outcomes to identify it."""
-    n_outcomes = len(first_stage.scales)
-    n_free_terms = first_stage.designs.full_basis.size - habit.shape[1]
+    n_outcomes = len(effects.scales)
+    n_free_terms = effects.designs.full_basis.size - habit.shape[1]
     rank = (cohort.n_arms - 1) * n_free_terms  # the most that linear contrasts can have
-    if rank < n_outcomes and not first_stage.outcomes.lines():
-        rank = effect_rank(cohort, first_stage.contrasts, habit)
+    if rank < n_outcomes and not effects.outcomes.lines():
+        rank = effect_rank(cohort, effects.contrasts, habit)
     if rank >= n_outcomes:
         return
     if habit.size:

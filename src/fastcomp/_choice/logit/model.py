@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +9,6 @@ import numpy as np
 
 from fastcomp._choice.interface import (
     Analysis,
-    Checks,
     ChoiceModel,
     Coefficients,
     Draws,
@@ -26,20 +24,23 @@ from fastcomp._choice.logit.estimation import (
     make_problem,
     maximise_likelihood,
 )
-from fastcomp._choice.logit.findings import check_model, search_findings
+from fastcomp._choice.logit.findings import search_findings, weight_findings
 from fastcomp._choice.logit.overidentification import overidentification_pvalue
 from fastcomp._choice.logit.prior import SLOPE_SPREADS
 from fastcomp._choice.logit.reduced_form import reduced_form
 from fastcomp._choice.logit.settings import LogitSettings
-from fastcomp._choice.logit.use import use_table, use_verdicts
-from fastcomp._choice.policy import Policy, Predictions
+from fastcomp._choice.logit.use import use_verdicts
 from fastcomp._choice.resampling import Resampling
 from fastcomp._data.cohort import Cohort, Schema
-from fastcomp._outcomes.basis import Basis
+from fastcomp._nuisance.outcomes.basis import Basis
+from fastcomp._policy.effects import Effects
+from fastcomp._policy.policy import Policy, Predictions
 from fastcomp._runtime.arrays import Floats, arm_probabilities
-from fastcomp._runtime.cautions import Finding
-from fastcomp._runtime.evidence import CLEAR
+from fastcomp._runtime.cautions import Finding, readable
+from fastcomp._runtime.evidence import SIGNIFICANT
 from fastcomp._runtime.limits import covariance_fits
+
+_WORDS = {1: "over-used", 0: "no strong evidence", -1: "under-used"}
 
 
 def _gains(predictions: Predictions) -> Floats:
@@ -86,9 +87,9 @@ class LogitChoice(ChoiceModel):
     verdicts: tuple[int, ...] = ()  # for each arm: 1 if it is over-used, -1 if under-used
 
     @classmethod
-    def fit(cls, cohort: Cohort, settings: LogitSettings) -> Analysis:
-        """Fit the outcome models, and then the conditional logit on their contrasts."""
-        fitted = estimate(cohort, settings)
+    def fit(cls, cohort: Cohort, effects: Effects, settings: LogitSettings) -> Analysis:
+        """Fit the conditional logit on the contrasts."""
+        fitted = estimate(cohort, effects, settings)
         predictions = fitted.predictions
         utility_scale = cohort.mean(predictions.user_weights) @ predictions.policy.scales
         choice = cls(
@@ -123,8 +124,8 @@ class LogitChoice(ChoiceModel):
         """Return the one term that a plain logit lacks: kappa times the gain in utility."""
         return _gains(predictions)[..., None] * self.kappa
 
-    def check(self, analysis: Analysis) -> Checks:
-        return check_model(analysis)
+    def findings(self, analysis: Analysis) -> list[Finding]:
+        return weight_findings(analysis)
 
     def resample(self, analysis: Analysis, resampling: Resampling) -> Draws:
         """Return the draws of the Bayesian bootstrap."""
@@ -144,10 +145,10 @@ class LogitChoice(ChoiceModel):
         pvalue = overidentification_pvalue(form)
         if pvalue is None:
             return None
-        if pvalue < CLEAR:
+        if pvalue < SIGNIFICANT:
             return Test(pvalue, has_power=True)
         least = overidentification_pvalue(form, without_choices=True)
-        return Test(pvalue, has_power=least is not None and least < CLEAR)
+        return Test(pvalue, has_power=least is not None and least < SIGNIFICANT)
 
     def stated_pvalue(self, analysis: Analysis) -> float:
         """Return the p-value of the stated weights, by the confidence set's statistic."""
@@ -188,7 +189,6 @@ class LogitChoice(ChoiceModel):
             terms=["kappa"],
             values=self.decisiveness,
             limits=(0, np.inf),
-            attenuated=True,
         )
         habit = Coefficients(
             title=f"Habit: log-odds of each arm against {schema.arms[0]!r}, whatever the outcomes",
@@ -206,12 +206,36 @@ class LogitChoice(ChoiceModel):
             facts.append(("prior spread of theta's slopes", f"{spread:g}"))
         return facts
 
-    def described(self, analysis: Analysis, findings: Sequence[Finding]) -> LogitChoice:
+    def described(self, analysis: Analysis, is_trusted: bool) -> LogitChoice:
         """Return the model with its verdicts on the use of each arm."""
-        return replace(self, verdicts=use_verdicts(analysis, findings))
+        return replace(self, verdicts=use_verdicts(analysis) if is_trusted else ())
 
     def tables(self, schema: Schema, policy: Policy) -> list[tuple[str, list[str], list[Any]]]:
         """Return the table on the use of each arm, if there is both a habit and decisiveness."""
         if self.habit_basis is None or self.kappa == 0:
             return []
-        return [use_table(self, schema, policy)]
+        title = "Use of each arm, with and without the habit."
+        headers = ["arm", "with habit", "without"]
+        rows = [
+            [str(arm), f"{with_habit:.1%}", f"{without:.1%}"]
+            for arm, with_habit, without in zip(schema.arms, *self.shares, strict=True)
+        ]
+        if not self.verdicts:
+            title += " The fit cannot bear a verdict on whether an arm is used too much."
+            return [(title, headers, rows)]
+
+        title += (
+            f" The habit treats an arm as if it beat {schema.arms[0]!r} by the amount shown of any "
+            "one outcome."
+        )
+        headers += ["verdict", *(f"as {name}" for name in schema.outcomes)]
+        for row, verdict in zip(rows, self.verdicts, strict=True):
+            row.append(_WORDS[verdict])
+        alpha = self.kappa * self.mean_weights
+        with np.errstate(divide="ignore", invalid="ignore"):  # a weight may be zero
+            equivalents = self.average_habit[:, None] * policy.scales / alpha
+        first_row, *later_rows = rows
+        first_row += [""] * len(schema.outcomes)
+        for row, amounts in zip(later_rows, equivalents, strict=True):
+            row += map(readable, amounts)
+        return [(title, headers, rows)]

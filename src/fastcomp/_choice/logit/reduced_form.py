@@ -29,11 +29,11 @@ import numpy as np
 
 from fastcomp._choice.interface import Analysis
 from fastcomp._choice.logit.estimation import habit_design
-from fastcomp._choice.plain import fit_plain, plain_probabilities
 from fastcomp._data.cohort import Cohort
-from fastcomp._outcomes.basis import orthonormalise, outside_span
-from fastcomp._outcomes.effect_error import Axes
-from fastcomp._outcomes.sandwich import score_covariance
+from fastcomp._nuisance.outcomes.basis import orthonormalise, outside_span
+from fastcomp._nuisance.outcomes.effect_error import Axes
+from fastcomp._nuisance.outcomes.sandwich import score_covariance
+from fastcomp._nuisance.plain import fit_plain, plain_probabilities
 from fastcomp._runtime.arrays import Bools, Floats, Ints, inverse_root
 from fastcomp._runtime.memo import memoised
 from fastcomp._runtime.seeds import streams
@@ -44,7 +44,7 @@ from fastcomp._runtime.tolerances import TINY_SCALE
 # independent patients under a true model. But their estimates can vanish, and the sandwich would
 # then claim certainty: a level that is seen in one arm only has residuals of zero, and with fewer
 # groups than coefficients the meat is singular. The floor is ours, and its value has no derivation.
-# The study "least-design-effect" in benches/heuristics.py varies it.
+# The study "least-design-effect" in benches/studies varies it.
 _LEAST_DESIGN_EFFECT = 0.5
 
 # These three only tell a direction that exists from one that rounding has left behind.

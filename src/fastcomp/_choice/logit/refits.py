@@ -37,10 +37,10 @@ from fastcomp._engine.best_arm import best_arms
 from fastcomp._engine.interface import Engine, load_engine
 from fastcomp._engine.logit_records import LogitRefits, LogitSample
 from fastcomp._engine.weights import user_weights
-from fastcomp._outcomes.basis import Designs
-from fastcomp._outcomes.interface import NormalDraws, OutcomeData, contrasts_of
-from fastcomp._outcomes.mean_draws import Projection
-from fastcomp._outcomes.models import OutcomeModels
+from fastcomp._nuisance.outcomes.basis import Designs
+from fastcomp._nuisance.outcomes.interface import NormalDraws, OutcomeData, contrasts_of
+from fastcomp._nuisance.outcomes.mean_draws import Projection
+from fastcomp._nuisance.outcomes.models import OutcomeModels
 from fastcomp._runtime.arrays import Floats, Ints, Streams, arm_probabilities
 
 

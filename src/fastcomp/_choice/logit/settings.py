@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from fastcomp._choice.settings import Settings
+from fastcomp._policy.settings import Settings
 from fastcomp._runtime.arguments import covariate_choice
 
 

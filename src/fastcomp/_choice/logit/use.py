@@ -25,9 +25,6 @@ faults clinicians and its variance leaves out the bias that noisy effects give t
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
 
 from fastcomp._choice.interface import Analysis
@@ -37,20 +34,13 @@ from fastcomp._choice.logit.estimation import (
     make_problem,
     maximise_likelihood,
 )
-from fastcomp._choice.policy import Policy
-from fastcomp._data.cohort import Cohort, Schema
+from fastcomp._data.cohort import Cohort
 from fastcomp._runtime.arrays import Floats, inverse_root, pick
-from fastcomp._runtime.caution_table import Trait, has_trait
-from fastcomp._runtime.cautions import Finding, readable
 from fastcomp._runtime.evidence import STRONG, standard_errors_needed
-
-if TYPE_CHECKING:
-    from fastcomp._choice.logit.model import LogitChoice
 
 # So that no patient stands for more than twenty in var(d). It is a round convention, which can
 # decide a verdict and moves no estimate.
 _LEAST_PROPENSITY = 0.05
-_WORDS = {1: "over-used", 0: "no strong evidence", -1: "under-used"}
 
 
 def _design_effect(cohort: Cohort, residuals: Floats) -> float:
@@ -87,16 +77,15 @@ def _effect_variances(
     return cohort.mean_variance(corrections @ against_others.T)
 
 
-def use_verdicts(analysis: Analysis, findings: Sequence[Finding]) -> tuple[int, ...]:
+def use_verdicts(analysis: Analysis) -> tuple[int, ...]:
     """Return 1 for each over-used arm, -1 for each under-used one, and otherwise 0.
 
     The result is empty if the fit cannot bear a verdict.
     """
     cohort = analysis.cohort
     choice = analysis.choice
-    barred = any(has_trait(finding.code, Trait.BARS_VERDICT) for finding in findings)
     # A limit's weights are a price, and not anybody's view of which arm is best.
-    if barred or analysis.settings.limit or choice.habit_basis is None or choice.kappa == 0:
+    if analysis.settings.limit or choice.habit_basis is None or choice.kappa == 0:
         return ()
     n_arms = cohort.n_arms
     indicators = np.eye(n_arms)
@@ -119,34 +108,3 @@ def use_verdicts(analysis: Analysis, findings: Sequence[Finding]) -> tuple[int, 
     decisive = choice.kappa > standard_errors_needed(STRONG, cohort.dof) * kappa_error
     verdicts = np.where(strong & same_way & decisive, np.sign(preferences), 0)
     return tuple(verdicts.astype(int).tolist())
-
-
-def use_table(
-    choice: LogitChoice, schema: Schema, policy: Policy
-) -> tuple[str, list[str], list[Any]]:
-    """Return the title, headers and rows of the summary's table on the use of each arm."""
-    title = "Use of each arm, with and without the habit."
-    headers = ["arm", "with habit", "without"]
-    rows = [
-        [str(arm), f"{with_habit:.1%}", f"{without:.1%}"]
-        for arm, with_habit, without in zip(schema.arms, *choice.shares, strict=True)
-    ]
-    if not choice.verdicts:
-        title += " The fit cannot bear a verdict on whether an arm is used too much."
-        return title, headers, rows
-
-    title += (
-        f" The habit treats an arm as if it beat {schema.arms[0]!r} by the amount shown of any "
-        "one outcome."
-    )
-    headers += ["verdict", *(f"as {name}" for name in schema.outcomes)]
-    for row, verdict in zip(rows, choice.verdicts, strict=True):
-        row.append(_WORDS[verdict])
-    alpha = choice.kappa * choice.mean_weights
-    with np.errstate(divide="ignore", invalid="ignore"):  # a weight may be zero
-        equivalents = choice.average_habit[:, None] * policy.scales / alpha
-    first_row, *later_rows = rows
-    first_row += [""] * len(schema.outcomes)
-    for row, amounts in zip(later_rows, equivalents, strict=True):
-        row += map(readable, amounts)
-    return title, headers, rows

@@ -21,7 +21,6 @@ from fastcomp._choice.interface import Analysis, Draws, ValueParts
 from fastcomp._choice.intervals import ConstantIntervals, DrawnIntervals
 from fastcomp._choice.kept_draws import mean_draws
 from fastcomp._choice.patient_intervals import PATIENT_CAUTION, PatientIntervals
-from fastcomp._choice.policy import Policy, user_theta
 from fastcomp._choice.resampling import Resampling
 from fastcomp._choice.threshold.fieller import draw_weights
 from fastcomp._choice.threshold.joint import JointModel
@@ -41,7 +40,8 @@ from fastcomp._choice.threshold.simulation import make_generative
 from fastcomp._choice.threshold.stand_in import can_stand_in
 from fastcomp._engine.threshold_records import Generative, Plan, Problem, Refits
 from fastcomp._engine.weights import log_odds
-from fastcomp._outcomes.basis import Basis
+from fastcomp._nuisance.outcomes.basis import Basis
+from fastcomp._policy.policy import Policy, user_theta
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.cautions import Finding
 from fastcomp._runtime.seeds import streams
@@ -108,7 +108,7 @@ def _fieller_intervals(analysis: Analysis, seed: int) -> tuple[ConstantIntervals
             "depend on random_state. That usually means that no one boundary fits the choices: run "
             "diagnose."
         )
-        findings.append(Finding("interval_chains", message))
+        findings.append(Finding("poor_mixing", message))
     return DrawnIntervals(analysis.predictions.policy.constant_weights, draws), findings
 
 

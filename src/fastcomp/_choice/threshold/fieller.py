@@ -25,7 +25,7 @@ from fastcomp._choice.interface import Analysis
 from fastcomp._choice.threshold.joint import JointModel, JointPosterior
 from fastcomp._choice.threshold.planning import CHAINS
 from fastcomp._choice.threshold.stand_in import with_least_squares
-from fastcomp._outcomes.covariance import LinearError
+from fastcomp._nuisance.outcomes.covariance import LinearError
 from fastcomp._runtime.arrays import Floats, inverse_root, symmetric_root
 from fastcomp._runtime.constants import LEAST_BOUNDARY_VARIANCE
 from fastcomp._runtime.seeds import streams

@@ -15,7 +15,6 @@ from __future__ import annotations
 from dataclasses import replace
 
 from fastcomp._choice.interface import Analysis, NullDraws
-from fastcomp._choice.policy import FirstStage
 from fastcomp._choice.resampling import Resampling
 from fastcomp._choice.threshold.joint import JointModel
 from fastcomp._choice.threshold.planning import CHAINS, heterogeneity_plan, make_problem
@@ -29,13 +28,14 @@ from fastcomp._choice.threshold.simulation import make_generative
 from fastcomp._choice.threshold.stand_in import with_least_squares
 from fastcomp._engine.interface import fit_one
 from fastcomp._engine.threshold_records import Problem, SearchResult
-from fastcomp._outcomes.basis import Basis
+from fastcomp._nuisance.outcomes.basis import Basis
+from fastcomp._policy.effects import Effects
 from fastcomp._runtime.seeds import streams
 
 
 def _null_model(
     analysis: Analysis,
-    first_stage: FirstStage,
+    effects: Effects,
     accuracy: Basis,
     problem: Problem,
     found: SearchResult,
@@ -45,14 +45,14 @@ def _null_model(
     cohort = analysis.cohort
     settings = analysis.settings
     weights = found.constant_weights
-    if first_stage.outcomes.has_linear_error:
+    if effects.outcomes.has_linear_error:
         # Noisy contrasts misplace the boundary, and varying weights can mend that. The draws must
         # have the same chance, so they come from the boundary that clinicians really follow.
-        model = JointModel.starting_at(weights, cohort, first_stage, problem, settings)
+        model = JointModel.starting_at(weights, cohort, effects, problem, settings)
         posterior = model.sample(streams(seed, "joint", CHAINS))
-        weights, first_stage = posterior.sharpen(first_stage)
-    intercept_only = first_stage.designs.basis([])
-    predictions = first_stage.predictions(intercept_only, found.samples[0], weights, settings)
+        weights, effects = posterior.sharpen(effects)
+    intercept_only = effects.designs.basis([])
+    predictions = effects.predictions(intercept_only, found.samples[0], weights, settings)
     agree = predictions.recommended == cohort.arms
     beta = fit_one(settings.engine, problem.accuracy_design, agree, problem.ridge).beta
     choice = replace(analysis.choice, accuracy_basis=accuracy, beta=beta)
@@ -64,22 +64,22 @@ def null_draws(analysis: Analysis, resampling: Resampling) -> NullDraws:
     analysis = with_least_squares(analysis)
     cohort = analysis.cohort
     settings = analysis.settings
-    first_stage = FirstStage.fit(cohort, settings)
-    utility = first_stage.utility_basis
-    accuracy = accuracy_basis(cohort, first_stage, settings)
+    effects = Effects.fit(cohort, settings)
+    utility = effects.utility_basis
+    accuracy = accuracy_basis(cohort, effects, settings)
     problem = make_problem(
-        first_stage.designs[utility],
-        first_stage.designs[accuracy],
-        first_stage.contrasts[:, 0],
+        effects.designs[utility],
+        effects.designs[accuracy],
+        effects.contrasts[:, 0],
         cohort.arms == 1,
         settings.method,
         penalised=True,
     )
-    size = (len(first_stage.scales) - 1) * utility.size
+    size = (len(effects.scales) - 1) * utility.size
     plan = heterogeneity_plan(settings, size, len(cohort.X))
     found = settings.engine.search(problem, plan, streams(resampling.seed, "chains", 1), 1)
 
-    null = _null_model(analysis, first_stage, accuracy, problem, found, resampling.seed)
+    null = _null_model(analysis, effects, accuracy, problem, found, resampling.seed)
     generative = make_generative(null, search_only=True)
     refits = run_refits(null, problem, plan, generative, resampling, "test")
     draws = refits.figure("statistic").copy()

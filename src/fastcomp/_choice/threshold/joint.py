@@ -23,7 +23,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fastcomp._choice.interface import Analysis
-from fastcomp._choice.policy import FirstStage
 from fastcomp._choice.threshold.planning import (
     JOINT_SAMPLES_PER_CHAIN,
     joint_length,
@@ -34,9 +33,10 @@ from fastcomp._data.cohort import Cohort
 from fastcomp._engine.interface import Engine, fit_one
 from fastcomp._engine.threshold_records import JointProblem, JointSamples, Problem
 from fastcomp._engine.weights import log_odds, weak_ridge
-from fastcomp._outcomes.covariance import LinearError, linear_error
-from fastcomp._outcomes.least_squares import arm_means
-from fastcomp._outcomes.linear import LinearOutcomes
+from fastcomp._nuisance.outcomes.covariance import LinearError, linear_error
+from fastcomp._nuisance.outcomes.least_squares import arm_means
+from fastcomp._nuisance.outcomes.linear import LinearOutcomes
+from fastcomp._policy.effects import Effects
 from fastcomp._runtime.arrays import Bools, Floats, Streams
 from fastcomp._runtime.constants import LEAST_BOUNDARY_VARIANCE
 from fastcomp._runtime.limits import check_fits
@@ -165,14 +165,14 @@ class JointPosterior:
         common_shift = -self.signed_gram @ half_effect_shift
         return self.error.coefficients + np.array([common_shift, half_effect_shift])
 
-    def sharpen(self, first_stage: FirstStage) -> tuple[Floats, FirstStage]:
+    def sharpen(self, fitted: Effects) -> tuple[Floats, Effects]:
         """Return the posterior mean weights, and the first stage with its effects sharpened."""
         weights = self.weights.mean(axis=0)
-        designs = first_stage.designs
+        designs = fitted.designs
         sharpened = LinearOutcomes(designs.full_basis, self.sharpened_coefficients(weights))
-        outcomes = replace(first_stage.outcomes, parts=(sharpened,))
+        outcomes = replace(fitted.outcomes, parts=(sharpened,))
         contrasts = outcomes.contrasts(designs)
-        return weights, replace(first_stage, outcomes=outcomes, contrasts=contrasts)
+        return weights, replace(fitted, outcomes=outcomes, contrasts=contrasts)
 
 
 @dataclass(frozen=True)
@@ -204,13 +204,13 @@ class JointModel:
         cls,
         weights: Floats,
         cohort: Cohort,
-        first_stage: FirstStage,
+        fitted: Effects,
         problem: Problem,
         settings: ThresholdSettings,
     ) -> JointModel:
         """Return the model for the patients of a search, starting at the weights that it found."""
-        design = first_stage.designs[first_stage.designs.full_basis]
-        return cls(cohort, design, problem.accuracy_design, first_stage.scales, weights, settings)
+        design = fitted.designs[fitted.designs.full_basis]
+        return cls(cohort, design, problem.accuracy_design, fitted.scales, weights, settings)
 
     def _problem(self, error: LinearError) -> JointProblem:
         """Return the posterior in the form that the engine samples."""

@@ -65,7 +65,7 @@ class UnionOfIntervals(ConstantIntervals):
     This inverts an intersection-union test, which rejects only where every part does (Berger,
     Technometrics 24, 1982). So it covers at least as often as its best part. The likelihood-ratio
     set falls short with rare events, and both do with one very noisy outcome: see the study "union"
-    in benches/heuristics.py.
+    in benches/studies.
     """
 
     parts: tuple[ConstantIntervals, ...]

@@ -22,19 +22,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastcomp._choice.interface import Analysis, Checks, ChoiceModel, Coefficients, Draws, NullDraws
-from fastcomp._choice.policy import Predictions
+from fastcomp._choice.interface import Analysis, ChoiceModel, Coefficients, Draws, Figure, NullDraws
 from fastcomp._choice.resampling import Resampling
 from fastcomp._choice.threshold import bootstrap, fieller, heterogeneity, paper_bootstrap
-from fastcomp._choice.threshold.findings import check_model
+from fastcomp._choice.threshold.findings import model_figures, weight_findings
 from fastcomp._choice.threshold.search import Search, run_search
 from fastcomp._choice.threshold.search_findings import search_findings
 from fastcomp._choice.threshold.settings import ThresholdSettings
 from fastcomp._data.cohort import Cohort, Schema
 from fastcomp._engine.best_arm import best_arms
 from fastcomp._engine.weights import user_weights
-from fastcomp._outcomes.basis import Basis, Designs
+from fastcomp._nuisance.outcomes.basis import Basis, Designs
+from fastcomp._policy.effects import Effects
+from fastcomp._policy.policy import Predictions
 from fastcomp._runtime.arrays import Bools, Floats, among, expit, row_blocks
+from fastcomp._runtime.cautions import Finding
 
 _RULES_AT_ONCE = 8  # of a profile; it only bounds the memory in use
 
@@ -67,12 +69,12 @@ class ThresholdChoice(ChoiceModel):
     acceptance: tuple[float, ...] | None = None  # of each chain
     rhat: float | None = None
     ess: float | None = None
-    steps: int | None = None  # of each chain; rules of format 1 have it in their settings
+    steps: int | None = None  # of each chain
 
     @classmethod
-    def fit(cls, cohort: Cohort, settings: ThresholdSettings) -> Analysis:
+    def fit(cls, cohort: Cohort, effects: Effects, settings: ThresholdSettings) -> Analysis:
         """Search for the weights, and keep the accuracy and a record of how the search went."""
-        search = run_search(cohort, settings)
+        search = run_search(cohort, effects, settings)
         mixing = search.mixing()
         choice = cls(
             accuracy_basis=search.accuracy_basis,
@@ -103,8 +105,11 @@ class ThresholdChoice(ChoiceModel):
         signs = 2.0 * predictions.recommended - 1
         return (signs[:, None] * predictions.designs[self.accuracy_basis])[:, None]
 
-    def check(self, analysis: Analysis) -> Checks:
-        return check_model(analysis.among_choosers)
+    def findings(self, analysis: Analysis) -> list[Finding]:
+        return weight_findings(analysis.among_choosers)
+
+    def figures(self, analysis: Analysis) -> dict[str, Figure]:
+        return model_figures(analysis.among_choosers)
 
     def resample(self, analysis: Analysis, resampling: Resampling) -> Draws:
         if resampling.method == "asymptotic":
@@ -164,8 +169,7 @@ class ThresholdChoice(ChoiceModel):
             return "exact, over all thresholds"
         n_chains = len(self.acceptance)
         chains = "1 chain" if n_chains == 1 else f"{n_chains} chains"
-        steps = self.steps or settings.chain_length
-        text = f"{chains} of {steps:,} steps, acceptance {np.mean(self.acceptance):.2f}"
+        text = f"{chains} of {self.steps:,} steps, acceptance {np.mean(self.acceptance):.2f}"
         if self.rhat is not None:
             text += f", R-hat {self.rhat:.3f}, effective sample size {self.ess:.0f}"
         return text

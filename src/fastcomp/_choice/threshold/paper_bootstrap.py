@@ -27,12 +27,12 @@ import numpy as np
 from fastcomp._choice.interface import Analysis, Draws, NullDraws
 from fastcomp._choice.intervals import ConstantIntervals, DrawnIntervals
 from fastcomp._choice.patient_intervals import PatientIntervals
-from fastcomp._choice.policy import user_theta
 from fastcomp._choice.resampling import Resampling
 from fastcomp._engine.best_arm import best_arms
 from fastcomp._engine.checked import ArrayFunctions
 from fastcomp._engine.weights import log_odds, patient_weights, user_weights
-from fastcomp._outcomes.least_squares import normal_equations
+from fastcomp._nuisance.outcomes.least_squares import normal_equations
+from fastcomp._policy.policy import user_theta
 from fastcomp._runtime.arguments import number_between
 from fastcomp._runtime.arrays import Floats, expit, row_blocks, symmetric_root
 from fastcomp._runtime.cautions import Finding

@@ -37,7 +37,7 @@ import numpy as np
 from fastcomp._choice.threshold.settings import FIXED_LENGTH, ThresholdSettings
 from fastcomp._engine.threshold_records import Plan, Problem
 from fastcomp._engine.weights import weak_ridge
-from fastcomp._outcomes.basis import Basis, Designs
+from fastcomp._nuisance.outcomes.basis import Basis, Designs
 from fastcomp._runtime.arrays import Bools, Floats
 from fastcomp._runtime.limits import check_fits, simplex_grid
 
@@ -50,7 +50,7 @@ SLOPE_SPREADS = (0.04, 6.0)
 # large slopes instead.
 CONCENTRATION = 1.5
 # The likelihood takes the contrasts as known, which makes it too sharp. The study
-# "likelihood-power" in benches/heuristics.py varies this power.
+# "likelihood-power" in benches/studies varies this power.
 LIKELIHOOD_POWER = 0.8
 # The likelihood is flat far out, so a search for its maximum would drift. At log-odds of 10 a
 # weight is already within 0.00005 of zero or one.

@@ -31,8 +31,8 @@ from fastcomp._engine.best_arm import best_arms
 from fastcomp._engine.interface import Engine, load_engine
 from fastcomp._engine.threshold_records import Generative, Plan, Problem, Refits, SearchResult
 from fastcomp._engine.weights import patient_weights, user_weights
-from fastcomp._outcomes.interface import contrasts_of, drop_rounding
-from fastcomp._outcomes.mean_draws import Projection
+from fastcomp._nuisance.outcomes.interface import contrasts_of, drop_rounding
+from fastcomp._nuisance.outcomes.mean_draws import Projection
 from fastcomp._runtime.arrays import Bools, Floats, Streams
 from fastcomp._runtime.cautions import Finding
 from fastcomp._runtime.limits import check_fits
@@ -100,7 +100,7 @@ def convergence_findings(refits: Refits) -> list[Finding]:
     n_failed = int((refits.figure("converged") == 0).sum())
     if not n_failed:
         return []
-    return [Finding("unconverged_draws", f"Newton-Raphson did not converge in {n_failed} draws.")]
+    return [Finding("unconverged", f"Newton-Raphson did not converge in {n_failed} draws.")]
 
 
 def _record_rule(

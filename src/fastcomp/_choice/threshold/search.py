@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fastcomp._choice.policy import FirstStage, Predictions
 from fastcomp._choice.threshold.convergence import run_to_convergence
 from fastcomp._choice.threshold.joint import JointModel, JointPosterior
 from fastcomp._choice.threshold.mixing import Mixing, worst_mixing
@@ -27,7 +26,9 @@ from fastcomp._choice.threshold.settings import ThresholdSettings
 from fastcomp._data.cohort import Cohort
 from fastcomp._engine.interface import Engine, fit_one
 from fastcomp._engine.threshold_records import Plan, Problem, ProfileFit, SearchResult
-from fastcomp._outcomes.basis import Basis
+from fastcomp._nuisance.outcomes.basis import Basis
+from fastcomp._policy.effects import Effects
+from fastcomp._policy.policy import Predictions
 from fastcomp._runtime.arrays import Bools, Floats
 from fastcomp._runtime.cautions import listing
 from fastcomp._runtime.seeds import streams
@@ -57,11 +58,11 @@ class Search:
         return None
 
 
-def accuracy_basis(cohort: Cohort, first_stage: FirstStage, settings: ThresholdSettings) -> Basis:
+def accuracy_basis(cohort: Cohort, effects: Effects, settings: ThresholdSettings) -> Basis:
     """Return the basis of the accuracy model, and refuse a cohort that is too small for it."""
-    designs = first_stage.of_choosers
+    designs = effects.of_choosers
     basis = designs.basis(cohort.schema.encoder.select(settings.accuracy, "accuracy"))
-    n_terms = max(basis.size, first_stage.utility_basis.size)
+    n_terms = max(basis.size, effects.utility_basis.size)
     if len(designs.X) <= n_terms + 1:
         raise ValueError(
             f"Too few rows: {len(designs.X)} patients, for {n_terms} terms of utility or accuracy. "
@@ -121,33 +122,32 @@ def _sample_jointly(model: JointModel) -> tuple[JointPosterior, int]:
         length *= 2
 
 
-def run_search(cohort: Cohort, settings: ThresholdSettings) -> Search:
+def run_search(cohort: Cohort, effects: Effects, settings: ThresholdSettings) -> Search:
     """Return the fitted policy and accuracy, with the working that the cautions need."""
     if cohort.n_arms > 2:
         raise ValueError(
             f"CompositeRule needs exactly two arms, but the treatment has {cohort.n_arms}: "
             f"{listing(cohort.schema.arms)}. Use LogitRule, which takes any number."
         )
-    first_stage = FirstStage.fit(cohort, settings)
-    if settings.method == "joint" and not first_stage.outcomes.has_linear_error:
+    if settings.method == "joint" and not effects.outcomes.has_linear_error:
         raise ValueError(
             'method="joint" moves effects that are linear in the covariates within their '
             "sampling error, so it needs least squares. Drop outcome_model, or use the "
             "default method."
         )
     # Of two arms, a contraindication leaves one. So those patients are left out of the search.
-    designs = first_stage.of_choosers
+    designs = effects.of_choosers
     rows = cohort.choosers
-    scales = first_stage.scales
-    accuracy = accuracy_basis(cohort, first_stage, settings)
-    utility = first_stage.utility_basis
+    scales = effects.scales
+    accuracy = accuracy_basis(cohort, effects, settings)
+    utility = effects.utility_basis
     if settings.step_size is not None:  # steps are in the user's units
         utility = Basis.raw(list(utility.columns))
-    plan = make_plan(settings, designs, utility, scales, accuracy.size, first_stage.stated)
+    plan = make_plan(settings, designs, utility, scales, accuracy.size, effects.stated)
     problem = make_problem(
         designs[utility],
         designs[accuracy],
-        first_stage.contrasts[rows, 0],
+        effects.contrasts[rows, 0],
         cohort.arms[rows] == 1,
         settings.method,
         penalised=plan.average,
@@ -155,11 +155,9 @@ def run_search(cohort: Cohort, settings: ThresholdSettings) -> Search:
     result, steps = _search_weights(problem, plan, settings)
 
     if settings.method == "joint":
-        model = JointModel.starting_at(
-            result.constant_weights, cohort, first_stage, problem, settings
-        )
+        model = JointModel.starting_at(result.constant_weights, cohort, effects, problem, settings)
         posterior, steps = _sample_jointly(model)
-        weights, first_stage = posterior.sharpen(first_stage)
+        weights, effects = posterior.sharpen(effects)
         result = replace(
             result,
             constant_weights=weights,
@@ -169,6 +167,6 @@ def run_search(cohort: Cohort, settings: ThresholdSettings) -> Search:
         )
 
     samples = policy_samples(result, plan)
-    predictions = first_stage.predictions(utility, samples, result.constant_weights, settings)
+    predictions = effects.predictions(utility, samples, result.constant_weights, settings)
     fit = fit_accuracy(settings.engine, problem, (predictions.recommended == cohort.arms)[rows])
     return Search(predictions, accuracy, problem, plan, result, fit, steps)

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from fastcomp._choice.settings import Settings
+from fastcomp._policy.settings import Settings
 from fastcomp._runtime.arguments import covariate_choice, number_between, one_of, whole_number
 from fastcomp._runtime.limits import MAX_CHAIN_LENGTH, MAX_CHAINS
 
@@ -78,6 +78,10 @@ class ThresholdSettings(Settings):
     @property
     def needs_least_squares(self) -> bool:
         return self.grid is not None or self.step_size is not None or self.method == "joint"
+
+    @property
+    def withholds(self) -> bool:
+        return self.withhold and self.method != "maximum"  # the paper's method is as printed
 
     def for_folds(self) -> ThresholdSettings:
         """Return the settings of a refit, whose chains have a fixed length."""

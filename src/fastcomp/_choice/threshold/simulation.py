@@ -25,8 +25,8 @@ import numpy as np
 from fastcomp._choice.interface import Analysis
 from fastcomp._choice.threshold.stand_in import can_stand_in
 from fastcomp._engine.threshold_records import Generative
-from fastcomp._outcomes.interface import OutcomeData
-from fastcomp._outcomes.models import OutcomeModels
+from fastcomp._nuisance.outcomes.interface import OutcomeData
+from fastcomp._nuisance.outcomes.models import OutcomeModels
 from fastcomp._runtime.arrays import Bools, Floats, Ints
 from fastcomp._runtime.seeds import streams
 from fastcomp._runtime.tolerances import TINY

@@ -13,8 +13,8 @@ from dataclasses import replace
 import numpy as np
 
 from fastcomp._choice.interface import Analysis
-from fastcomp._outcomes.basis import Designs
-from fastcomp._outcomes.models import OutcomeModels, kind_of
+from fastcomp._nuisance.outcomes.basis import Designs
+from fastcomp._nuisance.outcomes.models import OutcomeModels, kind_of
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.seeds import streams
 
@@ -35,7 +35,7 @@ def _further_columns(analysis: Analysis) -> Floats:
 
     Under the identity link that is an outcome's curves. Under another, its curves act only through
     the link, so its fitted means under each arm take their place. With the curves as columns too,
-    the interval was off centre in large cohorts: see the study "flexible-composite-large".
+    the interval was off centre in large cohorts: see the study "composite".
     """
     outcomes = analysis.predictions.policy.outcomes
     straight = np.array([link == "identity" for link in outcomes.links().links])

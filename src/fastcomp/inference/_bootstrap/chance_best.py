@@ -15,10 +15,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from fastcomp._choice.interface import Draws
-from fastcomp._choice.policy import Policy
 from fastcomp._engine.best_arm import best_arms_of_utilities, tie_breaking
-from fastcomp._outcomes.basis import Designs
-from fastcomp._outcomes.mean_draws import MeanDraws
+from fastcomp._nuisance.outcomes.basis import Designs
+from fastcomp._nuisance.outcomes.mean_draws import MeanDraws
+from fastcomp._policy.policy import Policy
 from fastcomp._runtime.arrays import Floats, pick, softmax
 from fastcomp._runtime.seeds import streams
 from fastcomp._runtime.tolerances import ROUNDING

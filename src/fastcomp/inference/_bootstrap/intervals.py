@@ -15,8 +15,8 @@ from fastcomp._choice.fitted import FittedRule
 from fastcomp._choice.interface import Coefficients, Draws, ValueParts
 from fastcomp._choice.intervals import ConstantIntervals, drawn_ends, upper_quantile, weight_ends
 from fastcomp._choice.patient_intervals import PatientIntervals
-from fastcomp._choice.policy import user_theta
-from fastcomp._outcomes.basis import Designs
+from fastcomp._nuisance.outcomes.basis import Designs
+from fastcomp._policy.policy import user_theta
 from fastcomp._runtime.arrays import Floats, expit
 from fastcomp._runtime.evidence import critical_value
 

@@ -13,12 +13,12 @@ import numpy as np
 
 from fastcomp._choice.interface import Analysis, Draws
 from fastcomp._choice.intervals import DrawnIntervals
-from fastcomp._choice.limit import Bound, limited_weights, other_weights
-from fastcomp._choice.policy import user_theta
 from fastcomp._engine.best_arm import best_arms
 from fastcomp._engine.weights import log_odds, user_weights
-from fastcomp._outcomes.interface import contrasts_of
-from fastcomp._outcomes.mean_draws import MeanDraws
+from fastcomp._nuisance.outcomes.interface import contrasts_of
+from fastcomp._nuisance.outcomes.mean_draws import MeanDraws
+from fastcomp._policy.limit import Bound, limited_weights, other_weights
+from fastcomp._policy.policy import user_theta
 from fastcomp._runtime.arrays import pick
 from fastcomp._runtime.seeds import streams
 

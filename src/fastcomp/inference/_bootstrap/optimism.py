@@ -25,9 +25,9 @@ from functools import cached_property
 import numpy as np
 
 from fastcomp._choice.interface import Analysis
-from fastcomp._outcomes.mean_draws import MeanDraws
+from fastcomp._nuisance.outcomes.mean_draws import MeanDraws
 from fastcomp._runtime.arrays import Floats, Ints, pick
-from fastcomp._runtime.evidence import CLEAR, standard_errors_needed
+from fastcomp._runtime.evidence import SIGNIFICANT, standard_errors_needed
 from fastcomp._runtime.seeds import streams
 from fastcomp._runtime.tolerances import TINY
 
@@ -104,7 +104,7 @@ class UtilityErrors:
     def optimism(self) -> float:
         """Return the bound on the bias of the fitted value."""
         standard_errors, _ = self._second_moments
-        needed = standard_errors_needed(CLEAR, n_tests=len(self.utilities) - 1)
+        needed = standard_errors_needed(SIGNIFICANT, n_tests=len(self.utilities) - 1)
         plausible = -self._against_recommended(self.utilities) <= needed * standard_errors
         bounds = []
         for errors in self.errors():

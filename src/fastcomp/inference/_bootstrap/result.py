@@ -7,16 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from fastcomp._checks.withholding import masked, unless_withheld
 from fastcomp._choice.fitted import FittedRule
 from fastcomp._choice.interface import Coefficients
 from fastcomp._choice.intervals import check_level, draws_needed
-from fastcomp._choice.policy import Policy
 from fastcomp._data.encoding import locate_pair
 from fastcomp._data.patients import read_covariates
-from fastcomp._report.restrictions import unmet_sentence
-from fastcomp._report.summary import LIKE_A_TRIAL, estimates
-from fastcomp._report.tables import Lines, Result, Summary, Table, compose
-from fastcomp._report.weights import doubt_of_rates, rate_sentence, weights_are_void
+from fastcomp._policy.policy import Policy
+from fastcomp._report.blocks import Document, Table
+from fastcomp._report.bootstrap import interval_blocks
+from fastcomp._report.result import Result, Summary
+from fastcomp._report.rule import estimates
 from fastcomp._runtime.arguments import one_of
 from fastcomp._runtime.arrays import Floats, Ints, row_blocks
 from fastcomp._runtime.blas import serial_blas
@@ -36,12 +37,17 @@ class NotPickled:
         return NotPickled, ()
 
 
+def _withheld_ends(ends: Floats, limits: tuple[float, float], reason: Finding | None) -> Floats:
+    """Withhold intervals, but for those that are the whole range, which are true in any case."""
+    return masked(ends, reason, (ends[0] != limits[0]) | (ends[1] != limits[1]))
+
+
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Bootstrap(Result):
     """The result of `bootstrap`. Draws are on the first axis, in the user's units.
 
     Take intervals from the methods, and not from percentiles of the draws: for weights, those
-    would be too narrow when effects are noisy.
+    would be too narrow when effects are noisy. The draws of a figure that is withheld are NaN.
 
     Attributes
     ----------
@@ -61,8 +67,8 @@ class Bootstrap(Result):
         The rows left out for missing values.
     bandwidth : float or None
         The kernel width of the asymptotic method.
-    notes : tuple of str
-        Reasons to doubt the intervals, the fit's own cautions included.
+    findings : tuple
+        Reasons to doubt the intervals, the fit's included. Each has a `code` and a `message`.
 
     Examples
     --------
@@ -86,14 +92,24 @@ class Bootstrap(Result):
     rows: Ints
     n_dropped: int
     bandwidth: float | None
-    notes: tuple[str, ...]
-    _cautions: tuple[str | Lines, ...]  # as they are printed
+    findings: tuple[Finding, ...]
+    _noisy: Finding | None  # why the choice model's own coefficients have no intervals
     _intervals: Intervals
     _whole_policy: NotPickled
     _seed: int
 
     def __post_init__(self) -> None:
-        vars(self).update(self._intervals.draws.parameters)
+        for name, draws in self._intervals.draws.parameters.items():
+            vars(self)[name] = masked(draws, self._why_withheld(name))
+
+    def _why_withheld(self, name: str) -> Finding | None:
+        is_coefficient = name in self._fitted.choice.coefficients(self._fitted.schema)
+        return self._fitted.withheld or (self._noisy if is_coefficient else None)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The findings as text."""
+        return tuple(finding.message for finding in self.findings)
 
     @property
     def n_draws(self) -> int:
@@ -131,11 +147,13 @@ class Bootstrap(Result):
         Returns
         -------
         low, high : array or float
-            The ends, in the estimate's shape. An end that the data do not bound is infinite.
+            The ends, in the estimate's shape. An end that the data do not bound is infinite. Both
+            are NaN if the interval is withheld.
         """
         known = self._estimates()
         estimate = known[one_of("name", name, known)]
-        low, high = self._intervals.of(name, estimate, check_level(self.n_draws, level))
+        ends = self._intervals.of(name, estimate, check_level(self.n_draws, level))
+        low, high = _withheld_ends(ends, estimate.limits, self._why_withheld(name))
         return low, high
 
     @serial_blas()
@@ -155,10 +173,12 @@ class Bootstrap(Result):
         Returns
         -------
         low, high : float
-            The ends. Where the data do not bound the rate, they are 0 or infinity.
+            The ends. Where the data do not bound the rate, they are 0 or infinity. Otherwise they
+            are NaN if the weights are withheld.
         """
         pair = locate_pair(outcome, price, self._fitted.schema.outcomes)
-        low, high = self._intervals.exchange_rate(*pair, check_level(self.n_draws, level))
+        ends = self._intervals.exchange_rate(*pair, check_level(self.n_draws, level))
+        low, high = _withheld_ends(ends, (0, np.inf), self._fitted.withheld)
         return float(low), float(high)
 
     def weight_interval(self, X: Any, level: float = 0.95) -> tuple[Floats, Floats]:
@@ -198,6 +218,7 @@ class Bootstrap(Result):
         -------
         (n, arms) array
             The chance that each arm is the patient's best, in the order of the rule's `arms_`.
+            It is NaN if the weights are withheld.
 
         Notes
         -----
@@ -231,12 +252,13 @@ class Bootstrap(Result):
         shares = np.empty((len(encoded), len(self._fitted.schema.arms)))
         for rows in row_blocks(len(encoded)):
             shares[rows] = share_best(policy, draws, draws.means, encoded[rows], self._seed)
-        return shares
+        return unless_withheld(shares, self._fitted.withheld)
 
     @serial_blas()
     def _weight_ends(self, X: Floats, level: float, scales: Floats) -> Floats:
         """Return the ends (2, n, K) for encoded patients, and outcomes on these scales."""
-        return self._intervals.each_patients_weights(X, check_level(self.n_draws, level), scales)
+        ends = self._intervals.each_patients_weights(X, check_level(self.n_draws, level), scales)
+        return _withheld_ends(ends, (0, 1), self._fitted.withheld)
 
     def _table(self, level: float = CONFIDENCE) -> Table:
         rows = []
@@ -246,7 +268,16 @@ class Bootstrap(Result):
             own = [(name, *row) for row in zip(estimate.terms, *columns, strict=True)]
             rows += own[estimate.fixed :]
         headers = "parameter", "term", "estimate", "low", "high"
-        return Table(f"{100 * level:g}% intervals", headers, rows)
+        table = Table(f"{100 * level:g}% intervals", headers, rows)
+        table = table.withholding(self._fitted.withheld, ["estimate"])
+        return table.withholding(self._noisy, ["low", "high"], lambda row: np.isnan(row["low"]))
+
+    def _document(self, level: float = CONFIDENCE) -> Document:
+        title = f"Bootstrap: {self.method}, {self.n_draws:,} draws, {len(self.rows):,} patients"
+        drawn = self.weights, self.agreement
+        return Document(
+            title, interval_blocks(self._fitted, self._table(level), level, *drawn, self.findings)
+        )
 
     def summary(self, level: float = 0.95) -> Summary:
         """Describe the exchange rates and every interval, with any reason to doubt them.
@@ -261,42 +292,4 @@ class Bootstrap(Result):
         str
             Text, which a notebook shows as tables.
         """
-        fitted = self._fitted
-        table = self._table(level)
-        rate_ends = [(low, high) for name, *_, low, high in table.rows if name == "exchange rates"]
-        rates = [rate_sentence(fitted, k, ends, level) for k, ends in enumerate(rate_ends)]
-        if bound := fitted.training.bound:
-            rates.append(unmet_sentence(self.weights, bound))
-        hidden = {"exchange rates"}
-        if fitted.policy.constant:  # theta then only repeats the exchange rates
-            hidden.add("theta")
-        if fitted.settings.stated:  # they have no error
-            hidden |= {"weights", "standardised weights"}
-        if fitted.like_a_trial or fitted.settings.limit:
-            hidden |= {"accuracy", *fitted.choice.coefficients(fitted.schema)}
-        if fitted.settings.limit or weights_are_void(fitted):  # they are no one's preferences
-            hidden.add("value")
-        rows = [row for row in table.rows if row[0] not in hidden]
-        rows.sort(key=lambda row: row[0] != "standardised weights")
-        title = f"{table.title}."
-        if not fitted.settings.stated:
-            title += " Standardised weights are for outcomes in standard deviations, and weights "
-            title += "for their own units."
-        if not fitted.policy.constant:
-            title += " The first are the median patient's, and the second are means over patients."
-        if "accuracy" not in hidden:
-            title += " Accuracy is the chance of getting the recommended arm."
-        parts: list[Table | Lines | str] = [
-            doubt_of_rates(fitted) + " ".join(filter(None, rates)),
-            *self._cautions,
-        ]
-        if rows:
-            parts.append(replace(table, title=title, rows=rows))
-        parts.append(
-            f"For {np.mean(self.agreement >= level):.0%} of patients, at least "
-            f"{100 * level:g}% of draws agree with the recommendation."
-        )
-        if fitted.like_a_trial:
-            parts.append(LIKE_A_TRIAL)
-        heading = f"Bootstrap: {self.method}, {self.n_draws:,} draws, {len(self.rows):,} patients"
-        return compose(heading, parts)
+        return Summary.of(self._document(level))

@@ -5,50 +5,53 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from fastcomp._checks.patients import require_training_data
+from fastcomp._checks.table import Trait
+from fastcomp._checks.withholding import masked, reason_to_withhold
 from fastcomp._choice.fitted import FittedRule
 from fastcomp._choice.interface import Draws
+from fastcomp._choice.intervals import draws_needed
 from fastcomp._data.reading import UserData
 from fastcomp._estimator import Rule, refuse_sampling
-from fastcomp._report.cautions import printed_cautions
 from fastcomp._runtime.blas import serial_blas
-from fastcomp._runtime.cautions import Finding
+from fastcomp._runtime.cautions import Finding, merged, series
+from fastcomp._runtime.evidence import CONFIDENCE
 from fastcomp._runtime.limits import check_covariance
 from fastcomp._runtime.tasks import default_progress
 from fastcomp.inference._bootstrap.intervals import Intervals
 from fastcomp.inference._bootstrap.limit import with_limit_solved
 from fastcomp.inference._bootstrap.optimism import UtilityErrors
 from fastcomp.inference._bootstrap.result import Bootstrap, NotPickled
-from fastcomp.inference._inputs import (
-    apply_rule,
-    check_resampling,
-    require_training_data,
-    rule_findings,
-)
+from fastcomp.inference._inputs import apply_rule, check_resampling
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
 # Noise in a regressor attenuates its coefficient by the noise's share of its variance. A bias of a
-# tenth is a round convention, and decides only whether a caution is shown.
+# tenth is a round convention, which moves no estimate.
 _NOISY_SHARE = 0.1
 
 
 def _noise_findings(fitted: FittedRule, draws: Draws, share: float) -> list[Finding]:
     """Return a caution if noise in the effects biases the choice model's own coefficients.
 
-    That noise makes clinicians look less responsive than they are, and no refit can show it.
+    That noise makes clinicians look less responsive than they are. In a large cohort even a little
+    can exceed the standard error, and then shows as the bootstrap's estimate of bias.
     """
     coefficients = fitted.choice.coefficients(fitted.schema)
-    attenuated = [draws.parameters[name] for name, x in coefficients.items() if x.attenuated]
-    # In a large cohort, even a small bias can exceed the standard error.
-    beyond_error = any((share * x.mean(axis=0) > x.std(axis=0)).any() for x in attenuated)
-    if not (share > _NOISY_SHARE or beyond_error):
+    is_biased = False
+    for name, estimate in coefficients.items():
+        errors = draws.parameters[name] - estimate.values
+        if len(errors) >= draws_needed(CONFIDENCE):
+            is_biased |= bool((np.abs(errors.mean(axis=0)) > errors.std(axis=0)).any())
+    if not (share > _NOISY_SHARE or is_biased):
         return []
     message = (
         f"Noise makes up about {min(share, 1):.0%} of how the estimated gains differ between "
-        f"patients. The intervals for {' and '.join(coefficients)} take those gains as true, so "
-        "they cover too seldom. Do not report them. The intervals for learned weights, and the "
-        "gain from evaluate, do allow for that noise."
+        f"patients. That biases {series(list(coefficients))} too much for an interval. Those for "
+        "learned weights, and the gain from evaluate, do allow for it."
     )
     return [Finding("noisy_coefficients", message)]
 
@@ -82,7 +85,7 @@ def bootstrap(
 
     The intervals for the weights allow for the error in the outcome models. Where the data cannot
     bound a weight or an exchange rate, its interval says so. Those for the decisiveness, the habit
-    and beta cover too seldom unless the effects are precise.
+    and beta are withheld unless the effects are precise.
 
     Parameters
     ----------
@@ -162,10 +165,10 @@ def bootstrap(
     """
     resampling = check_resampling(method, n_draws, random_state, bandwidth, executor, progress)
     with serial_blas(), default_progress(progress):
-        analysis = apply_rule(rule, UserData(X, treatment, outcomes, sample_weight, groups), n_jobs)
+        applied = apply_rule(rule, UserData(X, treatment, outcomes, sample_weight, groups), n_jobs)
+        analysis, cohort = applied.analysis, applied.analysis.cohort
         refuse_sampling(type(analysis.choice), sample_weight, groups)
-        fitted = rule._fitted
-        cohort = analysis.cohort
+        fitted = applied.fitted
         require_training_data(fitted, cohort)
         if method == "refit" and analysis.settings.learns_weights:
             check_covariance(*analysis.model_size)
@@ -178,19 +181,16 @@ def bootstrap(
             errors = UtilityErrors.of(analysis, draws.means, resampling.seed)
             optimism = errors.optimism()
             findings += _noise_findings(fitted, draws, errors.noise_share())
-        findings += rule_findings(fitted, analysis)
-    shown = findings
-    # The summary may leave out the intervals that this one is about.
-    if fitted.like_a_trial or fitted.settings.limit:
-        shown = [finding for finding in findings if finding.code != "noisy_coefficients"]
+        findings += [*applied.findings, *filter(None, [applied.withheld])]
+        fitted = replace(fitted, withheld=applied.withheld)
     return Bootstrap(
         method=method,
-        agreement=draws.agreement,
+        agreement=masked(draws.agreement, fitted.withheld),
         rows=cohort.positions,
         n_dropped=cohort.n_dropped,
         bandwidth=draws.bandwidth,
-        notes=tuple(finding.message for finding in findings),
-        _cautions=printed_cautions(shown, fitted.findings),
+        findings=tuple(merged(findings)),
+        _noisy=reason_to_withhold(findings, fitted.settings, Trait.VOIDS_COEFFICIENT_INTERVALS),
         _intervals=Intervals(_without_user_models(fitted), draws, optimism, cohort.dof),
         _whole_policy=NotPickled(fitted.policy),
         _seed=resampling.seed,

@@ -2,186 +2,165 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-from fastcomp._choice.findings import STATE_THEM, check_all, other_grounds_message
-from fastcomp._choice.interface import Analysis, Checks, ChoiceModel, Figure
+from fastcomp._checks.fit import rule_figures
+from fastcomp._checks.table import Trait, has_trait
+from fastcomp._choice.interface import Analysis, Figure, other_grounds_message
 from fastcomp._data.reading import UserData
 from fastcomp._estimator import Rule
-from fastcomp._outcomes.interface import BorrowedEffect
-from fastcomp._runtime.blas import serial_blas
-from fastcomp._runtime.caution_table import Trait, has_trait
-from fastcomp._runtime.cautions import Finding, p_is, readable, without_details
-from fastcomp._runtime.evidence import CLEAR
-from fastcomp._runtime.limits import covariance_fits
-from fastcomp._runtime.tasks import default_progress
-from fastcomp.inference._diagnose.comparison import PLAIN, Comparison, compare_models
-from fastcomp.inference._diagnose.result import (
+from fastcomp._nuisance.outcomes.models import BorrowedEffect
+from fastcomp._report.diagnosis import (
     COHORTS_OWN,
     HELD_OUT,
     KNOWN,
+    PLAIN,
     STATED_PVALUE,
-    Diagnosis,
+    Verdict,
+    describe_diagnosis,
 )
+from fastcomp._runtime.blas import serial_blas
+from fastcomp._runtime.cautions import STATE_THEM, Finding, merged, p_is, readable
+from fastcomp._runtime.evidence import SIGNIFICANT
+from fastcomp._runtime.limits import covariance_fits
+from fastcomp._runtime.tasks import default_progress
+from fastcomp.inference._diagnose.comparison import Comparison, compare_models
+from fastcomp.inference._diagnose.result import Diagnosis
 from fastcomp.inference._inputs import apply_rule
 
+Checks = Iterator[Finding | tuple[str, Figure]]  # cautions, and figures with their names
+
 _STATE_THE_WEIGHTS = Finding(
-    "weights_unidentified",
-    f"The data cannot tell the weights, so do not report the estimate. Instead {STATE_THEM}.",
+    "weights_unidentified", f"The weights are not identified. Instead {STATE_THEM}."
 )
 
 
 def _no_model_fits(analysis: Analysis) -> Finding:
-    """Return the caution that the plain model beats every choice model."""
+    """Return the caution that the propensity model beats every choice model."""
     message = (
-        "No model of the outcomes explains clinicians' choices: on held-out patients, a plain "
-        "model of treatment that knows nothing of the outcomes predicts them clearly better. "
+        "No model of the outcomes explains clinicians' choices: on held-out patients, a "
+        "propensity model that knows nothing of the outcomes predicts them significantly better. "
     )
     if not analysis.settings.learns_weights:
         given = "stated its weights" if analysis.settings.stated else "set a limit"
         message += f"The rule does not rest on their choices, because you {given}."
     else:
         message += (
-            "So do not report these weights; changing only the estimator will not help. If sites "
-            "or years have habits, or the effects are noisy, mend that and run diagnose again. "
-            f"Otherwise {STATE_THEM}, and judge that rule with evaluate."
+            "Changing only the estimator will not help. If sites or years have habits, or the "
+            f"effects are noisy, mend that and run diagnose again. Otherwise {STATE_THEM}, and "
+            "judge that rule with evaluate."
         )
     return Finding("no_model_fits", message)
 
 
-def _is_sound(fit: Analysis) -> bool:
-    """Return whether a choice model passes its own checks."""
-    findings = fit.choice.check(fit).findings
-    return not any(has_trait(finding.code, Trait.REJECTS_MODEL) for finding in findings)
-
-
 def _stands(comparison: Comparison, fit: Analysis) -> bool:
-    """Return whether a choice model passes its own checks, and the plain model does not undo it.
+    """Return whether a choice model passes its own checks, and the propensity model's challenge.
 
-    Noisy effects predict choices badly even under the right model. So a model that the plain one
-    beats still stands if it passes a test that allows for that noise.
+    Noisy effects predict choices badly even under the right model. So a model that the propensity
+    model beats still stands if it passes a test that allows for that noise.
     """
-    if comparison.clearly_beats(PLAIN, fit.choice.label):
+    if comparison.beats(PLAIN, fit.choice.label):
         test = fit.choice.other_grounds(fit)
-        if test is None or test.pvalue < CLEAR:
+        if test is None or test.pvalue < SIGNIFICANT:
             return False
-    return _is_sound(fit)
+    findings = fit.choice.findings(fit) if fit.settings.learns_weights else []
+    return not any(has_trait(finding.code, Trait.VOIDS_WEIGHTS) for finding in findings)
 
 
-def _better_model(model: type[ChoiceModel], analysis: Analysis) -> Finding:
+def _better_model(rival: Analysis, analysis: Analysis) -> Finding:
     """Return the caution that another choice model predicts better than the rule's own."""
     at_stake = "these weights may be biased"
     if not analysis.settings.learns_weights:
         at_stake = "the figures about clinicians may be biased, though not the rule"
     message = (
-        f"On held-out patients the {model.label} predicts clinicians' choices clearly "
-        f"better than the {analysis.choice.label}, so {at_stake}. Use {model.estimator}."
+        f"On held-out patients the {rival.choice.label} predicts clinicians' choices significantly "
+        f"better than the {analysis.choice.label}, so {at_stake}. Use {rival.choice.estimator}."
     )
-    return Finding(model.code, message)
+    return Finding(rival.choice.code, message)
 
 
 def _other_grounds_checks(analysis: Analysis, fit: Analysis, own_is_best: bool) -> Checks:
     """Test whether choices depend on something that a choice model, fitted as `fit`, leaves out."""
     test = fit.choice.other_grounds(fit)
     if test is None:
-        return Checks([], {})
-    pvalue = test.pvalue
+        return
     meaning = f"if small, the {fit.choice.label} leaves out a reason for choosing"
     if not test.has_power:
         meaning = "this test has no power here, for the effects may differ only by noise"
-    figures = {"other grounds p-value": Figure(pvalue, meaning)}
+    yield "other grounds p-value", Figure(test.pvalue, meaning)
     # The test is of that model, so it says nothing against the rule's own if that fits best.
     relevant = fit is analysis or not own_is_best
-    if not (pvalue < CLEAR and relevant and analysis.settings.learns_weights):
-        return Checks([], figures)
-    message = other_grounds_message(pvalue)
-    if not fit.predictions.policy.constant:
-        message += " Weights that differ between patients can have this effect too."
-    return Checks([Finding("other_grounds", message)], figures)
+    if test.pvalue < SIGNIFICANT and relevant and analysis.settings.learns_weights:
+        message = other_grounds_message(test.pvalue)
+        if not fit.predictions.policy.constant:
+            message += " Weights that differ between patients can have this effect too."
+        yield Finding("other_grounds", message)
 
 
-def _model_checks(analysis: Analysis, comparison: Comparison) -> Checks:
-    """Set the rule's choice model against the others, and against the plain model."""
-    own = analysis.choice
-    own_is_best = max(comparison.log_scores, key=comparison.loglik) == own.label
-    fits = {}
-    for model, settings in comparison.settings.items():
-        is_own = isinstance(own, model)
-        fits[model] = analysis if is_own else model.fit(analysis.cohort, settings.for_folds())
-    nothing_fits = comparison.plain_is_best and not any(
-        _stands(comparison, fit) for fit in fits.values()
-    )
-
+def _model_checks(comparison: Comparison) -> Checks:
+    """Set the rule's choice model against the others, and against the propensity model."""
+    analysis, fits = comparison.analysis, comparison.fits
+    own = analysis.choice.label
+    own_is_best = max(comparison.log_scores, key=comparison.loglik) == own
     meaning = "how well it predicts the arms of patients that it was not fitted on"
-    figures = {HELD_OUT + x: Figure(comparison.loglik(x), meaning) for x in comparison.log_scores}
-    findings = [_no_model_fits(analysis)] if nothing_fits else []
-    for model, fit in fits.items():
-        # A model can win by imitating the plain one, and then does not stand.
-        if comparison.clearly_beats(model.label, own.label) and _stands(comparison, fit):
-            findings.append(_better_model(model, analysis))
-        tested = _other_grounds_checks(analysis, fit, own_is_best)
-        findings += tested.findings
-        figures |= tested.figures
-    if why := comparison.failures.get(type(own)):
-        message = (
-            f"The {own.label} is missing from the comparison, because it could not be refitted to "
-            f"four fifths of the patients. {why}"
+    for label in comparison.log_scores:
+        yield HELD_OUT + label, Figure(comparison.loglik(label), meaning)
+    if comparison.plain_is_best and not any(_stands(comparison, fit) for fit in fits.values()):
+        yield _no_model_fits(analysis)
+    for label, fit in fits.items():
+        # A model can win by imitating the propensity model, and then does not stand.
+        if comparison.beats(label, own) and _stands(comparison, fit):
+            yield _better_model(fit, analysis)
+        yield from _other_grounds_checks(analysis, fit, own_is_best)
+    if why := comparison.failures.get(own):
+        yield Finding(
+            "unconverged",
+            f"The {own} is missing from the comparison, because it could not be refitted to four "
+            f"fifths of the patients. {why}",
         )
-        findings.append(Finding("model_not_compared", message))
-    return Checks(findings, figures)
 
 
 def _stated_checks(analysis: Analysis) -> Checks:
     """Test whether clinicians use the weights that the user stated, if any were."""
     if not (analysis.settings.stated and covariance_fits(*analysis.model_size)):
-        return Checks([], {})
+        return
     pvalue = analysis.choice.stated_pvalue(analysis)
-    message = (
-        f"Clinicians' choices are not compatible with the stated weights ({p_is(pvalue)}). The "
-        "rule is still the best for those weights. To learn the clinicians' own, fit "
-        'utility="constant".'
-    )
-    findings = [Finding("stated_weights_differ", message)] if pvalue < CLEAR else []
-    figure = Figure(pvalue, "if small, clinicians do not use the stated weights")
-    return Checks(findings, {STATED_PVALUE: figure})
+    yield STATED_PVALUE, Figure(pvalue, "if small, clinicians do not use the stated weights")
+    if pvalue < SIGNIFICANT:
+        yield Finding(
+            "stated_weights_differ",
+            f"Clinicians' choices are not compatible with the stated weights ({p_is(pvalue)}). The "
+            "rule is still the best for those weights. To learn the clinicians' own, fit "
+            'utility="constant".',
+        )
 
 
 def _borrowed_checks(borrowed: Sequence[BorrowedEffect]) -> Checks:
     """Set each known effect against the cohort's own, with Bonferroni's correction."""
-    figures = {}
     cases = []
     for effect in borrowed:
         known, own = effect.stated[0], effect.own[0]
-        figures[KNOWN + effect.label] = Figure(known, "the effect that the rule uses")
-        figures[COHORTS_OWN + effect.label] = Figure(own, "what these patients alone would give")
-        if effect.pvalue < CLEAR / len(borrowed):
+        yield KNOWN + effect.label, Figure(known, "the effect that the rule uses")
+        yield COHORTS_OWN + effect.label, Figure(own, "what these patients alone would give")
+        if effect.pvalue < SIGNIFICANT / len(borrowed):
             cases.append(f"the {effect.label} is {readable(own)} here, against {readable(known)}")
-    message = (
-        f"The cohort disagrees with a known effect: {'; '.join(cases)}. Check that known names the "
-        "arms in the right order. If it does, the cohort is probably confounded, or the trial's "
-        "patients differ: the rule uses the known effect, but distrust the cohort's other effects "
-        "and evaluate's figures."
-    )
-    return Checks([Finding("known_effect_differs", message)] if cases else [], figures)
+    if cases:
+        yield Finding(
+            "known_effect_doubtful",
+            f"The cohort disagrees with a known effect: {'; '.join(cases)}. Check that known names "
+            "the arms in the right order. If it does, the cohort is probably confounded, or the "
+            "trial's patients differ: the rule uses the known effect, but distrust the cohort's "
+            "other effects and evaluate's figures.",
+        )
 
 
-def _merge(parts: Sequence[Checks]) -> Checks:
-    """Return the checks together, without a finding whose code an earlier part has given."""
-    findings: list[Finding] = []
-    figures: dict[str, Figure] = {}
-    for part in parts:
-        given = {finding.code for finding in findings}
-        findings += [finding for finding in part.findings if finding.code not in given]
-        figures |= part.figures
-    return Checks(findings, figures)
-
-
-def _that_apply(findings: list[Finding], comparison: Comparison, chosen: bool) -> list[Finding]:
-    """Return the findings without those whose advice the comparison has overtaken."""
+def _that_apply(of_fit: Sequence[Finding], own: list[Finding], chosen: bool) -> list[Finding]:
+    """Return one finding for each code, without those whose advice the comparison has overtaken."""
+    repeated = {x.code for x in of_fit if has_trait(x.code, Trait.ASSUMES_CHOICE)}
+    findings = merged([*of_fit, *(finding for finding in own if finding.code not in repeated)])
     if any(finding.code == "no_model_fits" for finding in findings):
-        overtaken = {model.code for model in comparison.settings}
-        overtaken.add("stated_weights_differ")  # its test assumes the choice model
+        overtaken = {"logit_model_better", "paper_model_better", "stated_weights_differ"}
         findings = [finding for finding in findings if finding.code not in overtaken]
     if chosen:
         return findings
@@ -204,7 +183,7 @@ def diagnose(
 ) -> Diagnosis:
     """Check a rule's assumptions, and say in plain words what fails and what to do next.
 
-    It compares the paper's model, the logit model and a plain model of treatment by five-fold
+    It compares the paper's model, the logit model and a propensity model by five-fold
     held-out log-likelihood. It tests whether choices depend on anything besides the outcomes and
     the habit, and whether they are compatible with any stated weights.
 
@@ -227,10 +206,10 @@ def diagnose(
 
     Notes
     -----
-    A finding is called clear if a two-sided test rejects its absence at the 5% level. Models are
+    Tests are two-sided, at the 5% level. Models are
     compared by the paired differences in their cross-validated log scores [1]_. The test for other
     grounds is a test of over-identifying restrictions [2]_: a plain logit's slopes must be a
-    weighted sum of the effects' slopes. A choice model that the plain one clearly beats still
+    weighted sum of the effects' slopes. A choice model that the propensity model beats still
     stands if it passes that test, which allows for noise in the effects. Stated weights are tested
     with the statistic or the draws behind the weights' interval, which `bootstrap` describes.
 
@@ -250,23 +229,23 @@ def diagnose(
     False
     """
     with serial_blas(), default_progress(progress):
-        analysis = apply_rule(rule, UserData(X, treatment, outcomes, sample_weight, groups))
+        applied = apply_rule(rule, UserData(X, treatment, outcomes, sample_weight, groups))
+        analysis, withheld = applied.analysis, applied.withheld
         comparison = compare_models(analysis)
         borrowed = analysis.predictions.policy.outcomes.borrowed_effects(analysis.outcome_data)
-        parts = [
-            check_all(analysis),
-            _model_checks(analysis, comparison),
-            _stated_checks(analysis),
-            _borrowed_checks(borrowed),
+        checks = [
+            *_model_checks(comparison),
+            *_stated_checks(analysis),
+            *_borrowed_checks(borrowed),
         ]
-    findings, figures = _merge(parts)
-    chosen = comparison.anyone_chose
-    return Diagnosis(
-        findings=without_details(_that_apply(findings, comparison, chosen)),
-        figures={name: float(figure.value) for name, figure in figures.items()},
-        _meanings={name: figure.meaning for name, figure in figures.items()},
-        _borrowed=tuple(borrowed),
-        _chosen=chosen,
-        _plain_is_best=comparison.plain_is_best,
-        _learns_weights=analysis.settings.learns_weights,
-    )
+        figures = rule_figures(analysis, withheld)
+        learns = analysis.settings.learns_weights
+        verdict = Verdict(comparison.anyone_chose, comparison.plain_is_best, learns)
+        of_fit = [*applied.findings, *filter(None, [withheld])]
+    figures |= dict(check for check in checks if isinstance(check, tuple))
+    own = [check for check in checks if isinstance(check, Finding)]
+    findings = tuple(_that_apply(of_fit, own, verdict.chosen))
+    described = describe_diagnosis(findings, figures, borrowed, verdict)
+    values = {name: float(figure.value) for name, figure in figures.items()}
+    meanings = {name: figure.meaning for name, figure in figures.items()}
+    return Diagnosis(findings, values, meanings, withheld, described)

@@ -1,9 +1,7 @@
-"""The held-out value of policies. To check the statistics, start at `aipw.py`.
+"""The value of policies. To check the statistics, start at `inference/_scores.py`.
 
 `run` is `evaluate`, and `validation` is `validate`. Their shared `procedure` reads the `arguments`,
-and then repeats two steps: `cross_fit` predicts each patient's outcomes, `propensities` and
-recommended arm from the other patients, and `policies` scores every policy with `aipw`, for the
-`population`, its `subgroups` and the fifths of `calibration`. `repeats` averages those `estimates`.
-`report` turns them into the `result`, with its `tables`, `sensitivity` analysis and `benchmarks`,
-its check of `overlap` and other `cautions`. `summary` puts it in words.
+and repeats `held_out` until the `policies` have settled. That ends in one record of scores, of
+which each table is a function: `tradeoff`, `effects`, `subgroups`, `calibration`, `balance`, and
+`sensitivity` with its `benchmarks`. `report` gathers them, and the cautions, into the `result`.
 """

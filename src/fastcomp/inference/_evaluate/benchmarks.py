@@ -1,4 +1,4 @@
-"""How strong a confounder each measured covariate is, to give a hidden one's strength a scale.
+"""How strong a confounder each measured covariate is, to give an unmeasured one's strength a scale.
 
 Each column is left out in turn of a linear model of the outcome and a logit of the arm (Cinelli and
 Hazlett, JRSS B 82, 2020). Two measurements of one thing would each hide the other's absence, so a
@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fastcomp._choice.interface import Analysis
-from fastcomp._choice.plain import fit_plain, plain_probabilities
+from fastcomp._nuisance.plain import fit_plain, plain_probabilities
 from fastcomp._runtime.arrays import Floats, Ints
-from fastcomp._runtime.cautions import listing
+from fastcomp._runtime.cautions import Finding, listing
 from fastcomp._runtime.memo import memoised
 from fastcomp._runtime.tolerances import ACCUMULATED_ROUNDING, TINY
 
@@ -134,11 +134,15 @@ class Benchmarks:
     def _names(self, sources: Sequence[int]) -> list[str]:
         return [self.analysis.cohort.schema.encoder.names[source] for source in sources]
 
-    @property
-    def masking(self) -> list[str]:
-        """The columns that `benchmark` leaves in, although they are close to one that it names."""
+    def findings(self) -> list[Finding]:
+        """Return a caution if columns that `benchmark` leaves in are close to one that it names."""
         close = {other for source in self.named for other in self._companions.get(source, ())}
-        return self._names(sorted(close - set(self.named)))
+        masking = self._names(sorted(close - set(self.named)))
+        message = (
+            f"The columns in benchmark are closely correlated with {listing(masking)}, which hides "
+            "most of their strength. Name them all together."
+        )
+        return [Finding("masked_benchmark", message)] if masking else []
 
     @cached_property
     def _outcome_shares(self) -> Floats:
@@ -162,7 +166,7 @@ class Benchmarks:
 
     @cached_property
     def _arm_statistics(self) -> Floats:
-        """Each set's Wald statistic in the plain model, which needs no refit."""
+        """Each set's Wald statistic in the propensity model, which needs no refit."""
         n_later_arms = self.analysis.cohort.n_arms - 1
         full = self.analysis.penalised_plain
         covariance = np.linalg.pinv(full.information, hermitian=True)
@@ -177,14 +181,14 @@ class Benchmarks:
 
     @cached_property
     def _full_propensities(self) -> Floats:
-        """The plain model's propensities (arms, n)."""
+        """The propensity model's propensities (arms, n)."""
         analysis = self.analysis
         coefficients = analysis.penalised_plain.coefficients
         return plain_probabilities(analysis.design, coefficients, analysis.cohort.allowed).T
 
     @memoised
     def _propensities_without(self, j: int) -> Floats:
-        """Return those of the plain model refitted without the j-th set."""
+        """Return those of the propensity model refitted without the j-th set."""
         analysis = self.analysis
         restriction = list(self._sets.values())[j]
         # These axes keep the intercept first and the design orthonormal, as the prior needs.

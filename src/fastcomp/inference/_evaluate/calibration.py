@@ -2,7 +2,7 @@
 
 These are the sorted group average treatment effects of Chernozhukov, Demirer, Duflo and
 Fernandez-Val (NBER working paper 24678, 2018). Each fold's patients are ranked by the predicted
-gain in the composite from one arm over another, and each fifth's effect is estimated by `aipw`.
+gain in the composite from one arm over another, and each fifth's effect is doubly robust.
 Ranks are within a fold, because a fold that did well lowers the predictions for the others. The
 test is one-sided, of whether the last fifth gains more than the first.
 
@@ -14,35 +14,16 @@ fitted to other patients needs neither the folds nor the correction.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import NamedTuple
-
 import numpy as np
 
-from fastcomp._report.tables import Table
+from fastcomp._report.blocks import Table
+from fastcomp._report.evaluation.values import Ranking
 from fastcomp._runtime.arrays import Floats, Ints
-from fastcomp._runtime.cautions import pvalue_text, readable, with_ends
 from fastcomp._runtime.tolerances import ACCUMULATED_ROUNDING, TINY
-from fastcomp.inference._evaluate.aipw import Estimator
-from fastcomp.inference._evaluate.estimates import (
-    COMPOSITE,
-    Estimates,
-    Moments,
-    arm_pairs,
-    with_interval,
-)
+from fastcomp.inference._estimate import Estimate
+from fastcomp.inference._scores import COMPOSITE, Scores
 
 _N_PARTS = 5
-
-
-class Ranking(NamedTuple):
-    """The last fifth's gain less the first's, for one pair of arms."""
-
-    arms: str
-    predicted: float
-    observed: float
-    error: float
-    pvalue: float  # NaN if the fifths cannot be compared
 
 
 def _fifths(benefits: Floats, folds: Ints, weights: Floats, rounding: float) -> Floats:
@@ -64,91 +45,55 @@ def _fifths(benefits: Floats, folds: Ints, weights: Floats, rounding: float) -> 
     return np.diff(below_cuts, axis=0, prepend=0, append=1)
 
 
-def estimate_fifths(
-    estimator: Estimator, folds: Ints, means: Floats | None
-) -> tuple[Moments, Floats]:
-    """Return `Estimates.calibration` and `Estimates.predicted` for one cross-fitting.
-
-    `means` (arms, n) are the predictions of the composite to check, if not the estimator's own.
-    """
-    cohort = estimator.cohort
-    composite = estimator.only(COMPOSITE)
-    if means is None:
-        means = composite.means[0]
-    rounding = ACCUMULATED_ROUNDING * cohort.std(composite.outcomes[0])
-    estimates, variances, predicted = [], [], []
-    for arm, earlier in arm_pairs(cohort.n_arms):
-        eligible = composite.for_pair(arm, earlier)
-        if eligible is None:
-            unknown = [np.nan] * (_N_PARTS + 1)
-            estimates.append(unknown)
-            variances.append([np.inf] * (_N_PARTS + 1))
-            predicted.append(unknown)
-            continue
-        # Those who stand in for the members need a rank too, so they have a weight of their own.
-        weights = eligible.member_shares
-        if estimator.received is not None:
-            weights = weights + ACCUMULATED_ROUNDING * cohort.shares
-        benefits = means[arm] - means[earlier]
-        fifths = [eligible.within(rows) for rows in _fifths(benefits, folds, weights, rounding)]
-        effects = [
-            fifth.difference(fifth.score_single_arm(arm), fifth.score_single_arm(earlier))
-            for fifth in fifths
-        ]
-        effects.append(effects[-1].less(effects[0]))
-        estimates.append([effect.estimate[0] for effect in effects])
-        variances.append([effect.variance[0] for effect in effects])
-        expected = [fifth.member_shares @ benefits for fifth in fifths]
-        spread = expected[-1] - expected[0]
-        predicted.append([*expected, spread if spread > rounding else 0.0])
-    return Moments(np.array(estimates), np.array(variances)), np.array(predicted)
+def _by_fifth(scores: Scores, arm: int, earlier: int) -> tuple[Estimate, Floats]:
+    """Return the gain in each fifth, then the last less the first, as estimated and predicted."""
+    cohort = scores.cohort
+    rounding = ACCUMULATED_ROUNDING * scores.quantities.stds[COMPOSITE]
+    eligible = scores.of_composite().for_pair(arm, earlier)
+    if eligible is None:
+        unknown = scores.effect(arm, earlier)[COMPOSITE].alone()
+        return Estimate.stack([unknown] * (_N_PARTS + 1)), np.full(_N_PARTS + 1, np.nan)
+    # Those who stand in for the members need a rank too, so they have a weight of their own.
+    weights = eligible.member_shares[0]
+    if scores.population.received is not None:
+        weights = weights + ACCUMULATED_ROUNDING * cohort.shares
+    benefits = eligible.predicted[:, 0, arm] - eligible.predicted[:, 0, earlier]
+    parts = [_fifths(*own, weights, rounding) for own in zip(benefits, scores.folds, strict=False)]
+    fifths = [eligible.within(rows) for rows in np.swapaxes(parts, 0, 1)]
+    effects = [fifth.difference(arm, earlier)[0] for fifth in fifths]
+    effects.append(effects[-1] - effects[0])
+    expected = [np.sum(fifth.member_shares * benefits, axis=1).mean() for fifth in fifths]
+    spread = expected[-1] - expected[0]
+    predicted = np.array([*expected, spread if spread > rounding else 0.0])
+    return Estimate.stack([effect.alone() for effect in effects]), predicted
 
 
-def corrected_for_folds(calibration: Moments, cv: int, n_repeats: int) -> Moments:
-    """Return the moments with Nadeau and Bengio's correction."""
-    factor = 1 / n_repeats + cv / (cv - 1)
-    return Moments(calibration.estimate, factor * calibration.variance)
-
-
-def rankings(estimates: Estimates, pairs: list[str], dof: float) -> Iterator[Ranking]:
-    """Yield the test for each pair of arms."""
+def _ranking(arms: str, gap: Estimate, predicted: float) -> Ranking:
     from scipy.special import ndtr, stdtr
 
-    observed = estimates.calibration.estimate[:, -1]
-    errors = estimates.calibration.error[:, -1]
-    spreads = estimates.predicted[:, -1]
-    for arms, spread, gap, error in zip(pairs, spreads, observed, errors, strict=True):
-        pvalue = np.nan
-        if spread > 0 and 0 < error < np.inf:
-            pvalue = stdtr(dof, -gap / error) if np.isfinite(dof) else ndtr(-gap / error)
-        yield Ranking(arms, *map(float, (spread, gap, error, pvalue)))
+    observed, error, _, _ = gap.row()
+    pvalue = np.nan
+    if predicted > 0 and 0 < error < np.inf:
+        z = -observed / error
+        pvalue = stdtr(gap.dof, z) if np.isfinite(gap.dof) else ndtr(z)
+    return Ranking(arms, float(predicted), observed, error, float(pvalue))
 
 
-def printed_calibration(table: Table) -> Table:
-    """Return the table as a reader wants it, with each test stated once."""
-    lines = []
-    for arms, fifth, predicted, effect, _, low, high, pvalue in table.rows:
-        test = "no test" if np.isnan(pvalue) else pvalue_text(pvalue)
-        if fifth > 1:
-            arms = test = ""
-        lines.append((arms, fifth, readable(predicted), with_ends(effect, low, high), test))
-    return Table(table.title, ("arms", "fifth", "predicted", "effect", "p-value"), lines)
-
-
-def calibration_table(estimates: Estimates, tests: list[Ranking], dof: float) -> Table:
-    """Return each fifth's predicted gain, beside the estimate of what it really gained."""
-    observed = estimates.calibration.estimate
-    errors = estimates.calibration.error
-    rows = []
-    for pair, test in enumerate(tests):
-        for fifth in range(_N_PARTS):
-            predicted = float(estimates.predicted[pair, fifth])
-            figures = with_interval(observed[pair, fifth], errors[pair, fifth], dof)
-            rows.append((test.arms, fifth + 1, predicted, *figures, test.pvalue))
+def calibration_table(scores: Scores) -> tuple[Table, list[Ranking]]:
+    """Return each fifth's predicted gain beside the estimate of its real gain, and the tests."""
+    cv = scores.folds.max() + 1
+    factor = 1 / len(scores.folds) + cv / (cv - 1) if cv > 1 else 1
+    rows, tests = [], []
+    for pair, label in scores.cohort.schema.pairs.items():
+        gains, predicted = _by_fifth(scores, *pair)
+        gains = (gains - gains.value) * np.sqrt(factor) + gains.value
+        tests.append(_ranking(label, gains[-1], predicted[-1]))
+        for j in range(_N_PARTS):
+            rows.append((label, j + 1, float(predicted[j]), *gains[j].row(), tests[-1].pvalue))
     title = (
         "Gains in the composite, by fifths of the predicted gain. Each effect is the doubly "
         "robust estimate for the first-named arm, with its 95% interval. A small p-value is "
         "evidence that the last fifth gains more than the first."
     )
     headers = "arms", "fifth", "predicted", "effect", "se", "low", "high", "p-value"
-    return Table(title, headers, rows)
+    return Table(title, headers, rows), tests

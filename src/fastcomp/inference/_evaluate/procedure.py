@@ -3,50 +3,48 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from fastcomp._choice.findings import means_check
+from fastcomp._checks.evaluation import KNOWN_NOT_EVALUATED, allocation_findings
+from fastcomp._checks.fit import means_check
+from fastcomp._checks.overlap import those_with_overlap, where_overlap_holds
 from fastcomp._choice.interface import Analysis
-from fastcomp._choice.limit import Bound
-from fastcomp._data.reading import UserData
-from fastcomp._outcomes.user_models import require_estimator
-from fastcomp._outcomes.weighted_fit import unweighted_findings
+from fastcomp._data.further_tables import (
+    PatientInputs,
+    has_few_strata,
+    read_columns,
+    read_propensities,
+)
+from fastcomp._data.tables import Columns
+from fastcomp._nuisance.cross_fit import Folds, HeldOut, cross_fit
+from fastcomp._nuisance.outcomes.user_models import require_estimator
+from fastcomp._nuisance.outcomes.weighted_fit import unweighted_findings
+from fastcomp._nuisance.population import Population
+from fastcomp._nuisance.propensity import PropensityModel
+from fastcomp._policy.limit import Bound
+from fastcomp._policy.tree.records import FittedTree
+from fastcomp._report.evaluation.summary import ESTIMATORS
 from fastcomp._runtime.arguments import number_between, one_of, whole_number
 from fastcomp._runtime.arrays import Ints
 from fastcomp._runtime.cautions import Finding, warn
 from fastcomp._runtime.limits import MAX_REPEATS
 from fastcomp._runtime.seeds import resolve_seed
-from fastcomp._runtime.tasks import progress_bar
+from fastcomp._runtime.tasks import default_progress
 from fastcomp._simplify import Tree
-from fastcomp._tree.records import FittedTree
-from fastcomp.inference._evaluate.arguments import (
-    PatientInputs,
-    has_few_strata,
-    read_columns,
-    read_policies,
-    read_population,
-    read_propensities,
-)
-from fastcomp.inference._evaluate.cautions import (
-    KNOWN_NOT_EVALUATED,
-    allocation_findings,
-    skew_findings,
-)
-from fastcomp.inference._evaluate.cross_fit import CrossFit, CrossFitter
-from fastcomp.inference._evaluate.overlap import those_with_overlap, where_overlap_holds
-from fastcomp.inference._evaluate.policies import AsFitted, Scorer, relearned
-from fastcomp.inference._evaluate.population import Population
-from fastcomp.inference._evaluate.repeats import Repeats
+from fastcomp.inference._evaluate.arguments import read_policies, read_population
+from fastcomp.inference._evaluate.held_out import AsFitted, Models
+from fastcomp.inference._evaluate.policies import Comparison, policy_arms, relearned
 from fastcomp.inference._evaluate.report import Design, Doubts, report
 from fastcomp.inference._evaluate.result import Evaluation
 from fastcomp.inference._evaluate.subgroups import split_population
-from fastcomp.inference._evaluate.summary import ESTIMATORS
 from fastcomp.inference._evaluate.trees import Relearned
+from fastcomp.inference._inputs import folds_at_once
+from fastcomp.inference._scores import Scores
 
 _FEWEST_REPEATS = 4  # fewer say too little about how far the folds move an estimate
 _MOST_REPEATS = 30  # by then the folds' part of the error is under a fifth of it, however large
@@ -61,8 +59,8 @@ def _repeat_range(n_repeats: int | None) -> tuple[int, int]:
 
 
 def _settle_population(
-    population: Population, cross_fits: Iterator[CrossFit]
-) -> tuple[Population, Iterator[CrossFit]]:
+    population: Population, cross_fits: Iterator[HeldOut]
+) -> tuple[Population, Iterator[HeldOut]]:
     """Return the population, and all the cross-fittings.
 
     Every repeat must be about the same patients, so the first few decide who has overlap.
@@ -70,7 +68,7 @@ def _settle_population(
     if population.is_named and not population.by_overlap:
         return population, cross_fits
     first = list(itertools.islice(cross_fits, _FEWEST_REPEATS))
-    propensities = np.mean([held.propensities for held in first], axis=0)
+    propensities = np.mean([held["propensities"] for held in first], axis=0)
     settle = those_with_overlap if population.is_named else where_overlap_holds
     return settle(population, propensities), itertools.chain(first, cross_fits)
 
@@ -85,7 +83,9 @@ def _model_findings(analysis: Analysis, propensity_model: Any) -> list[Finding]:
     return findings
 
 
-def _held_out_findings(analysis: Analysis, held: CrossFit, of_rule: list[Finding]) -> list[Finding]:
+def _held_out_findings(
+    analysis: Analysis, held: HeldOut, of_rule: Sequence[Finding]
+) -> list[Finding]:
     """Return a caution if means explode once their own patients no longer hold them back."""
     if any(finding.code == "exploding_means" for finding in of_rule):
         return []
@@ -93,7 +93,7 @@ def _held_out_findings(analysis: Analysis, held: CrossFit, of_rule: list[Finding
     every_outcome = range(cohort.outcomes.shape[1])
     model = "Fitted to the other folds, the model"
     check = means_check(analysis)
-    return list(check.of_means(held.means, cohort.X, cohort.positions, every_outcome, model))
+    return list(check.of_means(held["means"], cohort.X, cohort.positions, every_outcome, model))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,7 +118,7 @@ class Options:
 class Subject:
     """What is judged, and the patients who judge it."""
 
-    data: UserData
+    tables: dict[str, Columns]  # as they were read
     analysis: Analysis  # whose models are cross-fitted
     doubts: Doubts
     bound: Bound | None  # of the rule's limit, for these patients
@@ -134,8 +134,8 @@ def _check_models(options: Options) -> None:
             raise ValueError("Known chances need no model. Drop propensity_model, or propensity.")
 
 
-def estimate_values(subject: Subject, options: Options) -> Evaluation:
-    """Cross-fit the models, score every policy, and report."""
+def cross_fitted(subject: Subject, options: Options) -> tuple[Scores, Comparison, Design, Doubts]:
+    """Return the scores, from which every table follows, and what else a report needs."""
     _check_models(options)
     cv = whole_number("cv", options.cv, 2)
     clip = number_between("clip", options.clip, 0, 0.5)
@@ -146,7 +146,7 @@ def estimate_values(subject: Subject, options: Options) -> Evaluation:
     if cv > cohort.n_units:
         units = "patients" if cohort.groups is None else "groups"
         raise ValueError(f"cv={cv} is more than the {cohort.n_units} {units}. Use fewer folds.")
-    inputs = PatientInputs(cohort, subject.data)
+    inputs = PatientInputs(cohort, subject.tables)
     compared = read_policies(options.compare, inputs, subject.read_tree)
     target = read_population(options.population, inputs)
     subgroup_columns = read_columns("subgroups", options.subgroups, cohort)
@@ -162,22 +162,25 @@ def estimate_values(subject: Subject, options: Options) -> Evaluation:
         randomised = as_allocated and has_few_strata(known)
 
     trees = {name: Relearned.within(x, analysis, target) for name, x in relearned(compared).items()}
-    fitter = CrossFitter(analysis, cv, options.propensity_model, known, tuple(trees.values()))
-    repeats = Repeats()
-    with (
-        progress_bar(cv * most, "folds, at most", options.progress) as advance,
-        closing(fitter.repeat(seed, most, advance)) as made,
-    ):
-        target, cross_fits = _settle_population(target, made)
+    start = analysis.penalised_plain.coefficients
+    propensity = PropensityModel(analysis.outcome_data, start, options.propensity_model, known)
+    models = Models(analysis, propensity, trees, subject.as_fitted)
+    threads = folds_at_once(analysis) if options.propensity_model is None else 1
+    scores, comparisons = [], []
+    made = cross_fit(cohort, models.predict, Folds(cv, seed, most), threads)
+    with default_progress(options.progress), closing(made):
+        stacked = (held | {"propensities": propensity.stacked(held)} for held in made)
+        target, cross_fits = _settle_population(target, stacked)
         splits = split_population(target, subgroup_columns)
-        scorer = Scorer(analysis, options.method, clip, compared, target, splits, subject.as_fitted)
         for held in cross_fits:
-            repeats.add(*scorer(held))
-            if len(repeats) >= fewest and repeats.settled():
+            scores.append(models.scores(held, target, clip, options.method))
+            others: Any = [held.get(f"tree {name}", arms) for name, arms in compared.items()]
+            comparisons.append(scores[-1].compare(policy_arms(scores[-1], others)))
+            comparison = Comparison.repeated(comparisons)
+            if len(scores) >= fewest and comparison.has_settled:
                 break
 
-    if held.input_note:
-        findings.append(Finding("model_columns", held.input_note))
+    findings += [Finding("model_columns", note) for note in propensity.notes]
     grave = _held_out_findings(analysis, held, subject.doubts.findings)
     for name, tree in trees.items():
         grave += tree.findings(name, analysis, target)
@@ -185,7 +188,20 @@ def estimate_values(subject: Subject, options: Options) -> Evaluation:
         warn(finding)
     findings += grave
     findings += _model_findings(analysis, options.propensity_model)
-    findings += skew_findings(target)
-    doubts = subject.doubts._replace(findings=findings + subject.doubts.findings)
-    design = Design(cv, known is not None, randomised, benchmark_columns, subject.bound)
-    return report(scorer, repeats, design, doubts)
+    design = Design(
+        analysis=analysis,
+        cv=cv,
+        propensities_known=known is not None,
+        randomised=randomised,
+        compared=compared,
+        splits=splits,
+        benchmark=benchmark_columns,
+        bound=subject.bound,
+        as_fitted=subject.as_fitted.kind if subject.as_fitted else "",
+    )
+    doubts = subject.doubts._replace(findings=[*findings, *subject.doubts.findings])
+    return Scores.repeated(scores), comparison, design, doubts
+
+
+def estimate_values(subject: Subject, options: Options) -> Evaluation:
+    return report(*cross_fitted(subject, options))

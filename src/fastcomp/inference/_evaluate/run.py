@@ -1,46 +1,37 @@
-"""The held-out value of the learned rule, and of simpler policies."""
+"""The cross-fitted value of the learned rule, and of simpler policies."""
 
 from __future__ import annotations
 
 from functools import partial
 from typing import Any
 
-from fastcomp._choice.limit import Bound
 from fastcomp._data.reading import UserData
 from fastcomp._estimator import Rule
+from fastcomp._policy.limit import Bound
 from fastcomp._runtime.blas import serial_blas
 from fastcomp._simplify import Tree
 from fastcomp.inference._evaluate.procedure import Options, Subject, estimate_values
 from fastcomp.inference._evaluate.report import Doubts
 from fastcomp.inference._evaluate.result import Evaluation
 from fastcomp.inference._evaluate.trees import tree_of_rule
-from fastcomp.inference._inputs import apply_rule, rule_findings, same_patients, void_weights
+from fastcomp.inference._inputs import Applied, apply_rule
 
 
-def _relearned_rule(rule: Rule, data: UserData, n_jobs: int | None) -> Subject:
+def relearned_rule(applied: Applied) -> Subject:
     """Return the rule with the patients that it was fitted on, and refuse any others."""
-    if isinstance(rule, Tree):
-        raise TypeError(
-            'evaluate takes a rule. Pass its tree in compare={"tree": tree} or, to judge the tree '
-            "on other patients, use fastcomp.validate."
-        )
-    analysis = apply_rule(rule, data, n_jobs)
-    fitted = rule._fitted
-    cohort = analysis.cohort
-    if not same_patients(fitted, cohort):
+    fitted, cohort = applied.fitted, applied.analysis.cohort
+    if not applied.is_own:
         raise ValueError(
             f"These {len(cohort.X):,} patients are not the {fitted.training.n:,} that the rule was "
             "fitted on, or their values have changed. evaluate relearns the rule from the patients "
             "that it is given, so it would judge another rule. To judge this one on other "
             "patients, use fastcomp.validate. For some of its own, pass them all, and population."
         )
-    findings = rule_findings(fitted, analysis)
-    void = void_weights(findings) if fitted.settings.learns_weights else None
     limit = fitted.settings.limit
     return Subject(
-        data=data,
-        analysis=analysis,
-        doubts=Doubts(findings, fitted.findings, void),
+        tables=applied.tables,
+        analysis=applied.analysis,
+        doubts=Doubts(applied.findings, fitted.findings, applied.withheld),
         bound=Bound.of(limit, cohort) if limit else None,
         read_tree=partial(tree_of_rule, fitted),
     )
@@ -88,14 +79,15 @@ def evaluate(
     population : "everyone", "overlap", dict or (n,) array of bool, optional
         Whom the estimates are for. "overlap" is those who had a fair chance of every arm, and
         ``{"received": arm}`` those who received that arm. An array picks the patients, and must
-        depend only on their covariates. The rule is still learned from all. The default is
+        depend only on their covariates: one that an outcome alone tells apart is refused.
+        The rule is still learned from all. The default is
         everyone or, where overlap fails for them, "overlap". It is an error if too few have that.
     subgroups : list of columns, optional
         Columns of X. The effects and the gain are estimated at each of a column's levels, or in
         each third of a number with more than six values.
     benchmark : list of columns, optional
-        Columns of X, whose strength together is set beside that of a hidden confounder. The default
-        is the strongest column, along with any that are closely correlated with it.
+        Columns of X, whose strength together is set beside that of an unmeasured confounder. The
+        default is the strongest column, along with any that are closely correlated with it.
     compare : dict, optional
         More policies, by name. A `Tree` of this rule is relearned within each fold, with its own
         settings. That is on everyone, or on `population` if the tree was made for those patients.
@@ -130,7 +122,8 @@ def evaluate(
     -------
     Evaluation
         Each policy's mean outcomes and gain, paired differences, the trade-off curve, average
-        effects, subgroups, calibration, balance, and sensitivity to a hidden confounder.
+        effects, subgroups, calibration, balance, and sensitivity to an unmeasured confounder. If
+        the rule's weights are withheld, its own figures and every composite are NaN.
 
     Warns
     -----
@@ -214,5 +207,10 @@ def evaluate(
         progress=progress,
     )
     data = UserData(X, treatment, outcomes, sample_weight, groups)
+    if isinstance(rule, Tree):
+        raise TypeError(
+            'evaluate takes a rule. Pass its tree in compare={"tree": tree} or, to judge the tree '
+            "on other patients, use fastcomp.validate."
+        )
     with serial_blas():
-        return estimate_values(_relearned_rule(rule, data, n_jobs), options)
+        return estimate_values(relearned_rule(apply_rule(rule, data, n_jobs)), options)

@@ -1,4 +1,4 @@
-"""How strong a hidden confounder must be to explain an estimate away.
+"""How strong an unmeasured confounder must be to explain an estimate away.
 
 This is the omitted variable bias bound of Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis ("Long
 Story Short", NBER working paper 30302, 2022). An estimate gives each patient's residual a weight,
@@ -17,28 +17,21 @@ for them.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from fastcomp._data.cohort import Cohort
-from fastcomp._report.tables import Table
-from fastcomp._runtime.arrays import Floats, among
+from fastcomp._nuisance.population import inverse_propensities
+from fastcomp._report.blocks import Table
+from fastcomp._report.evaluation.values import GAIN
+from fastcomp._runtime.arrays import Bools, Floats, among
 from fastcomp._runtime.evidence import CONFIDENCE, critical_value
 from fastcomp._runtime.tolerances import ROUNDING
+from fastcomp.inference._estimate import Estimate
 from fastcomp.inference._evaluate.benchmarks import Benchmarks, equal_share
-from fastcomp.inference._evaluate.estimates import (
-    COMPOSITE,
-    GAIN,
-    Estimates,
-    PatientTerms,
-    arm_pairs,
-    pair_labels,
-)
-from fastcomp.inference._evaluate.policies import Scorer
-from fastcomp.inference._evaluate.population import inverse_propensities
+from fastcomp.inference._scores import COMPOSITE, Scores
 
 _HEADERS = (
     "outcome", "comparison", "estimate", "robustness", "robustness of interval",
@@ -95,45 +88,37 @@ class _Representers:
         return np.sum(recommended * squares, axis=0)
 
 
-class _Target(NamedTuple):
-    """An estimate that a hidden confounder might explain away."""
+def _robustness_values(
+    estimate: Estimate, cohort: Cohort, used: Bools, residuals: Floats, weights: Sequence[Floats]
+) -> tuple[float, float]:
+    """Return the shares at which the bound reaches the estimate, and its interval's nearer end.
 
-    estimate: float
-    error: float
-    influences: Floats  # (n,)
-    squared_residuals: Floats  # (n,)
-    expected_squared_weights: Floats  # (n,): over the arms that the patient might have had
-    squared_weights: Floats  # (n,): in the arm received
-
-
-def _robustness_values(cohort: Cohort, target: _Target, dof: float) -> tuple[float, float]:
-    """Return the shares at which the bound reaches the estimate, and its interval's nearer end."""
+    The cohort is of the patients who are `used`. `residuals` are their squared residuals. `weights`
+    are their alpha ** 2, over the arms that they might have had and then in the arm received.
+    """
     from scipy.optimize import brentq
 
+    expected, received = weights
     # The debiased estimate of E[alpha ** 2] can be negative under poor overlap.
-    weight_terms = 2 * target.expected_squared_weights - target.squared_weights
-    if cohort.mean(weight_terms) <= 0:
-        weight_terms = target.squared_weights
-    residual_variance = cohort.mean(target.squared_residuals)
-    mean_square_weight = cohort.mean(weight_terms)
-    scale = np.sqrt(residual_variance * mean_square_weight)  # S
-    if not np.isfinite(target.estimate) or scale <= 0:
+    debiased = 2 * expected - received
+    weight_terms = debiased if cohort.mean(debiased) > 0 else received
+    square = Estimate.of_mean(cohort, residuals) * Estimate.of_mean(cohort, weight_terms)
+    if not np.isfinite(estimate.value) or square.value <= 0:
         return np.nan, np.nan
-
-    # By the delta method, S has an error of its own, which may go with the estimate's.
-    scale_scores = residual_variance * weight_terms + mean_square_weight * target.squared_residuals
-    scale_scores /= 2 * scale
-    both = np.column_stack([target.influences, scale_scores])
-    estimate_terms, scale_terms = cohort.error_terms(both).T
-    scale_variance = scale_terms @ scale_terms
-    covariance = np.sign(target.estimate) * (estimate_terms @ scale_terms)
-    critical = critical_value(CONFIDENCE, dof)
+    scale = square**0.5  # S, whose own error may go with the estimate's
+    influences = np.zeros((1, len(used)))
+    influences[:, used] = scale.influences
+    both = Estimate.stack([estimate, replace(scale, influences=influences)])
+    covariance = both.covariance
+    size, sign = abs(estimate.value), np.sign(estimate.value)
+    critical = critical_value(CONFIDENCE, estimate.dof)
 
     def nearer_end(strength: float) -> float:
-        variance = target.error**2 - 2 * strength * covariance + strength**2 * scale_variance
-        return float(abs(target.estimate) - strength * scale - critical * np.sqrt(max(variance, 0)))
+        (own, shared), (_, of_scale) = covariance
+        variance = own - 2 * strength * sign * shared + strength**2 * of_scale
+        return float(size - strength * scale.value - critical * np.sqrt(max(variance, 0)))
 
-    erases_estimate = abs(target.estimate) / scale
+    erases_estimate = size / scale.value
     if not nearer_end(0) > 0:
         erases_interval = 0.0
     elif nearer_end(erases_estimate) >= 0:
@@ -143,79 +128,59 @@ def _robustness_values(cohort: Cohort, target: _Target, dof: float) -> tuple[flo
     return equal_share(erases_estimate), equal_share(erases_interval)
 
 
-def _rows(
-    scorer: Scorer, estimates: Estimates, terms: PatientTerms, benchmarks: Benchmarks
-) -> Iterator[tuple[object, ...]]:
+def _rows(scores: Scores, benchmarks: Benchmarks) -> Iterator[tuple[object, ...]]:
     """Yield the row of the learned rule's gain, and then that of each average effect."""
-    population = scorer.population
+    population = scores.population
     cohort = benchmarks.analysis.cohort
     used = population.used
-    dof = population.dof
-    used_share = population.cohort.mean(used)  # the influences are on means over the whole cohort
-    member_share = cohort.mean(population.members[used])
-    weights = _Representers(cohort, population.received, max(scorer.clip, ROUNDING))
-    propensities = terms.propensities[:, used]
-    recommended = terms.recommended[:, used]
+    stds = scores.quantities.stds
+    weights = _Representers(cohort, population.received, max(scores.clip, ROUNDING))
+    propensities = scores.propensities.mean(axis=0)[:, used]
+    given = scores.recommended[:, None, used] == np.arange(cohort.n_arms)[:, None]
+    recommended = given.mean(axis=0)
     # Every alpha is over the members' share. S is the same if the residuals take that factor.
-    squared_residuals = terms.squared_residuals[:, used] / member_share**2
+    residuals = np.mean(scores.residuals**2, axis=0)[:, used]
+    residuals /= cohort.mean(population.members[used]) ** 2
 
-    gain = _Target(
-        estimate=float(estimates.gains.estimate[0]),
-        error=estimates.gains.error[0],
-        influences=terms.gain_influences[used] * used_share,
-        squared_residuals=squared_residuals[COMPOSITE],
-        expected_squared_weights=weights.against_care(recommended, propensities, expected=False),
-        squared_weights=weights.gain_squares(recommended, propensities),
-    )
-    # The rule cannot follow a hidden confounder. So a column is judged as if the rule gave out its
-    # arms at random, for otherwise one that the rule follows would seem to explain none of them.
+    def row(difference: Estimate, k: int, *squares: Floats) -> tuple[float, ...]:
+        value = float(difference.without_noise(stds).value[k])
+        estimate = difference[k] + (value - difference.value[k])
+        return value, *_robustness_values(estimate, cohort, used, squares[0], squares[1:])
+
+    gain = scores.difference(scores.recommended, None)
+    expected = weights.against_care(recommended, propensities, expected=False)
+    # The rule cannot follow an unmeasured confounder. So a column is judged as if the rule gave
+    # out its arms at random, or one that the rule follows would seem to explain none of them.
     member_weights = cohort.sample_weights * population.members[used]
     at_random = np.average(recommended, axis=1, weights=member_weights)[:, None]
     if cohort.allowed is not None:
         at_random = among(np.tile(at_random.T, (len(cohort.X), 1)), cohort.allowed).T
     yield (
         *GAIN,
-        gain.estimate,
-        *_robustness_values(cohort, gain, dof),
+        *row(
+            gain,
+            COMPOSITE,
+            residuals[COMPOSITE],
+            expected,
+            weights.gain_squares(recommended, propensities),
+        ),
         *benchmarks.strongest(COMPOSITE, partial(weights.against_care, at_random)),
     )
 
-    effects = estimates.effects(cohort.n_arms)
     of_arms = weights.of_arms(propensities)
-    labels = pair_labels(cohort.schema.arms)
-    for pair, (arm, other) in enumerate(arm_pairs(cohort.n_arms)):
+    for (arm, other), label in cohort.schema.pairs.items():
+        effects = scores.effect(arm, other)
         between_arms = partial(weights.between_arms, arm, other)
-        influences = terms.effect_influences(arm, other)[:, used] * used_share
         eligible = cohort.could_have(arm, other)
-        eligible_share = np.average(eligible, weights=member_weights) or 1.0
+        own = residuals * eligible / (np.average(eligible, weights=member_weights) or 1.0) ** 2
+        expected = between_arms(propensities, expected=False)
+        received = (of_arms[arm] - of_arms[other]) ** 2 * eligible
         for k, name in enumerate(cohort.schema.outcomes):
-            effect = _Target(
-                estimate=float(effects.estimate[pair, k]),
-                error=effects.error[pair, k],
-                influences=influences[k],
-                squared_residuals=squared_residuals[k] * eligible / eligible_share**2,
-                expected_squared_weights=between_arms(propensities, expected=False),
-                squared_weights=(of_arms[arm] - of_arms[other]) ** 2 * eligible,
-            )
-            yield (
-                name,
-                labels[pair],
-                effect.estimate,
-                *_robustness_values(cohort, effect, dof),
-                *benchmarks.strongest(k, between_arms),
-            )
+            figures = row(effects, k, own[k], expected, received)
+            yield name, label, *figures, *benchmarks.strongest(k, between_arms)
 
 
-def population_benchmarks(scorer: Scorer, named: Sequence[int], randomised: bool) -> Benchmarks:
-    """Return the benchmarks among the patients whose outcomes count."""
-    used = scorer.population.used
-    analysis = scorer.analysis if used.all() else scorer.analysis.take(used)
-    return Benchmarks(analysis, scorer.analysis, scorer.observed[:, used], randomised, named)
-
-
-def sensitivity_table(
-    scorer: Scorer, estimates: Estimates, terms: PatientTerms, benchmarks: Benchmarks
-) -> Table:
+def sensitivity_table(scores: Scores, benchmarks: Benchmarks) -> Table:
     """Return the robustness values of the gain and of each effect, with their benchmarks."""
-    title = "Shares of residual variation that a hidden confounder must explain"
-    return Table(title, _HEADERS, list(_rows(scorer, estimates, terms, benchmarks)))
+    title = "Shares of residual variation that an unmeasured confounder must explain"
+    return Table(title, _HEADERS, list(_rows(scores, benchmarks)))

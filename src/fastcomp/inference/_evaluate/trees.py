@@ -10,14 +10,14 @@ import numpy as np
 from fastcomp._choice.fitted import FittedRule
 from fastcomp._choice.interface import Analysis
 from fastcomp._data.cohort import Cohort
+from fastcomp._nuisance.population import Population
+from fastcomp._policy.tree.growing import Grower
+from fastcomp._policy.tree.records import FittedTree
 from fastcomp._runtime.arrays import Bools, Ints
 from fastcomp._runtime.cautions import Finding
 from fastcomp._runtime.evidence import ANOTHER_ANSWER
 from fastcomp._runtime.tolerances import SINGLE_ROUNDING
 from fastcomp._simplify import Tree
-from fastcomp._tree.growing import Grower
-from fastcomp._tree.records import FittedTree
-from fastcomp.inference._evaluate.population import Population
 
 
 def tree_of_rule(rule: FittedRule, role: str, tree: Tree) -> FittedTree:

@@ -13,10 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from fastcomp._choice.findings import data_findings
+from fastcomp._checks.fit import data_findings
+from fastcomp._checks.patients import same_patients, warn_of_sampling_left_out
+from fastcomp._checks.table import warn_of
 from fastcomp._choice.fitted import FittedRule
-from fastcomp._choice.interface import Analysis
-from fastcomp._choice.limit import Bound
+from fastcomp._choice.interface import Analysis, learn
 from fastcomp._data.cohort import Cohort, Schema
 from fastcomp._data.contraindications import Named
 from fastcomp._data.encoding import Position
@@ -25,18 +26,17 @@ from fastcomp._data.patients import read_for_tree
 from fastcomp._data.reading import Coding, UserData, assemble, mentioning, read_tables
 from fastcomp._data.tables import Columns
 from fastcomp._estimator import Rule, fitted_state
+from fastcomp._policy.limit import Bound
+from fastcomp._policy.tree.records import FittedTree, Origin, leaf_numbers, leaves
 from fastcomp._runtime.arrays import Ints
 from fastcomp._runtime.blas import serial_blas
-from fastcomp._runtime.caution_table import warns
-from fastcomp._runtime.cautions import Finding, listing, warn
+from fastcomp._runtime.cautions import Finding, listing, merged, warn
 from fastcomp._runtime.limits import covariance_fits
 from fastcomp._simplify import Tree
-from fastcomp._tree.records import FittedTree, Origin, leaf_numbers, leaves
-from fastcomp.inference._evaluate.policies import AsFitted
+from fastcomp.inference._evaluate.held_out import AsFitted
 from fastcomp.inference._evaluate.procedure import Options, Subject, estimate_values
 from fastcomp.inference._evaluate.report import Doubts
 from fastcomp.inference._evaluate.result import Evaluation
-from fastcomp.inference._inputs import same_patients, void_weights, warn_of_sampling_left_out
 from fastcomp.rule import LogitRule
 
 # These are about a model that would be saved, or that recommends, and the new patients' is neither.
@@ -76,7 +76,7 @@ def _new_patients_models(cohort: Cohort, weights: Any, **settings: Any) -> Analy
         stated, outcome_model="linear" if is_too_large else None, **settings
     )
     with mentioning(cohort.dropped_note):
-        return estimator._model.fit(cohort, estimator._settings().for_cohort(cohort))
+        return learn(estimator._model, cohort, estimator._settings().for_cohort(cohort))
 
 
 def _rule_as_fitted(fitted: FittedRule, cohort: Cohort, n_jobs: int | None) -> AsFitted:
@@ -127,31 +127,28 @@ def _compared_tree(data: UserData, cohort: Cohort, role: str, tree: Tree) -> Int
         )
     places = np.array([arms.index(arm) for arm in own_arms])
     with suppress(ValueError):  # the data need only have the columns that it asks about
-        cohort = replace(cohort, hashes=_tree_patients(tree._fitted, data).hashes)
+        schema, missing = tree._fitted.schema, _origin(tree._fitted).missing
+        own = _read_afresh(read_tables(data, schema), schema, missing)
+        cohort = replace(cohort, hashes=own.hashes)
     return places[_tree_as_fitted(tree._fitted, data.X, cohort, role).recommended]
-
-
-def _tree_patients(tree: FittedTree, data: UserData) -> Cohort:
-    return _read_afresh(read_tables(data, tree.schema), tree.schema, _origin(tree).missing)
 
 
 def _subject(
     data: UserData,
+    tables: dict[str, Columns],
     analysis: Analysis,
     as_fitted: AsFitted,
     bound: Bound | None,
-    void: Finding | None,
+    withheld: Finding | None,
 ) -> Subject:
     """Return what is to be judged, and warn of any doubt about the new patients' data."""
     cohort = analysis.cohort
-    findings = [each for each in data_findings(analysis) if each.code not in _NOT_OF_ESTIMATES]
-    for finding in findings:
-        if warns(finding.code, analysis.choice.estimator):
-            warn(finding)
+    findings = merged(x for x in data_findings(analysis) if x.code not in _NOT_OF_ESTIMATES)
+    warn_of(findings)
     if bound and bound.of_standard_care:
         bound = replace(bound, value=float(cohort.mean(cohort.outcomes[:, bound.outcome])))
     read_tree = partial(_compared_tree, data, cohort)
-    return Subject(data, analysis, Doubts(findings, (), void), bound, read_tree, as_fitted)
+    return Subject(tables, analysis, Doubts(findings, (), withheld), bound, read_tree, as_fitted)
 
 
 def _fitted_rule(rule: Rule, data: UserData, n_jobs: int | None) -> Subject:
@@ -166,17 +163,16 @@ def _fitted_rule(rule: Rule, data: UserData, n_jobs: int | None) -> Subject:
     as_fitted = _rule_as_fitted(fitted, as_rule_reads, n_jobs)
     weights = fitted.training.weights
     analysis = _new_patients_models(cohort, weights, backend=settings.backend, n_jobs=n_jobs)
-    void = void_weights(fitted.findings) if settings.learns_weights else None
-    return _subject(data, analysis, as_fitted, fitted.training.bound, void)
+    return _subject(data, tables, analysis, as_fitted, fitted.training.bound, fitted.withheld)
 
 
 def _fitted_tree(tree: FittedTree, data: UserData, n_jobs: int | None) -> Subject:
     origin = _origin(tree)
-    cohort = _tree_patients(tree, data)
+    tables = read_tables(data, tree.schema)
+    cohort = _read_afresh(tables, tree.schema, origin.missing)
     as_fitted = _tree_as_fitted(tree, data.X, cohort)
     analysis = _new_patients_models(cohort, origin.weights, n_jobs=n_jobs)
-    void = void_weights([Finding(code, "") for code in origin.codes])
-    return _subject(data, analysis, as_fitted, tree.bound, void)
+    return _subject(data, tables, analysis, as_fitted, tree.bound, origin.withheld)
 
 
 def validate(

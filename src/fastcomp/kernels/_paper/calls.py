@@ -15,7 +15,7 @@ from fastcomp.kernels._threshold.problem import BoundProblem
 _STAGE_SHARES = 0.9, 0.999  # of the rows' mass: the argmin solves these, then the whole
 
 
-def walk_each(
+def metropolis_each(
     problem: Problem, start: Floats, steps: Floats, uniforms: Floats, threads: int
 ) -> ChainFit:
     chains = len(steps)
@@ -26,7 +26,9 @@ def walk_each(
     accepted = np.empty(uniforms.shape, dtype=np.uint8)
     arrays = start, steps, uniforms, accepted, theta, beta, loglik, converged
     run_kernel(
-        lambda team, stop: literal_chain.walk_each(BoundProblem(problem, stop), *arrays, team),
+        lambda team, stop: literal_chain.metropolis_each(
+            BoundProblem(problem, stop), *arrays, team
+        ),
         (uniforms.size / 3 + 10) * step_work(problem),
         min(threads, chains),
     )

@@ -3,7 +3,7 @@ import numpy as np
 from fastcomp._runtime.arrays import Floats
 from fastcomp.kernels._threshold.problem import BoundProblem
 
-def walk_each(
+def metropolis_each(
     bound: BoundProblem,
     start: Floats,
     steps: Floats,

@@ -32,7 +32,7 @@ cdef int walk(const Boundary* boundary, const double* start, const double* steps
     return 0
 
 
-def walk_each(BoundProblem bound, const double[::1] start, const double[:, :, ::1] steps,
+def metropolis_each(BoundProblem bound, const double[::1] start, const double[:, :, ::1] steps,
               const double[:, ::1] uniforms, unsigned char[:, ::1] accepted, double[:, ::1] theta,
               double[:, ::1] beta, double[::1] loglik, unsigned char[::1] converged,
               int n_threads):

@@ -9,7 +9,7 @@ from fastcomp._runtime.arrays import Floats
 from fastcomp.reference._threshold.chain import Chain
 
 
-def walk_each(
+def metropolis_each(
     problem: Problem, start: Floats, steps: Floats, uniforms: Floats, threads: int = 1
 ) -> ChainFit:
     """Run random-walk Metropolis chains on the profile likelihood, and keep each one's best state.

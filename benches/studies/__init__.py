@@ -1,0 +1,1 @@
+"""Simulation studies, which `benches/measurements.py` runs."""

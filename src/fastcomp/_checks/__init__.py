@@ -1,0 +1,1 @@
+"""Reasons to doubt a result. `table` lists them, and `withholding` masks what they void."""

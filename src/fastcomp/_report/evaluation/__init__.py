@@ -1,0 +1,1 @@
+"""An evaluation in words: the `values` that it reads, its `verdicts`, `tables` and `summary`."""

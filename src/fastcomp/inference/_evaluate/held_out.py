@@ -1,0 +1,110 @@
+"""Fit the rule, its trees and the propensities without each fold, and turn that into scores.
+
+The rule is relearned in each fold, so what is estimated is the mean value of the folds' rules (van
+der Laan and Luedtke, Journal of Causal Inference 3, 2015).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fastcomp._choice.interface import Analysis, learn
+from fastcomp._data.cohort import Cohort
+from fastcomp._data.outcome_values import rare_events
+from fastcomp._nuisance.cross_fit import Fold, HeldOut
+from fastcomp._nuisance.outcomes.basis import Designs
+from fastcomp._nuisance.population import Population
+from fastcomp._nuisance.propensity import PropensityModel
+from fastcomp._runtime.arrays import Floats, Ints
+from fastcomp.inference._evaluate.trees import Relearned, tree_arms
+from fastcomp.inference._scores import Quantities, Scores
+
+
+@dataclass(frozen=True)
+class AsFitted:
+    """What a rule or a tree that was learned from other patients says of these."""
+
+    kind: str  # "rule" or "tree"
+    recommended: Ints  # (n,)
+    means: Floats  # (n, arms, K), in the user's units and direction
+    weights: Floats  # (n, K), for the user's units, up to a factor
+
+
+def _event_squares(cohort: Cohort) -> Floats:
+    """Return the mean square size (K,) of one rare event, or zero where there is no such event."""
+    squares = np.zeros(cohort.outcomes.shape[1])
+    for k, outcome in enumerate(cohort.outcomes.T):
+        events = rare_events(outcome, cohort.arms)
+        if events is not None:
+            usual = outcome[~events][0]
+            squares[k] = np.mean((outcome[events] - usual) ** 2)
+    return squares
+
+
+@dataclass(frozen=True)
+class Models:
+    """What is fitted in each fold."""
+
+    analysis: Analysis
+    propensity: PropensityModel
+    trees: dict[str, Relearned]
+    as_fitted: AsFitted | None  # if it takes the place of the folds' own rules
+
+    @cached_property
+    def quantities(self) -> Quantities:
+        """The composite's weights sum to one on average. Making each patient's do so would let the
+        outcomes' units decide how much that patient counts."""
+        cohort, predictions = self.analysis.cohort, self.analysis.predictions
+        scales = predictions.policy.scales
+        unscaled = self.as_fitted.weights if self.as_fitted else predictions.weights / scales
+        weights = unscaled / cohort.mean(unscaled).sum() * cohort.schema.signs
+        observed = np.vstack([cohort.outcomes.T, np.einsum("ik,ik->i", weights, cohort.outcomes)])
+        squares = _event_squares(cohort)
+        squares = np.append(squares, cohort.mean(weights**2) @ squares)
+        return Quantities(observed, weights, cohort.std(observed.T), scales, squares)
+
+    def predict(self, fold: Fold) -> HeldOut:
+        """Fit every model without a fold, and predict for its patients."""
+        cohort, settings = self.analysis.cohort, self.analysis.settings.for_folds()
+        try:
+            trained = learn(type(self.analysis.choice), cohort.take(~fold.rows), settings)
+            held = trained.predictions.policy.predict(Designs(cohort.X[fold.rows]), settings)
+        except ValueError as error:
+            message = f"In a training fold: {error} Or raise cv. {cohort.dropped_note}"
+            raise ValueError(message.strip()) from error
+        terms = trained.choice.propensity_terms
+        held_out = self.propensity.predict(
+            fold, trained.outcome_data, held.designs, (terms(trained.predictions), terms(held))
+        )
+        for name, tree in self.trees.items():
+            grown = tree.grow(trained, ~fold.rows)
+            held_out[f"tree {name}"] = tree_arms(grown, cohort.take(fold.rows))
+        means = held.means * (held.policy.scales * cohort.schema.signs)
+        return held_out | {"means": means, "recommended": held.recommended}
+
+    def _with_composite(self, means: Floats) -> Floats:
+        """Return means (n, arms, K) as (1, K + 1, arms, n)."""
+        composite = np.einsum("iak,ik->ai", means, self.quantities.weights)
+        return np.ascontiguousarray(np.concatenate([means.T, composite[None]]))[None]
+
+    def scores(self, held_out: HeldOut, population: Population, clip: float, method: str) -> Scores:
+        """Return the record of one cross-fitting."""
+        means = self._with_composite(held_out["means"])
+        predicted, recommended, folds = means, held_out["recommended"], held_out["folds"]
+        if self.as_fitted:
+            predicted = self._with_composite(self.as_fitted.means)
+            recommended, folds = self.as_fitted.recommended, 0 * folds  # one model ranks everyone
+        return Scores.of(
+            population,
+            self.quantities,
+            clip,
+            weighting_alone=method == "ipw",
+            means=means,
+            predicted=predicted,
+            propensities=np.ascontiguousarray(held_out["propensities"].T)[None],
+            recommended=recommended[None],
+            folds=folds[None],
+        )
