@@ -23,8 +23,9 @@ def main() -> None:
     print("Simulated cohort; five folds, inverse-probability-weighted; lower scores are better.\n")
     print(ROW.format("policy", "depression", "mania", "improvement", "weight", "accuracy"))
     for name, (utility, accuracy) in MODELS.items():
+        # The simpler models are wrong here, so their weights could be withheld.
         rule = fc.CompositeRule(
-            utility, accuracy, ["depression", "mania"], outcome_model="linear"
+            utility, accuracy, ["depression", "mania"], outcome_model="linear", withhold=False
         ).fit(*data)
         value = fc.evaluate(rule, *data, cv=5, method="ipw")
         estimates = f"{rule.weights_[0]:.3f}", f"{rule.accuracy_:.3f}"

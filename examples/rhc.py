@@ -35,7 +35,7 @@ def analyse(columns: Table, draws: int) -> None:
         ("covariates", "covariates"),
     ):
         rule = fc.CompositeRule(
-            *model, lower_is_better=["stay"], outcome_model="linear", missing="drop"
+            *model, ["stay"], method="maximum", outcome_model="linear", missing="drop"
         )
         rules.append(rule.fit(*data))
         print(rules[-1].summary(), end="\n\n")

@@ -233,7 +233,7 @@ _DATA = {
     "id_column": Caution("fit", "An ID was read as a number.", "Drop the column.", Trait.WARNS),
     "few_groups": Caution(
         "fit",
-        "The groups count as fewer than 30 equal ones.",
+        "The clusters in `groups` count as fewer than 30 equal ones.",
         "If they are sites, put the site in `X` and `habit` instead.",
         Trait.WARNS,
     ),

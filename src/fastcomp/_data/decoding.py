@@ -46,7 +46,7 @@ def decode(encoder: Encoder, X: Floats, keep_gaps: bool = False) -> Any:
         plain = {name: x.tolist() if x.dtype == object else x for name, x in columns.items()}
         kind = nw.Enum if encoder.container == "polars" else lambda _: nw.Categorical
         casts = (nw.col(name).cast(kind(levels)) for name, levels in declared.items())
-        backend = nw.Implementation.from_string(encoder.container)
+        backend: Any = encoder.container
         return nw.from_dict(plain, backend=backend).with_columns(*casts).to_native()
     if encoder.named and find_spec("pandas"):
         import pandas  # narwhals would make every categorical with given levels an ordered one
