@@ -61,7 +61,7 @@ def analyse(table: Table, draws: int) -> None:
         print(
             ROW.format(
                 name,
-                *(f"{rate:.3f}" for rate in rates),
+                *("withheld" if np.isnan(rate) else f"{rate:.3f}" for rate in rates),
                 f"{low:.1f} to {high:.1f}",
                 f"{rule.loglik_:.3f}",
             )

@@ -113,9 +113,9 @@ def test_rhc(real_data):
 def test_travel_gives_the_known_answers(real_data):
     shown = example("travel.py", real_data / "modecanada.csv", "--draws", "19").stdout
     assert re.search(r"no habit +50.476 +45.199 .* -2799.821", shown)
-    assert re.search(r"constant habit +43.854 +35.517 .* -2795.776", shown)
+    assert re.search(r"constant habit +43.854 +withheld .* -2795.776", shown)
     rows = re.findall(r"(\d+\.\d+) +\d+\.\d+ +(\S+) to (\S+)", shown)
-    assert len(rows) == 6 and all(float(low) < float(x) < float(high) for x, low, high in rows)
+    assert len(rows) == 4 and all(float(low) < float(x) < float(high) for x, low, high in rows)
 
 
 @pytest.mark.slow

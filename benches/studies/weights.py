@@ -277,7 +277,7 @@ VERDICTS = [(x, y) for x in ("hesitant", "habit") for y in ("usual", "noisy", "t
 STUDIES = {
     "withholding": Study(withholding, WITHHOLDING, 200),
     "logit": Study(partial(constant_weights, fc.LogitRule), tuple(LOGIT), 200),
-    "composite": Study(partial(constant_weights, fc.CompositeRule), tuple(COMPOSITE), 100),
+    "composite": Study(partial(constant_weights, fc.CompositeRule), tuple(COMPOSITE), 150),
     "varying-weights": Study(varying_weights, VARYING, 150),
     "heterogeneity": Study(heterogeneity, CURVED, 300),
     "verdicts": Study(verdicts, VERDICTS, 300),

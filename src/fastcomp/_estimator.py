@@ -250,9 +250,10 @@ class Rule:
         Returns
         -------
         (n, arms) array
-            The chance of each arm, in the order of `arms_`.
+            The chance of each arm, in the order of `arms_`. It is NaN if the weights are withheld.
         """
-        return self._fitted.choice.probabilities(self._predictions(X))
+        chances = self._fitted.choice.probabilities(self._predictions(X))
+        return unless_withheld(chances, self._fitted.withheld)
 
     def exchange_rate(self, outcome: str | int, price: str | int, X: Any = None) -> Any:
         """Say how much of one outcome is worth one unit of another.

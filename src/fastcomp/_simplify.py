@@ -216,7 +216,9 @@ def simplify(
             )
             cautions.append(Finding("unlike_the_fit", message))
     codes = tuple(finding.code for finding in fitted.findings)
-    weights = tuple(training.weights.tolist())
-    origin = Origin(weights, settings.missing, codes, training.fingerprint, fitted.withheld)
+    weights = predictions.user_weights[0] if fitted.withheld else training.weights
+    origin = Origin(
+        tuple(weights.tolist()), settings.missing, codes, training.fingerprint, fitted.withheld
+    )
     grown = replace(grown, cautions=tuple(cautions), source=fitted.signature, origin=origin)
     return Tree(grown.without_other_columns())

@@ -318,14 +318,13 @@ def separated(request):
     outcomes = cohort.means[np.arange(300), cohort.optimal]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        rule = fc.LogitRule(request.param).fit(cohort.X, cohort.optimal, outcomes)
+        rule = fc.LogitRule(request.param, withhold=False).fit(cohort.X, cohort.optimal, outcomes)
     return cohort, rule, caught
 
 
 def test_separation_is_warned_of_once(separated):
     _, _, caught = separated
-    (warning,) = caught
-    assert warning.message.code == "separation"
+    assert [warning.message.code for warning in caught].count("separation") == 1
 
 
 def test_separation_leaves_a_finite_and_accurate_rule(separated):

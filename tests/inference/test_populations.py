@@ -184,6 +184,14 @@ def test_much_clipping_asks_for_a_lower_clip(targeted):
     assert "much_clipping" in codes(quiet(rule, *data, clip=0.2))
 
 
+def test_a_population_that_a_covariate_picks_out_may_differ_in_every_outcome():
+    X, arms, outcomes = fc.study.logit_clinicians(600).data
+    inpatient = X[:, 4] > 0
+    data = np.column_stack([X, inpatient]), arms, outcomes + 100 * inpatient[:, None]
+    value = fc.evaluate(fc.LogitRule({0: 1, 1: 1}).fit(*data), *data, population=inpatient, cv=2)
+    assert value.population.sum() == inpatient.sum()
+
+
 def test_a_population_chosen_by_an_outcome_is_refused(targeted):
     rule, data = targeted
     with pytest.raises(ValueError, match="the outcome 'y'"):

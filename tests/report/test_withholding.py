@@ -32,6 +32,7 @@ def test_the_rule_gives_no_weights_even_once_stored(rule, tmp_path):
         assert np.isnan([*each.weights_, each.accuracy_, *each.theta_.flat]).all()
         with warns(REASON):
             assert np.isnan([each.exchange_rate(0, 1), *each.predict_weights(X).flat]).all()
+            assert np.isnan(each.predict_proba(X)).all()
         assert each.to_frame().estimate.isna().all()
         assert set(each.to_frame().withheld) == {REASON}
 
@@ -76,6 +77,7 @@ def test_evaluate_still_gives_what_needs_no_weights(rule):
 
 def test_no_summary_prints_a_gap_or_a_caution_twice(rule):
     results = [function(rule, *BY_A_COIN) for function in (fc.diagnose, fc.evaluate)]
+    results += [results[1].calibration, results[1].sensitivity]
     for result in (rule, fc.bootstrap(rule, *BY_A_COIN, n_draws=19), *results):
         words = result.summary().split()
         assert "nan" not in words
@@ -132,3 +134,29 @@ def test_noisy_effects_withhold_the_intervals_of_decisiveness_and_habit(design, 
 def test_clinicians_who_follow_the_model_seldom_lose_their_weights(estimator, design, n):
     fits = (estimator.fit(*design(n, random_state=seed).data) for seed in range(20))
     assert sum(np.isnan(rule.weights_[0]) for rule in fits) <= 2
+
+
+def test_a_separated_habit_does_not_switch_the_checks_off():
+    small_site = (np.cumsum(ARMS == 0) <= 15) & (ARMS == 0)
+    rule = fc.LogitRule(habit=[3]).fit(np.column_stack([X, small_site]), *BY_A_COIN[1:])
+    assert {"separation", REASON} <= set(codes(rule))
+
+
+def by_the_papers_clinicians(seed, effect):
+    stream = np.random.default_rng(seed)
+    X = stream.normal(size=(2000, 4))
+    effects = X[:, :2] + [0.3, -0.2]
+    arms = (effects.sum(axis=1) > 0) == (stream.random(2000) < 0.9)
+    return X, arms, effect * arms[:, None] * effects + stream.normal(0, 3, (2000, 2))
+
+
+@pytest.mark.parametrize(("effect", "fewest", "most"), [(1, 0, 1), (0, 9, 10)])
+def test_noise_rejects_no_true_model_and_identifies_no_weights(effect, fewest, most):
+    estimator = fc.CompositeRule("constant", "constant")
+    fits = (estimator.fit(*by_the_papers_clinicians(seed, effect)) for seed in range(10))
+    assert fewest <= sum(np.isnan(rule.weights_[0]) for rule in fits) <= most
+
+
+def test_clinicians_who_never_err_keep_their_weights():
+    rule = fc.CompositeRule("constant", "constant").fit(*study.fixed_utility(3000, rho=1).data)
+    assert_allclose(rule.weights_, [0.25, 0.75], atol=0.01)

@@ -201,8 +201,8 @@ def _few_units(cohort: Cohort) -> Iterator[Finding]:
         said = f"With only {cohort.n_units} clusters in groups"
         if count < 0.9 * cohort.n_units:
             said = (
-                f"The {cohort.n_units} clusters in groups count as only {count:.2g} equal ones, for "
-                f"the largest is {largest:.0%} of the cohort. With so few"
+                f"The {cohort.n_units} clusters in groups count as only {count:.2g} equal ones, "
+                f"for the largest is {largest:.0%} of the cohort. With so few"
             )
         yield Finding(
             "few_groups",

@@ -7,7 +7,7 @@ import numpy as np
 from fastcomp._data.cohort import Cohort
 from fastcomp._data.outcome_values import fixed_values, rare_events
 from fastcomp._nuisance.population import Population
-from fastcomp._runtime.arrays import Floats, Ints, among
+from fastcomp._runtime.arrays import Bools, Floats, Ints, among
 from fastcomp._runtime.cautions import Finding, listing
 from fastcomp._runtime.evidence import STRONG, standard_errors_needed
 from fastcomp._runtime.tolerances import ROUNDING, TINY
@@ -56,20 +56,24 @@ def dominant_patients(
     return cohort.positions[dominant], [Finding("dominant_patients", message)]
 
 
+def _tells_apart(column: Floats, members: Bools) -> bool:
+    inside, outside = column[members], column[~members]
+    return bool(inside.min() > outside.max() or inside.max() < outside.min())
+
+
 def refuse_selection_by_outcome(population: Population) -> None:
-    """Refuse a population that one outcome alone tells from the other patients."""
+    """Refuse a population that one outcome alone picks out, unless a covariate does so too."""
     cohort = population.cohort
     if population.is_everyone or population.by_overlap or population.received is not None:
         return
     for name, outcome in zip(cohort.schema.outcomes, cohort.outcomes.T, strict=True):
-        inside = outcome[population.members]
-        outside = outcome[~population.members]
-        apart = inside.min() > outside.max() or inside.max() < outside.min()
-        if apart and fixed_values(outcome, cohort.arms) is None:
+        if _tells_apart(outcome, population.members) and fixed_values(outcome, cohort.arms) is None:
+            if any(_tells_apart(column, population.members) for column in cohort.X.T):
+                return
             raise ValueError(
                 f"The population seems to have been chosen by the outcome {name!r}. The arm can "
-                "change who is in it, so no figure would be an effect of the arm. Choose it by "
-                "what was known beforehand."
+                "change who is in it, so no figure would be an effect of the arm. If it was chosen "
+                "by what was known beforehand, add it to X as a yes/no column, and refit."
             )
 
 

@@ -50,8 +50,9 @@ class Applied:
 
     @property
     def withheld(self) -> Finding | None:
-        """Why what rests on the rule's weights is not to be reported, if it is not."""
-        return self.fitted.withheld or reason_to_withhold(self.findings, self.fitted.settings)
+        """Why the weights are withheld, if they are. Only the fit's own patients decide that."""
+        findings = self.findings if self.is_own else self.fitted.findings
+        return self.fitted.withheld or reason_to_withhold(findings, self.fitted.settings)
 
 
 def apply_rule(

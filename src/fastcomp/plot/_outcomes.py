@@ -120,7 +120,7 @@ def contrasts(
     normal = own[shown]
     scales = fitted.policy.scales[shown]
     offset = np.delete(own * effects.mean(axis=0), shown).sum()
-    if normal.any() and not fitted.withheld:
+    if normal.any() and not applied.withheld:
         foot = -offset * normal * scales**2 / np.sum((normal * scales) ** 2)
         along = np.array([normal[1], -normal[0]]) * scales.prod() / (normal @ scales)
         exact = fitted.policy.constant and len(schema.outcomes) == 2
@@ -144,7 +144,7 @@ def contrasts(
         f"benefit in {text(schema.outcomes[k])}{whose} over {arm_name(schema, 0)}" for k in shown
     )
     title = None if cohort.allowed is None else "for patients who may have both arms"
-    note = f"{withheld_note(fitted.withheld)} {overlap_note(fitted)}".strip()
+    note = f"{withheld_note(applied.withheld)} {overlap_note(fitted)}".strip()
     return finish(ax, x_name, y_name, title, columns=3, note=note)
 
 

@@ -67,6 +67,11 @@ def _why_unidentified(
         )
     unidentified = confidence_set.unidentified(CONFIDENCE)
     is_indifferent = confidence_set.indifferent(CONFIDENCE)
+    if is_indifferent and any(each.code == "separation" for each in analysis.search_findings):
+        return (
+            "The weights are not identified: some patients' arms are predicted perfectly, and the "
+            "others' do not bound them"
+        )
     if has_other_grounds and (is_indifferent or unidentified.any()):
         return (
             "The weights are not identified: choices follow the covariates for other reasons "
@@ -99,7 +104,7 @@ def _remedy_for_unidentified(analysis: Analysis) -> str:
         return (
             f"The habit absorbs the effect on {listing(absorbed)}, which hardly differs between "
             "patients otherwise, as with a list price. If clinicians have no habit, habit=None may "
-            f"tell the weights. Otherwise {STATE_THEM}."
+            f"identify the weights. Otherwise {STATE_THEM}."
         )
     return f"Add covariates that change the effects, or {STATE_THEM}."
 
@@ -189,9 +194,6 @@ def _rival_column_findings(analysis: Analysis) -> list[Finding]:
 
 def weight_findings(analysis: Analysis) -> list[Finding]:
     """Return the reasons to doubt weights that were learned."""
-    # A separated or unconverged fit has its own warning, and its errors say nothing.
-    if analysis.search_findings and not rank_deficient(analysis):
-        return []
     if not covariance_fits(*analysis.model_size):
         message = (
             "Whether the weights are identified cannot be checked, and they have no interval: the "
@@ -201,4 +203,5 @@ def weight_findings(analysis: Analysis) -> list[Finding]:
         return [Finding("weights_unidentified", message)]
     if findings := list(_reduced_form_findings(analysis)):
         return [] if surely_varying(analysis) else findings
-    return _rival_column_findings(analysis)
+    # Likelihood ratios mean nothing in a fit that is separated or unconverged.
+    return [] if analysis.search_findings else _rival_column_findings(analysis)

@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fastcomp._choice.interface import Analysis, Figure
+from fastcomp._choice.threshold.noise import EffectNoise
+from fastcomp._choice.threshold.rivals import better_model
+from fastcomp._choice.threshold.stand_in import has_stand_in
 from fastcomp._engine.best_arm import best_arms
-from fastcomp._engine.logit_records import LogitProblem, LogitSolution
-from fastcomp._nuisance.plain import fit_plain
 from fastcomp._runtime.arrays import Floats
-from fastcomp._runtime.cautions import STATE_THEM, Finding, p_is
+from fastcomp._runtime.cautions import STATE_THEM, Finding
 from fastcomp._runtime.evidence import (
     NEARLY_EVERYONE,
     SIGNIFICANT,
@@ -71,6 +72,20 @@ def _below_half(analysis: Analysis) -> float:
     """Return the share of patients whose fitted accuracy is below one half."""
     choice = analysis.choice
     return float(np.mean(analysis.predictions.designs[choice.accuracy_basis] @ choice.beta < 0))
+
+
+def _no_effects(analysis: Analysis, rules: _Rules) -> Finding | None:
+    """Return a caution if the effects may be only noise, which some weights will always fit."""
+    if not has_stand_in(analysis):
+        return None
+    noise = EffectNoise.of(analysis)
+    if noise is None or noise.pvalue() < SIGNIFICANT:
+        return None
+    return Finding(
+        "weights_unidentified",
+        "The weights are not identified: there is no significant sign that the arm changes any "
+        f"outcome. Find more patients, or {STATE_THEM}.",
+    )
 
 
 def _avoidance(analysis: Analysis, rules: _Rules) -> Finding | None:
@@ -129,55 +144,6 @@ def _imitation(analysis: Analysis, rules: _Rules) -> Finding | None:
     )
 
 
-def _pvalue_against(
-    analysis: Analysis, loglik: float, rival: LogitSolution, design: Floats, terms: Floats
-) -> float:
-    """Return the p-value of this model against a rival logit of the arm, or one if it beats that.
-
-    The rival must have the better AIC (Akaike, IEEE Transactions on Automatic Control 19, 1974),
-    counting each entry of beta and theta as one parameter. The test is then the likelihood ratio
-    against a model that has the terms of both (Atkinson, JRSS B 32, 1970). By itself that would
-    also reject wherever noise in the effects blurs the boundary.
-    """
-    from scipy.special import chdtrc
-
-    n_own = analysis.choice.beta.size + analysis.predictions.policy.theta.size
-    n_rival = len(rival.coefficients)
-    if rival.loglik - n_rival <= loglik - n_own:
-        return 1.0
-    with_own = np.concatenate([analysis.choice.propensity_terms(analysis.predictions), terms], 2)
-    both = fit_plain(analysis.cohort, design, analysis.settings, with_own)
-    return float(chdtrc(n_rival, 2 * max(both.loglik - loglik, 0)))
-
-
-def _better_model(analysis: Analysis, rules: _Rules) -> Finding | None:
-    """Return a caution if the logit model, or the plain propensity model, fits the arms better."""
-    cohort = analysis.cohort
-    contrasts = analysis.predictions.contrasts
-    habit = np.ones((len(cohort.X), 1))
-    problem = LogitProblem(cohort.n_arms, contrasts, habit, cohort.arms, bounded=True)
-    logit = analysis.settings.engine.fit_logit(problem, np.zeros(problem.size), None, 1)
-    of_logit = _pvalue_against(analysis, rules.own_loglik, logit, habit, contrasts)
-    of_plain = _pvalue_against(
-        analysis, rules.own_loglik, analysis.plain, analysis.design, contrasts[..., :0]
-    )
-    if of_plain < STRONG <= of_logit:
-        return Finding(
-            "model_rejected",
-            "A propensity model without the outcomes fits clinicians' choices better than this "
-            f"one ({p_is(of_plain)}). They may have habits, or choose on other grounds. Run "
-            f"diagnose to see whether LogitRule fits. Otherwise {STATE_THEM}.",
-        )
-    if of_logit >= SIGNIFICANT:
-        return None
-    return Finding(
-        "model_rejected" if of_logit < STRONG else "logit_model_better",
-        "The logit model, in which clinicians find close calls harder and may favour an arm, fits "
-        f"better than this one ({p_is(of_logit)}). That biases the weights, their intervals and "
-        "the heterogeneity test. Use LogitRule, unless diagnose says that no model fits.",
-    )
-
-
 def _order_findings(analysis: Analysis) -> Iterator[Finding]:
     names = analysis.cohort.schema.outcomes
     has_prior = analysis.settings.method != "maximum"
@@ -194,9 +160,9 @@ def _order_findings(analysis: Analysis) -> Iterator[Finding]:
 def weight_findings(analysis: Analysis) -> list[Finding]:
     """Return the first reason to doubt the learned weights, for later ones follow from it."""
     rules = _fit_rules(analysis)
-    checks = _avoidance, _imitation, _indifference, _better_model
+    checks = _no_effects, _avoidance, _imitation, _indifference
     doubt = next(filter(None, (check(analysis, rules) for check in checks)), None)
-    return [*filter(None, [doubt]), *_order_findings(analysis)]
+    return [*filter(None, [doubt or better_model(analysis)]), *_order_findings(analysis)]
 
 
 def model_figures(analysis: Analysis) -> dict[str, Figure]:

@@ -81,7 +81,10 @@ def printed_calibration(table: Table) -> Table:
         test = "no test" if np.isnan(pvalue) else pvalue_text(pvalue)
         if fifth > 1:
             arms = test = ""
-        lines.append((arms, fifth, readable(predicted), with_ends(effect, low, high), test))
+        figures = readable(predicted), with_ends(effect, low, high)
+        if np.isnan(predicted):
+            figures = "", "withheld" if any(table.reasons) else figures[1]
+        lines.append((arms, fifth, *figures, test))
     return Table(table.title, ("arms", "fifth", "predicted", "effect", "p-value"), lines)
 
 

@@ -77,7 +77,7 @@ def _clipped(scores: Scores) -> Floats:
     return small[:, population.needed_arms].any(axis=1).mean(axis=0) * population.members
 
 
-def _how(scores: Scores, design: Design, n_clipped: int) -> str:
+def _how(scores: Scores, design: Design, n_clipped: int, has_composite: bool) -> str:
     """Return the note on how the estimates were made."""
     n_repeats = len(scores.means)
     sentences = [f"{design.cv} folds, drawn {n_repeats} {'times' if n_repeats > 1 else 'time'}."]
@@ -97,7 +97,8 @@ def _how(scores: Scores, design: Design, n_clipped: int) -> str:
         )
     elif design.bound:
         sentences.append("The limit was solved for within each fold.")
-    sentences.append("The composite takes the rule's weights as given.")
+    if has_composite:
+        sentences.append("The composite takes the rule's weights as given.")
     return " ".join(sentences)
 
 
@@ -195,7 +196,7 @@ def report(scores: Scores, comparison: Comparison, design: Design, doubts: Doubt
         of_fit=tuple(doubts.of_fit),
         among=among,
         who=who,
-        how=_how(scores, design, n_clipped),
+        how=_how(scores, design, n_clipped, not withheld),
         barred=contraindication_paragraph(cohort, population.members),
         stand_ins=stand_ins,
         is_external=bool(design.as_fitted),

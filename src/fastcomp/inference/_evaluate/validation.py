@@ -16,6 +16,7 @@ import numpy as np
 from fastcomp._checks.fit import data_findings
 from fastcomp._checks.patients import same_patients, warn_of_sampling_left_out
 from fastcomp._checks.table import warn_of
+from fastcomp._checks.withholding import reason_to_withhold
 from fastcomp._choice.fitted import FittedRule
 from fastcomp._choice.interface import Analysis, learn
 from fastcomp._data.cohort import Cohort, Schema
@@ -163,7 +164,8 @@ def _fitted_rule(rule: Rule, data: UserData, n_jobs: int | None) -> Subject:
     as_fitted = _rule_as_fitted(fitted, as_rule_reads, n_jobs)
     weights = fitted.training.weights
     analysis = _new_patients_models(cohort, weights, backend=settings.backend, n_jobs=n_jobs)
-    return _subject(data, tables, analysis, as_fitted, fitted.training.bound, fitted.withheld)
+    withheld = reason_to_withhold(fitted.findings, settings)
+    return _subject(data, tables, analysis, as_fitted, fitted.training.bound, withheld)
 
 
 def _fitted_tree(tree: FittedTree, data: UserData, n_jobs: int | None) -> Subject:
