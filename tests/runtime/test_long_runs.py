@@ -9,14 +9,14 @@ import pytest
 
 import fastcomp as fc
 from fastcomp import study
+from fastcomp._choice import interface
 from fastcomp._runtime.threads import in_order, run_kernel
-from fastcomp.inference import _inputs
 
 
 @pytest.mark.parametrize("estimator", [fc.LogitRule, fc.CompositeRule])
 @pytest.mark.parametrize("model", [None, "pooled"])
-def test_folds_on_threads_give_the_same_bits(estimator, model, monkeypatch):
-    monkeypatch.setattr(_inputs, "_WORTH_THREADS", 0)
+def test_folds_and_draws_on_threads_give_the_same_bits(estimator, model, monkeypatch):
+    monkeypatch.setattr(interface, "_WORTH_THREADS", 0)
     data, results = study.logit_clinicians(400).data, []
     for jobs in (1, 3):
         rule = estimator("constant", outcome_model=model, n_jobs=jobs, withhold=False).fit(*data)
@@ -24,6 +24,8 @@ def test_folds_on_threads_give_the_same_bits(estimator, model, monkeypatch):
         results.append(
             (value.gain.tolist(), value.gain_se.tolist(), fc.diagnose(rule, *data).figures)
         )
+        draws = fc.bootstrap(rule, *data, n_draws=9)
+        results[-1] += (draws.value.tolist(), draws.agreement.tolist())
     assert results[0] == results[1]
 
 
@@ -52,7 +54,7 @@ def test_diagnose_and_the_joint_posterior_show_progress_when_asked(capsys):
 
 @pytest.mark.parametrize("jobs", [1, 2])
 def test_diagnose_hears_an_interrupt_within_a_fold(jobs, monkeypatch):
-    monkeypatch.setattr(_inputs, "_WORTH_THREADS", 0)
+    monkeypatch.setattr(interface, "_WORTH_THREADS", 0)
     data = study.patient_specific(500).data
     rule = fc.CompositeRule(chain_length=100, n_jobs=jobs).fit(*data)
     object.__setattr__(rule._fitted.settings, "chain_length", np.iinfo(np.int32).max)  # for hours

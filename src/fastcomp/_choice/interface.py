@@ -27,6 +27,8 @@ from fastcomp._runtime.arrays import Bools, Floats, among, pick
 from fastcomp._runtime.cautions import STATE_THEM, Finding, p_is
 from fastcomp._runtime.tolerances import TINY
 
+_WORTH_THREADS = 50_000  # numbers in the design; with fewer and no chains, a fit is mostly Python
+
 
 @dataclass(frozen=True)
 class Analysis:
@@ -72,6 +74,14 @@ class Analysis:
         """Whether a compiled bootstrap can refit the outcome models by itself."""
         compiled = self.settings.backend == "compiled"
         return compiled and self.predictions.policy.outcomes.refits_in_kernel
+
+    @property
+    def fits_at_once(self) -> int:
+        """How many folds or draws to refit side by side. A user's model may not be thread-safe."""
+        if self.predictions.policy.outcomes.holds_code or self.settings.backend != "compiled":
+            return 1
+        mostly_kernels = self.design.size >= _WORTH_THREADS or self.choice.chains() is not None
+        return self.settings.threads if mostly_kernels else 1
 
     def take(self, rows: Bools) -> Analysis:
         """Return the same policy and choice model, with some of the patients."""

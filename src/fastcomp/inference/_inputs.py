@@ -26,8 +26,6 @@ from fastcomp._runtime.sharing import require_executor
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
-_WORTH_THREADS = 50_000  # numbers in the design; with fewer and no chains, a fold is mostly Python
-
 
 @dataclass(frozen=True)
 class Applied:
@@ -72,15 +70,6 @@ def apply_rule(
     of_search = tuple(each for each in fitted.findings if has_trait(each.code, Trait.OF_SEARCH))
     analysis = Analysis(cohort, settings, predictions, fitted.choice, of_search)
     return Applied(fitted, analysis, tables, is_own)
-
-
-def folds_at_once(analysis: Analysis) -> int:
-    """Return how many folds to fit side by side. A user's own model may not be thread-safe."""
-    settings = analysis.settings
-    if analysis.predictions.policy.outcomes.holds_code or settings.backend != "compiled":
-        return 1
-    mostly_kernels = analysis.design.size >= _WORTH_THREADS or analysis.choice.chains() is not None
-    return settings.threads if mostly_kernels else 1
 
 
 def check_resampling(

@@ -35,7 +35,7 @@ class EffectNoise:
             return None
         observed = analysis.outcome_data.observed
         grams, products = arm_sums(design, arms, 2, observed, None)
-        inverses = np.linalg.pinv(grams, ROUNDING, hermitian=True)
+        inverses: Floats = np.linalg.pinv(grams, ROUNDING, hermitian=True).astype(float)
         coefficients = inverses @ products
         squares = np.array([own.T @ own for own in (observed[arms == 0], observed[arms == 1])])
         residuals = (squares - coefficients.swapaxes(1, 2) @ products) / dof[:, None, None]

@@ -16,6 +16,7 @@ that the kernel cannot fit, and cohorts in which some patients had no choice.
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -36,6 +37,7 @@ from fastcomp._nuisance.outcomes.mean_draws import Projection
 from fastcomp._runtime.arrays import Bools, Floats, Streams
 from fastcomp._runtime.cautions import Finding
 from fastcomp._runtime.limits import check_fits
+from fastcomp._runtime.threads import in_order
 
 # From arms and outcomes to the fitted means under each arm, (n, 2, K).
 Refitter = Callable[[Bools, Floats, np.random.Generator], Floats]
@@ -91,7 +93,7 @@ def run_refits(
     job = partial(
         _refit_each, problem, plan, generative, everyone, refitter, projection, settings.backend
     )
-    resampling.fill(refits, job, purpose, settings.threads)
+    resampling.fill(refits, job, purpose, analysis.fits_at_once if refitter else settings.threads)
     return refits
 
 
@@ -105,7 +107,6 @@ def convergence_findings(refits: Refits) -> list[Finding]:
 
 def _record_rule(
     refits: Refits,
-    draw: int,
     engine: Engine,
     generative: Generative,
     everyone: _Everyone,
@@ -114,7 +115,7 @@ def _record_rule(
     weights: Floats,
     means: Floats,
 ) -> None:
-    """Apply one draw's rule to its own patients, and record its accuracy and its value's error.
+    """Apply a single draw's rule to its own patients, and record its accuracy and value's error.
 
     `weights` (n, K) and `means` (n, 2, K) are that draw's estimates, both standardised.
     """
@@ -122,10 +123,10 @@ def _record_rule(
     agree = treat == treated
     fit = fit_accuracy(engine, drawn, agree[everyone.choosers])
     refits.counts[:] += treat[everyone.choosers]
-    refits.beta[draw] = fit.beta
-    refits.figure("accuracy")[draw] = np.mean(agree)
+    refits.beta[0] = fit.beta
+    refits.figure("accuracy")[0] = np.mean(agree)
     if not fit.converged:
-        refits.figure("converged")[draw] = False
+        refits.figure("converged")[0] = False
 
     scales = generative.scales
     unscaled = user_weights(weights, scales)
@@ -133,15 +134,15 @@ def _record_rule(
     under_rule = means.mean(axis=1) + np.where(treat[:, None], half_effects, -half_effects)
     estimated = (unscaled * scales * under_rule).sum(axis=1)
     truth = np.where(treat, generative.composite[:, 1], generative.composite[:, 0])
-    refits.mean_weights[draw] = unscaled.mean(axis=0)
-    refits.figure("value_error")[draw] = np.mean(estimated - truth)
+    refits.mean_weights[0] = unscaled.mean(axis=0)
+    refits.figure("value_error")[0] = np.mean(estimated - truth)
 
     true_weights = generative.constant_weights
     if true_weights is not None:
         known = user_weights(true_weights, scales) * scales
-        refits.figure("outcome_error")[draw] = np.mean(under_rule @ known - truth)
+        refits.figure("outcome_error")[0] = np.mean(under_rule @ known - truth)
         if generative.shortfalls:
-            refits.figure("shortfall")[draw] = engine.shortfall(drawn, true_weights[0])
+            refits.figure("shortfall")[0] = engine.shortfall(drawn, true_weights[0])
 
 
 def _refit_each(
@@ -159,23 +160,31 @@ def _refit_each(
     engine = load_engine(backend)
     if refitter is None:
         return engine.refit_each(problem, plan, generative, streams, threads)
-    refits = Refits.empty(len(streams), problem, plan, generative.basis.shape[1], len(streams))
-    for draw, stream in enumerate(streams):
+    n_terms = generative.basis.shape[1]
+
+    def refit(stream: np.random.Generator) -> Refits:
+        one = Refits.empty(1, problem, plan, n_terms, 1)
         treated, outcomes = simulate(generative, stream)
         means = refitter(treated, outcomes, stream)
         if projection is not None:
-            refits.lines[draw], refits.leftover[draw] = projection(means)
+            one.lines[0], one.leftover[0] = projection(means)
         contrasts = drop_rounding(means[:, 1] - means[:, 0])
         rows = everyone.choosers
         drawn = replace(problem, contrasts=contrasts[rows], treated=treated[rows])
         found = engine.search(drawn, plan, [stream] * plan.chains, 1)
-        refits.figure("converged")[draw] = found.converged
-        refits.samples[draw] = found.samples.reshape(refits.samples.shape[1:])
-        refits.constant_weights[draw] = found.constant_weights
+        one.figure("converged")[0] = found.converged
+        one.samples[0] = found.samples.reshape(one.samples.shape[1:])
+        one.constant_weights[0] = found.constant_weights
         if generative.search_only:
-            refits.figure("statistic")[draw] = heterogeneity_statistic(found)
-            continue
+            one.figure("statistic")[0] = heterogeneity_statistic(found)
+            return one
         theta = policy_samples(found, plan)
         weights = patient_weights(engine, everyone.utility_design, theta, found.constant_weights, 1)
-        _record_rule(refits, draw, engine, generative, everyone, drawn, treated, weights, means)
+        _record_rule(one, engine, generative, everyone, drawn, treated, weights, means)
+        return one
+
+    refits = Refits.empty(len(streams), problem, plan, n_terms, len(streams))
+    with closing(in_order(refit, streams, threads)) as draws:
+        for draw, one in enumerate(draws):
+            refits.insert(draw, one)
     return refits

@@ -23,7 +23,6 @@ from fastcomp._report.diagnosis import PLAIN
 from fastcomp._runtime.arrays import Bools, Floats, among, pick
 from fastcomp._runtime.evidence import SIGNIFICANT, STRONG, standard_errors_needed
 from fastcomp.inference._estimate import Estimate
-from fastcomp.inference._inputs import folds_at_once
 
 _FOLDS = 5  # the usual number, as in evaluate
 # The log score has no lower bound, so one patient whom a separated fit calls impossible would
@@ -134,7 +133,7 @@ def compare_models(analysis: Analysis) -> Comparison:
         return held_out
 
     folds = Folds(min(_FOLDS, cohort.n_units), analysis.settings.random_state)
-    (held,) = cross_fit(cohort, predict, folds, folds_at_once(analysis))
+    (held,) = cross_fit(cohort, predict, folds, analysis.fits_at_once)
     failures = {label: why for _, label, why in sorted(errors, reverse=True)}
     fitted = {label: fit for label, fit in fits.items() if label not in failures}
     log_scores = {}

@@ -43,7 +43,6 @@ from fastcomp.inference._evaluate.report import Design, Doubts, report
 from fastcomp.inference._evaluate.result import Evaluation
 from fastcomp.inference._evaluate.subgroups import split_population
 from fastcomp.inference._evaluate.trees import Relearned
-from fastcomp.inference._inputs import folds_at_once
 from fastcomp.inference._scores import Scores
 
 _FEWEST_REPEATS = 4  # fewer say too little about how far the folds move an estimate
@@ -165,7 +164,7 @@ def cross_fitted(subject: Subject, options: Options) -> tuple[Scores, Comparison
     start = analysis.penalised_plain.coefficients
     propensity = PropensityModel(analysis.outcome_data, start, options.propensity_model, known)
     models = Models(analysis, propensity, trees, subject.as_fitted)
-    threads = folds_at_once(analysis) if options.propensity_model is None else 1
+    threads = analysis.fits_at_once if options.propensity_model is None else 1
     scores, comparisons = [], []
     made = cross_fit(cohort, models.predict, Folds(cv, seed, most), threads)
     with default_progress(options.progress), closing(made):
