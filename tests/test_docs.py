@@ -121,11 +121,9 @@ def test_travel_gives_the_known_answers(real_data):
 @pytest.mark.slow
 def test_surgery(real_data):
     shown = example("surgery.py", real_data / "vitaldb.csv", "--draws", "19").stdout
-    assert (
-        "6,229 rows in 5,939 groups" in shown
-        and "Robotic against Open" in shown
-        and "pvalue" in shown
-    )
+    assert "6,229 patients" in shown
+    assert "Robotic against Open" in shown
+    assert "pvalue" in shown
 
 
 @pytest.mark.slow

@@ -195,7 +195,12 @@ def heterogeneity(stream, design):
     for name, varies in ("size", 0), ("power", 1):
         cohort = draw(varies)
         rule, sampling = fit(fc.LogitRule, cohort, [0, 1])
-        pvalue = fc.heterogeneity_test(rule, *cohort.data, **sampling).pvalue
+        try:
+            pvalue = fc.heterogeneity_test(rule, *cohort.data, **sampling).pvalue
+        except ValueError as error:  # a test that is refused does not reject
+            if "cannot be tested" not in str(error):
+                raise
+            pvalue = 1
         figures[name] = np.nan if np.isnan(pvalue) else pvalue < 0.05
     return figures
 

@@ -79,7 +79,7 @@ def test_noisy_outcomes_are_covered_and_the_joint_rule_is_right(kind):
         )
         wrong.append(cohort.error_rate(rule.predict(cohort.X)))
         draws = fc.bootstrap(
-            fc.CompositeRule("constant").fit(*cohort.data), *cohort.data, n_draws=19
+            fc.CompositeRule("constant", withhold=False).fit(*cohort.data), *cohort.data, n_draws=19
         )
         (low, high), (least, most) = (
             draws.interval("weights"),

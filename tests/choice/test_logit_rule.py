@@ -230,7 +230,7 @@ def test_intervals_cover(design):
     covered = []
     for seed in range(80):
         cohort = logit_clinicians(800, random_state=seed, **design)
-        rule = fc.LogitRule().fit(*cohort.data, groups=cohort.groups)
+        rule = fc.LogitRule(withhold=False).fit(*cohort.data, groups=cohort.groups)
         draws = fc.bootstrap(rule, *cohort.data, groups=cohort.groups, n_draws=9)
         low, high = draws.interval("weights", 0.8)
         covered.append(low[0] <= 0.3 <= high[0])

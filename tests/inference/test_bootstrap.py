@@ -247,7 +247,7 @@ def test_value_intervals_cover_in_the_users_units():
     for seed in range(120):
         X, treatment, outcomes = study.fixed_utility(200, 0.75, 0.65, seed).data
         data = X, treatment, outcomes * [1, -3]  # the true weights become 0.9 and 0.1
-        rule = fc.CompositeRule("constant", "constant", lower_is_better=1).fit(*data)
+        rule = fc.CompositeRule("constant", "constant", 1, withhold=False).fit(*data)
         truth = np.mean(rule.predict(population.X) * (population.contrasts @ [0.9, 0.3])) / 2
         low, high = fc.bootstrap(rule, *data, n_draws=49, random_state=seed).interval("value", 0.8)
         covered.append(low <= truth <= high)

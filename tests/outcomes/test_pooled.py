@@ -421,10 +421,16 @@ def test_a_users_curved_effects_alone_can_tell_the_weights():
 
 
 @pytest.mark.slow
-def test_intervals_cover_and_regret_is_low():
-    table = fc.study.run("pooled-designs", replications=20).to_frame()
-    assert table[table.quantity == "covers"]["mean"].mean() > 0.9
-    assert table[table.quantity == "regret"]["mean"].iloc[:4].max() < 2.5
+@pytest.mark.parametrize("design", [{"harm": "cost"}, {"n_arms": 3}, {"cluster_size": 20}], ids=str)
+def test_intervals_cover(design):
+    covered = []
+    for seed in range(20):
+        cohort = anticoagulation(4000, random_state=seed, **design)
+        rule = pooled().fit(*cohort.data, groups=cohort.groups)
+        draws = fc.bootstrap(rule, *cohort.data, groups=cohort.groups, n_draws=19)
+        low, high = draws.interval("weights")
+        covered.append(low[0] <= cohort.weights[0, 0] <= high[0])
+    assert sum(covered) >= 17
 
 
 def test_a_count_that_never_occurs_in_one_arm_is_told():

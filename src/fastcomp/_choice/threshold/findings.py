@@ -140,7 +140,7 @@ def _imitation(analysis: Analysis, rules: _Rules) -> Finding | None:
         "model_rejected",
         f"The accuracy model is imitating a propensity model: {below_half:.0%} of patients have a "
         "fitted accuracy below one half, and the fit is no better than one without the outcomes. "
-        'Try LogitRule, or accuracy="constant".',
+        'Try LogitRule or accuracy="constant" or, if the effects are noisy, method="joint".',
     )
 
 
