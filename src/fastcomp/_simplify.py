@@ -20,7 +20,7 @@ from fastcomp._report.result import Result
 from fastcomp._report.tree import describe_tree, leaf_table, tree_findings
 from fastcomp._runtime.arguments import column_list, whole_number
 from fastcomp._runtime.blas import serial_blas
-from fastcomp._runtime.cautions import Finding, warn
+from fastcomp._runtime.cautions import Finding, merged, warn
 from fastcomp._runtime.limits import SMALLEST_CELL
 from fastcomp._storage import files, pickles
 
@@ -57,7 +57,7 @@ class Tree(Result):
     @property
     def findings(self) -> tuple[Finding, ...]:
         """Reasons to doubt it, with the codes of its rule's. Each has a `code` and a `message`."""
-        return tree_findings(self._fitted)
+        return tuple(merged(tree_findings(self._fitted)))
 
     def predict(self, X: Any) -> np.ndarray:
         """Recommend an arm for each patient.

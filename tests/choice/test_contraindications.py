@@ -18,6 +18,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 
 import fastcomp as fc
+from fastcomp._report.evaluation.values import context_of
 
 N = 900
 ARMS = np.array(["drug", "rest", "surgery"])
@@ -223,8 +224,8 @@ def test_a_trial_has_the_chances_that_its_flags_left_it(n_exceptions):
     truth = possible / possible.sum(axis=1, keepdims=True)
     assert np.abs(value.propensities - truth)[~allowed[:, 0]].mean() < 0.03
     assert np.isfinite(value.gain_se).all()
-    summary = " ".join(str(value).split())
-    assert "no unmeasured confounder" not in summary and "stand in for the" in summary
+    assert not context_of(value).randomised
+    assert context_of(value).stand_ins
 
 
 def test_the_users_model_also_gives_the_chance_of_a_barred_arm():

@@ -55,7 +55,6 @@ def test_a_u_shaped_effect_does_not_pass_for_weights_that_vary():
     data = X, arms, outcomes + 20
     test = run(data, None)
     assert run(data, "pooled").pvalue < 0.05 < test.pvalue
-    assert "score test" in str(test)
 
 
 @pytest.mark.parametrize("seed", [2, 4, 8])

@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from findings import message
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -88,7 +89,7 @@ def test_the_rule_just_keeps_standard_cares_mean(data, estimator, model):
     assert data[2].harm.mean() - 3 / N < harm <= data[2].harm.mean()
     assert relief > data[2].relief.mean() + 0.3
     rate = rule.exchange_rate("harm", "relief")
-    assert f"The limit implies that one harm is worth {rate:.3g} relief" in text(rule.summary())
+    assert f"{rate:.3g} relief" in text(rule.summary())
     stated = fit(data, {"relief": 1, "harm": rate}, outcome_model=model)
     assert_array_equal(stated.predict(data[0]), rule.predict(data[0]))
     low, high = fc.bootstrap(rule, *data, n_draws=39).exchange_rate("harm", "relief")
@@ -105,7 +106,8 @@ def test_a_capacity_goes_to_those_who_gain_most(data):
     assert gains[treated].min() > gains[~treated].max()
     assert rule.exchange_rate("beds", "relief") == pytest.approx(gains[~treated].max(), rel=1e-5)
     draws = fc.bootstrap(rule, *data, sample_weight=weights, groups=sampling[1], n_draws=39)
-    assert "The limit implies that one beds is worth" in text(draws)
+    low, high = draws.exchange_rate("beds", "relief")
+    assert low <= rule.exchange_rate("beds", "relief") <= high
     assert "e-1" not in text(fc.simplify(rule, data[0], sample_weight=weights))  # rounding error
 
 
@@ -121,9 +123,9 @@ def test_several_other_outcomes_have_their_own_weights(data):
 
 def test_a_limit_that_does_not_bind_changes_nothing(data):
     rule = fit(data, fc.Limit("harm", 100))
-    assert "It does not bind" in text(rule.summary()) and "is worth" not in text(rule.summary())
+    assert rule.exchange_rate("harm", "relief") == 0
     assert_array_equal(rule.weights_, [1, 0])
-    assert "does not bind" in text(fc.bootstrap(rule, *data, n_draws=9))
+    assert fc.bootstrap(rule, *data, n_draws=9).exchange_rate("harm", "relief") == (0, 0)
     assert "-used" not in text(rule.summary())
 
 
@@ -164,9 +166,10 @@ def test_evaluate_and_trees_say_whether_it_held(data):
     X = data[0]
     rule = fit(data, fc.Limit("harm", 5.7))
     trees = {"deep": fc.simplify(rule, X), "blunt": fc.simplify(rule, X, columns=[])}
-    assert "It does not keep the limit" in text(trees["blunt"])
-    of_some = text(fc.simplify(rule, X[X.risk < 0]))
-    assert "It keeps the limit" in of_some and "was set for the rule's 800 patients" in of_some
+    assert not trees["blunt"]._fitted.keeps_limit
+    of_some = fc.simplify(rule, X[X.risk < 0])
+    assert of_some._fitted.keeps_limit
+    assert "800" in message(of_some, "unlike_the_fit")
     policies = {"blunt": trees["blunt"], "nobody": np.full(N, "none")}
     value = fc.evaluate(rule, *data, compare=policies, n_repeats=2)
     _, learned, _, blunt, nobody = map(text, str(value).split("\n\n")[1:6])

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from findings import codes, warns
+from findings import codes, message, warns
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.linear_model import LinearRegression
@@ -430,8 +430,7 @@ def test_the_papers_model_points_here_for_weights_and_groups(sampling):
 def test_the_papers_model_points_here_among_logit_clinicians(analyse):
     data = logit_clinicians(1000).data
     rule = fc.CompositeRule([0], "constant", chain_length=500).fit(*data)
-    notes = analyse(rule, *data, n_draws=1).notes
-    assert any("logit model" in note and "Use LogitRule" in note for note in notes)
+    assert "LogitRule" in message(analyse(rule, *data, n_draws=1), "model_rejected")
 
 
 def test_the_asymptotic_method_is_refused():

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from findings import codes, warns
+from findings import codes, message, warns
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 from sklearn.linear_model import Ridge
@@ -58,7 +58,8 @@ def test_only_strange_values_warn_at_prediction(ward, estimator, tmp_path):
     ordinary = {"score": [-6, 7.5], "pulse": [25, 190], "rating": [2.5, 6], "lab": [20, 1500]}
     for name, values in (strange | {"lab": [999, -9]}).items():
         for value in values:
-            assert f"{name!r} has" in messages(rule.predict, patient.assign(**{name: value})), value
+            with warns("unseen_value", repr(name)):
+                rule.predict(patient.assign(**{name: value}))
     for name, values in ordinary.items():
         for value in values:
             assert not messages(rule.predict, patient.assign(**{name: value})), (name, value)
@@ -76,7 +77,8 @@ def test_every_function_warns_of_a_code(ward):
         lambda X: fc.diagnose(rule, X, *ward[1:]),
     ]
     for call in calls:
-        assert "'score' has -999 in 1 of 800 rows (first in row 7)" in messages(call, coded)
+        with warns("unseen_value", "'score'.* -999 .*1 of 800.*row 7"):
+            call(coded)
 
 
 @pytest.mark.parametrize(("tick", "other"), [(1, 0), (True, False), (2.5, 3)])
@@ -84,7 +86,8 @@ def test_a_tick_box_warns_of_any_other_value(ward, tick, other):
     X = ward[0].assign(renal=[tick, None] * (N // 2))
     rule = fit(X, *ward[1:])
     assert not messages(rule.predict, X)
-    assert "fitted on only" in messages(rule.predict, X.assign(renal=other))
+    with warns("unseen_value", "'renal'"):
+        rule.predict(X.assign(renal=other))
 
 
 @pytest.mark.parametrize("kind", [np.int32, np.int64, float, object, "Int32"])
@@ -145,7 +148,7 @@ def test_a_dropped_row_may_hold_anything(ward, missing, junk):
     assert_allclose(rule.predict_outcomes(X), without.predict_outcomes(X), atol=1e-8)
     tree = fc.simplify(rule, with_row, sample_weight=weights)
     assert_array_equal(tree.predict(X), fc.simplify(without, X[1:]).predict(X))
-    assert "Left out 1 of 800 rows" in str(tree)
+    assert "1 of 800" in message(tree, "dropped_rows")
 
 
 @pytest.mark.parametrize("model", MODELS, ids=str)
@@ -158,7 +161,8 @@ def test_one_blank_raises_no_alarm_until_it_would_decide_for_others(ward, estima
     assert set(codes(rule)) - set(codes(complete)) == {"filled_values"}
     assert not messages(rule.predict, blank)
     for new in (X[:1].assign(score=np.nan), X.assign(score=np.nan)):
-        assert "had under 20 gaps" in messages(rule.predict, new)
+        with warns("unseen_value", "'score'"):
+            rule.predict(new)
     assert "Do not trust it where 'score' is missing" in str(fc.simplify(rule, blank))
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from findings import warns
+from findings import message, warns
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.compose import make_column_transformer
 from sklearn.impute import SimpleImputer
@@ -30,9 +30,8 @@ def test_it_equals_filling_and_flagging_by_hand(gappy, either, model):
     rule = either(*gappy, missing="fill", outcome_model=model)
     theirs = either(by_hand, *rest, outcome_model=model).predict_outcomes(by_hand)
     assert_allclose(rule.predict_outcomes(X), theirs, atol=0.02 if model == "pooled" else 1e-9)
-    assert rule.n_dropped_ == 0 and "'age' has 43; 'site' has 34" in " ".join(
-        rule.summary().split()
-    )
+    assert rule.n_dropped_ == 0
+    assert "'age' has 43; 'site' has 34" in message(rule, "filled_values")
     assert_allclose(rule.predict_outcomes(X.iloc[[0]]), rule.predict_outcomes(X)[:1])
     assert_array_equal(rule.predict(pl.from_pandas(X)), rule.predict(X))
 

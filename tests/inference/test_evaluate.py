@@ -141,7 +141,8 @@ def test_a_dominant_patient_is_reported(frames, quick):
     X, treatment, outcomes = frames
     data = X, treatment, outcomes.assign(relief=outcomes.relief.mask(X.index == 17, 150))
     found = fc.evaluate(quick(*data, utility={"relief": 1, "cost": 1}), *data)
-    assert found.influential_rows.tolist() == [17] and "row 17" in str(found)
+    assert found.influential_rows.tolist() == [17]
+    assert "17" in message(found, "dominant_patients")
     assert not len(fc.evaluate(quick(*frames, utility="constant"), *frames).influential_rows)
 
 

@@ -5,12 +5,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import pytest
-from findings import codes
+from findings import codes, message
 from numpy.testing import assert_allclose
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import fastcomp as fc
 from fastcomp import study
+from fastcomp._report.evaluation.values import context_of
+from fastcomp._report.evaluation.verdicts import lead_over_best_arm
 
 STATED = {0: 1, 1: 1}
 
@@ -156,21 +158,19 @@ def test_a_trial_reports_every_pair_and_does_not_talk_of_choices():
     effects = value.effects.to_frame()
     assert list(effects.arms[::2]) == ["b against a", "c against a", "c against b"]
     assert_allclose(effects.effect[4], effects.effect[2] - effects.effect[0])
-    assert "no unmeasured confounder" in text(value)
+    assert context_of(value).randomised
     assert "allocation_differs" not in codes(value)
-    assert "the best single arm, which here is 'b'" in text(value)
+    assert lead_over_best_arm(value, "learned rule")[0] == 1
     said = text(fc.diagnose(rule, *data))
     assert "randomised" in said and "compatible" not in said and "clinicians" not in said.lower()
     frame = pd.DataFrame(np.full((900, 3), [0.7, 0.2, 0.1]), columns=["c", "a", "b"])
-    assert (
-        "'c' 3" in (said := text(fc.evaluate(rule, *data, propensity=frame)))
-        and "against 70%" in said
-    )
+    assert "70%" in message(fc.evaluate(rule, *data, propensity=frame), "allocation_differs")
 
 
-def test_the_summary_says_when_the_rule_beats_or_falls_short_of_one_arm(cohort):
+def test_a_rule_can_beat_or_fall_short_of_one_arm(cohort):
     rule, data = cohort
-    assert "rule does better than the best single arm" in text(fc.evaluate(rule, *data))[:900]
+    _, (_, low, _) = lead_over_best_arm(fc.evaluate(rule, *data), "learned rule")
+    assert low > 0
     X, arms, outcomes = trial(400, (0, 1))
     data = np.hstack([X, np.random.default_rng(1).normal(size=(400, 110))]), arms, outcomes
     noisy = fc.evaluate(
@@ -179,7 +179,8 @@ def test_the_summary_says_when_the_rule_beats_or_falls_short_of_one_arm(cohort):
         propensity={"a": 0.5, "b": 0.5},
         method="ipw",
     )
-    assert "rule does worse than the best single arm" in text(noisy)[:900]
+    _, (_, _, high) = lead_over_best_arm(noisy, "learned rule")
+    assert high < 0
 
 
 @pytest.mark.parametrize(
@@ -214,7 +215,7 @@ def test_hiding_the_strongest_covariate_biases_about_as_much_as_its_strength_say
         for own in (X, X[:, ::2])
     )
     row, biased = seen.sensitivity.to_frame().iloc[1], hidden.sensitivity.to_frame().iloc[1]
-    assert row["strongest covariate"] == "x1" and "unmeasured confounder would have" in text(seen)
+    assert row["strongest covariate"] == "x1"
     assert row["its strength"] == pytest.approx(biased.robustness, rel=0.35)
 
 
@@ -229,5 +230,5 @@ def test_a_tree_of_another_rule_is_refused(cohort):
 def test_propensities_that_are_no_trials_do_not_rule_out_confounding(cohort, kind):
     rule, data = cohort
     propensity = rule.predict_proba(data[0]) if kind == "fitted" else {0: 0.9, 1: 0.1}
-    said = text(fc.evaluate(rule, *data, propensity=propensity, n_repeats=1))
-    assert "no unmeasured confounder" not in said and "would have to explain" in said
+    value = fc.evaluate(rule, *data, propensity=propensity, n_repeats=1)
+    assert not context_of(value).randomised

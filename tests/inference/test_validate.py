@@ -63,7 +63,7 @@ def test_the_gain_is_that_of_the_arms_that_predict_gives(subject, sign):
 @pytest.mark.parametrize("sign", [1, -1])
 def test_calibration_sets_the_fitted_predictions_beside_what_happened(subject, sign):
     value = fc.validate(subject, *hospital(1, sign), n_repeats=1)
-    assert ("wrong way round" in text(value)) == (sign < 0)
+    assert (value.calibration.to_frame()["p-value"][0] > 0.999) == (sign < 0)
     table = value.calibration.to_frame()
     assert np.polyfit(table.predicted, table.effect, 1)[0] == pytest.approx(sign, abs=0.25)
 

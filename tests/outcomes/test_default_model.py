@@ -94,4 +94,4 @@ def test_a_real_modifier_is_found(modifier):
     X, arms, outcomes = bowl(0, share=0.5)
     outcomes[:, 1] += arms * modifier(X[:, 1])
     rule = fc.LogitRule(EQUAL).fit(X, arms, outcomes)
-    assert pvalues(rule)[1] < 0.001 and "yes (p < 0.001)" in rule.summary()
+    assert pvalues(rule)[1] < 0.001

@@ -148,7 +148,7 @@ def test_where_lines_are_right_it_is_the_pooled_model():
     flexible, pooled = (
         fc.LogitRule(outcome_model=model).fit(*cohort.data) for model in ("flexible", "pooled")
     )
-    assert "y0 = -1: no curve was found" in flexible.summary()
+    assert not flexible._fitted.policy.outcomes.curves().terms
     assert_allclose(flexible.predict_outcomes(cohort.X), pooled.predict_outcomes(cohort.X))
     assert_allclose(flexible.weights_, pooled.weights_)
 
@@ -407,7 +407,7 @@ def test_curves_must_be_yes_or_no():
 def test_constant_columns_leave_nothing_to_search():
     _, arms, rng = patients(200)
     rule = fit(np.ones((200, 2)), arms, rng.normal(size=200))
-    assert "y: no curve was found" in rule.summary()
+    assert not rule._fitted.policy.outcomes.curves().terms
 
 
 def test_too_large_a_search_is_refused_and_the_default_does_without_it(monkeypatch):

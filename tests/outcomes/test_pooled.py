@@ -70,11 +70,12 @@ def test_the_odds_ratio_and_its_interval_are_statsmodels():
 
 
 def test_the_summary_says_which_effects_differ():
-    summary = pooled().fit(*anticoagulation(20_000, 0.4).data).summary()
-    stroke, harm = [line for line in summary.split("\n") if "odds ratio" in line]
+    rule = pooled().fit(*anticoagulation(20_000, 0.4).data)
+    stroke, harm = [line for line in rule.summary().split("\n") if "odds ratio" in line]
     assert "y0 = -1" in stroke
-    assert "yes (p < 0.001)" in stroke
-    assert "p = 0.19" in harm
+    of_stroke, of_harm = rule.effects_.to_frame().pvalue_same_for_all
+    assert of_stroke < 0.001 < 0.05 < of_harm
+    assert f"{of_harm:.2g}" in harm
 
 
 def test_with_strong_effects_it_is_nearly_least_squares():
@@ -133,7 +134,7 @@ def test_a_list_price_is_reproduced_exactly():
     Y[:, 1] = prices[arms]
     rule = pooled({0: 1000, 1: 1}, lower_is_better=1).fit(X, arms, Y)
     assert_allclose(rule.predict_outcomes(X)[..., 1], np.tile(prices, (600, 1)), rtol=1e-14)
-    assert "the arm fixes it" in rule.summary()
+    assert np.ptp(rule.effects_.to_frame().iloc[-1]["effect":"high"].astype(float)) == 0
     assert np.isfinite(fc.bootstrap(rule, X, arms, Y, n_draws=19).interval("value")).all()
 
 

@@ -91,7 +91,7 @@ def test_stated_weights_are_used_and_tested(estimator, tmp_path):
     assert_array_equal(far.predict(data[0]), far.predict_contrasts(data[0]) @ [150_000, 1] >= 0)
     assert_allclose(fc.bootstrap(far, *data, n_draws=19).exchange_rate(0, 1), 150_000)
     assert "stated_weights_differ" in fc.diagnose(far, *data).codes
-    assert "does not reject the stated" in str(fc.diagnose(near, *data))
+    assert fc.diagnose(near, *data).figures["stated weights p-value"] > 0.05
     far.save(tmp_path / "rule.json")
     assert fc.load(tmp_path / "rule.json").utility == {"cost": 1, "years": 150_000}
 
