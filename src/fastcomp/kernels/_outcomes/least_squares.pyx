@@ -1,4 +1,4 @@
-"""Least squares within each arm, for refits. fastcomp._nuisance.outcomes.linear is the readable account."""
+"""Least squares within each arm, for refits. _nuisance/outcomes/linear.py is the readable form."""
 
 from fastcomp.kernels._core.linalg cimport Sums, cholesky, drain, make_sums, solve_with_factor
 from fastcomp.kernels._core.machine cimport TILE, check_stop, copy, count_tiles, doubles, take

@@ -33,9 +33,9 @@ cdef int walk(const Boundary* boundary, const double* start, const double* steps
 
 
 def metropolis_each(BoundProblem bound, const double[::1] start, const double[:, :, ::1] steps,
-              const double[:, ::1] uniforms, unsigned char[:, ::1] accepted, double[:, ::1] theta,
-              double[:, ::1] beta, double[::1] loglik, unsigned char[::1] converged,
-              int n_threads):
+                    const double[:, ::1] uniforms, unsigned char[:, ::1] accepted,
+                    double[:, ::1] theta, double[:, ::1] beta, double[::1] loglik,
+                    unsigned char[::1] converged, int n_threads):
     """One chain for each row of `uniforms`."""
     cdef Arena arena
     cdef Boundary boundary
