@@ -58,4 +58,5 @@ def test_analysis(benchmark, cohort, name, threads):
     benchmark.extra_info.update(
         work=f"analysis, {name}", n=cohort[1], p=cohort[2], who=who, steps=steps
     )
-    assert results[2].n_draws == 999 and results[3].gain_se[0] > 0
+    assert results[2].n_draws == 999
+    assert (results[3].effects.to_frame().se > 0).all()  # which no withheld weights can hide
