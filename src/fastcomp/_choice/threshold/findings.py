@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastcomp._choice.interface import Analysis, Figure
-from fastcomp._choice.threshold.noise import EffectNoise
+from fastcomp._choice.threshold.noise import effect_noise
 from fastcomp._choice.threshold.rivals import better_model
 from fastcomp._choice.threshold.stand_in import has_stand_in
 from fastcomp._engine.best_arm import best_arms
@@ -78,7 +78,7 @@ def _no_effects(analysis: Analysis, rules: _Rules) -> Finding | None:
     """Return a caution if the effects may be only noise, which some weights will always fit."""
     if not has_stand_in(analysis):
         return None
-    noise = EffectNoise.of(analysis)
+    noise = effect_noise(analysis)
     if noise is None or noise.pvalue() < SIGNIFICANT:
         return None
     return Finding(

@@ -14,6 +14,7 @@ from fastcomp._choice.interface import Analysis
 from fastcomp._nuisance.outcomes.least_squares import arm_sums
 from fastcomp._runtime.arrays import Bools, Floats
 from fastcomp._runtime.evidence import STRONG, standard_errors_needed, wald_pvalue
+from fastcomp._runtime.memo import memoised
 from fastcomp._runtime.tolerances import ROUNDING
 
 
@@ -25,21 +26,6 @@ class EffectNoise:
     effects: Floats  # (q, K)
     inverses: Floats  # (2, q, q): of X'X
     residuals: Floats  # (2, K, K): their covariance
-
-    @classmethod
-    def of(cls, analysis: Analysis) -> EffectNoise | None:
-        """Return it, unless an arm has too few patients for least squares."""
-        design, arms = analysis.outcome_design, analysis.cohort.arms
-        dof = np.bincount(arms, minlength=2) - design.shape[1]
-        if dof.min() < 1:
-            return None
-        observed = analysis.outcome_data.observed
-        grams, products = arm_sums(design, arms, 2, observed, None)
-        inverses: Floats = np.linalg.pinv(grams, ROUNDING, hermitian=True).astype(float)
-        coefficients = inverses @ products
-        squares = np.array([own.T @ own for own in (observed[arms == 0], observed[arms == 1])])
-        residuals = (squares - coefficients.swapaxes(1, 2) @ products) / dof[:, None, None]
-        return cls(design, coefficients[1] - coefficients[0], inverses, residuals)
 
     def _covariance(self, weights: Floats) -> Floats:
         """Return the covariance (q, q) of the coefficients of a weighted sum of the effects."""
@@ -63,3 +49,19 @@ class EffectNoise:
         variances = np.einsum("ij,ij->i", self.design @ covariance, self.design)
         gains = np.einsum("ik,ik->i", predictions.contrasts[:, 0], predictions.weights)
         return gains**2 > standard_errors_needed(STRONG) ** 2 * variances
+
+
+@memoised
+def effect_noise(analysis: Analysis) -> EffectNoise | None:
+    """Return the noise, unless an arm has too few patients for least squares."""
+    design, arms = analysis.outcome_design, analysis.cohort.arms
+    dof = np.bincount(arms, minlength=2) - design.shape[1]
+    if dof.min() < 1:
+        return None
+    observed = analysis.outcome_data.observed
+    grams, products = arm_sums(design, arms, 2, observed, None)
+    inverses: Floats = np.linalg.pinv(grams, ROUNDING, hermitian=True).astype(float)
+    coefficients = inverses @ products
+    squares = np.array([own.T @ own for own in (observed[arms == 0], observed[arms == 1])])
+    residuals = (squares - coefficients.swapaxes(1, 2) @ products) / dof[:, None, None]
+    return EffectNoise(design, coefficients[1] - coefficients[0], inverses, residuals)

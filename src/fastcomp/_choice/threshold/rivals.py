@@ -17,7 +17,7 @@ import numpy as np
 
 from fastcomp._choice.interface import Analysis
 from fastcomp._choice.threshold.joint import JointModel
-from fastcomp._choice.threshold.noise import EffectNoise
+from fastcomp._choice.threshold.noise import effect_noise
 from fastcomp._choice.threshold.planning import CHAINS
 from fastcomp._choice.threshold.stand_in import can_stand_in, with_least_squares
 from fastcomp._engine.logit_records import LogitProblem, LogitSolution
@@ -26,6 +26,7 @@ from fastcomp._runtime.arrays import Bools, Floats
 from fastcomp._runtime.cautions import STATE_THEM, Finding, p_is
 from fastcomp._runtime.evidence import SIGNIFICANT, STRONG
 from fastcomp._runtime.limits import covariance_fits
+from fastcomp._runtime.memo import memoised
 from fastcomp._runtime.seeds import streams
 from fastcomp._runtime.tasks import default_progress
 
@@ -90,6 +91,7 @@ class _Rival(NamedTuple):
         return float(chdtrc(len(self.fit.coefficients), 2 * max(both.loglik - own.loglik, 0)))
 
 
+@memoised
 def _rivals(analysis: Analysis) -> tuple[_Rival, _Rival]:
     """Return the logit model and the propensity model."""
     cohort, contrasts = analysis.cohort, analysis.predictions.contrasts
@@ -106,7 +108,7 @@ def _pvalues(analysis: Analysis) -> Floats:
 
 
 def _allowing_for_noise(analysis: Analysis, pvalues: Floats) -> Floats:
-    noise = EffectNoise.of(analysis)
+    noise = effect_noise(analysis)
     if noise is not None and (is_sure := noise.is_sure(analysis)).mean() >= _MOST:
         return np.maximum(pvalues, _pvalues(analysis.take(is_sure)))
     is_papers = analysis.settings.method == "maximum"  # which takes the effects as known
