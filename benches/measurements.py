@@ -3,7 +3,7 @@
     python3 run.py python benches/measurements.py [STUDY ...]
 
 Each table is written as its study ends, in docs/measurements.md or docs/reproduction.md.
-"default-coin" needs the real cohorts.
+"default-coin" needs the real cohorts, and "survival-cui" needs R with the package grf.
 """
 
 import argparse
@@ -12,11 +12,21 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 
 import pages
-from studies import defaults, evaluation, heuristics, paper, populations, restrictions, weights
+from studies import (
+    defaults,
+    evaluation,
+    heuristics,
+    incomplete,
+    paper,
+    populations,
+    restrictions,
+    weights,
+)
 
 STUDIES = {
     **weights.STUDIES,
     **evaluation.STUDIES,
+    **incomplete.STUDIES,
     **populations.STUDIES,
     **restrictions.STUDIES,
     **defaults.STUDIES,

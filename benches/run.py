@@ -131,6 +131,19 @@ def scale(results):
             )
 
 
+def survival(results):
+    fit = "survival, fit"
+    for work, n, other in (
+        (fit, 2000, "grf"),
+        ("survival, analysis of 1 cause", 50_000, "uncensored"),
+        ("survival, analysis of 2 causes", 50_000, "uncensored"),
+    ):
+        ours, theirs = (results.seconds(work, n, who, 10) for who in ("fastcomp", other))
+        yield work, f"{n:,}", duration(ours), f"{duration(theirs)} ({other})"
+    for n in (10**5, 10**6):
+        yield fit, f"{n:,}", duration(results.seconds(fit, n, p=10)), ""
+
+
 def page(results):
     cpu, packages = results.machine["cpu"], ", ".join(f"{x} {version(x)}" for x in PACKAGES)
     sizes = (f"{name} (n = {n:,}, p = {p})" for name, (n, p) in ANALYSES.items())
@@ -140,6 +153,7 @@ def page(results):
             ("work", "n", "p", "time", "against the reference", "against the fastest rival"),
             kernels(results),
         ),
+        "survival-speed": pages.table(("work", "n", "time", "beside"), survival(results)),
         "scale": pages.table(
             ("rule", "n = 100,000", "n = 1,000,000", "growth", "peak memory"), scale(results)
         ),

@@ -1,4 +1,4 @@
-"""Years without recurrence against years lived after one, from censored follow-up.
+"""Years alive against years without recurrence, from censored follow-up.
 
 The data are the Rotterdam tumour bank's (Royston and Altman 2013), distributed as rotterdam in the
 R package survival. Only patients with positive nodes were treated, and too few had both therapies
@@ -21,17 +21,16 @@ def analyse(table: Table, draws: int) -> None:
         np.array(numbers(table, name)) for name in ("dtime", "death", "rtime", "recur")
     )
     died_clear = (death == 1) & (last_seen <= last_clear)
-    alive, clear = (
-        fc.restricted_mean(days / 365.25, event, HORIZON, strata=table["arm"])
-        for days, event in ((last_seen, death), (last_clear, (relapse == 1) | died_clear))
-    )
-    outcomes = {"year_relapsed": alive - clear, "years_clear": clear}
+    outcomes = {
+        "years_alive": fc.Survival(last_seen / 365.25, death, HORIZON),
+        "years_clear": fc.Survival(last_clear / 365.25, (relapse == 1) | died_clear, HORIZON),
+    }
     data = {name: table[name] for name in COVARIATES}, table["arm"], outcomes
     # Practice changed over the years, and differed by menopause, whatever the outcomes.
     learned = fc.LogitRule(habit=["year", "meno"]).fit(*data)
     print(fc.bootstrap(learned, *data, n_draws=draws), end="\n\n")
     print("Now with stated weights: a year after recurrence counts as half a year without.\n")
-    weights = {"year_relapsed": 0.5, "years_clear": 1}
+    weights = {"years_alive": 1, "years_clear": 1}  # a year without recurrence is in both
     stated = fc.LogitRule(weights, ["year", "meno"]).fit(*data)
     print(fc.diagnose(stated, *data), fc.evaluate(stated, *data), sep="\n\n")
 

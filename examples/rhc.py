@@ -5,7 +5,9 @@ Vanderbilt Biostatistics at hbiostat.org/data. This is a software check, not a c
 an early death also shortens the stay.
 """
 
-from cohort_files import Table, numbers, run
+from math import isnan
+
+from cohort_files import Table, keep_rows, numbers, run
 
 import fastcomp as fc
 
@@ -21,22 +23,24 @@ def analyse(columns: Table, draws: int) -> None:
     print()
     days = zip(numbers(columns, "sadmdte"), numbers(columns, "dschdte"), strict=True)
     outcomes = {"days_alive": columns["t3d30"], "stay": [left - came for came, left in days]}
-    data = {name: columns[name] for name in COVARIATES}, columns["swang1"], outcomes
     X = {name: column for name, column in columns.items() if name not in NOT_BASELINE}
     flexible = fc.LogitRule(lower_is_better=["stay"], missing="drop")
-    print(flexible.fit(X, *data[1:]).summary(), end="\n\n")
-    print(fc.diagnose(flexible, X, *data[1:]), end="\n\n")
-    print(fc.bootstrap(flexible, X, *data[1:], n_draws=draws), end="\n\n")
-    print("Now the paper's estimator, on eight covariates.\n")
+    data = X, columns["swang1"], outcomes
+    print(flexible.fit(*data).summary(), end="\n\n")
+    print(fc.diagnose(flexible, *data), end="\n\n")
+    print(fc.bootstrap(flexible, *data, n_draws=draws), end="\n\n")
+    print("Now the paper's estimator, on eight covariates and complete rows.\n")
+    has_stay = [not isnan(stay) for stay in outcomes["stay"]]
+    complete = keep_rows(columns, has_stay)
+    X = {name: complete[name] for name in COVARIATES}
+    data = X, complete["swang1"], keep_rows(outcomes, has_stay)
     rules = []
     for model in (
         ("constant", "constant"),
         ("constant", "covariates"),
         ("covariates", "covariates"),
     ):
-        rule = fc.CompositeRule(
-            *model, ["stay"], method="maximum", outcome_model="linear", missing="drop"
-        )
+        rule = fc.CompositeRule(*model, ["stay"], method="maximum", outcome_model="linear")
         rules.append(rule.fit(*data))
         print(rules[-1].summary(), end="\n\n")
     print("Intervals and values are for the second model; the test sets it against the third.\n")

@@ -54,7 +54,7 @@ def test_parameters_and_results_are_described(value):
         fc.diagnose,
         fc.evaluate,
         fc.heterogeneity_test,
-        fc.restricted_mean,
+        fc.Survival,
         fc.simplify,
         fc.validate,
         fc.inference.Bootstrap.chance_best,
@@ -77,6 +77,8 @@ def test_attributes_are_described(owner):
     if owner in ESTIMATORS:
         rule = owner("constant", lower_is_better=[0, 1]).fit(*fc.study.bipolar(200))
         names = [name for name in vars(rule) if name.endswith("_")]
+    elif owner is fc.Survival:
+        names = [name for name, x in vars(owner).items() if isinstance(x, property)]
     else:
         names = [name for name in owner.__dataclass_fields__ if not name.startswith("_")]
     assert sorted(documented(owner, "Attributes")) == sorted(names)

@@ -247,8 +247,8 @@ def survival(stream, clinician):
     years, benefit = ((arms[:, None] - 0.5) * effects + [3.75, 0]).T
     death = np.where(stream.random(1000) < (5 - years) / 2.5, stream.uniform(0, 5, 1000), 5)
     censoring = stream.exponential(6.9, 1000)
-    alive = fc.restricted_mean(np.minimum(death, censoring), death < np.minimum(censoring, 5), 5)
-    data = X, arms, np.column_stack([alive, stream.normal(benefit, 0.5)])
+    alive = fc.Survival(np.minimum(death, censoring), death < np.minimum(censoring, 5), 5)
+    data = X, arms, {"alive": alive, "benefit": stream.normal(benefit, 0.5)}
     estimator = fc.CompositeRule if clinician == "paper" else fc.LogitRule
     rule = estimator("constant", n_jobs=1).fit(*data)
     if is_withheld(rule):

@@ -4,8 +4,8 @@ Fit a `LogitRule` or a `CompositeRule` to covariates, the treatment and two or m
 pass the rule and the same data to `diagnose` (does the model fit?), `bootstrap` (how sure are the
 weights?), `heterogeneity_test` (do they differ between patients?) and `evaluate` (would the rule do
 better than standard care?). `simplify` turns the rule into a tree for the bedside, and `validate`
-judges either on other patients. `fastcomp.plot` draws the results, and `fastcomp.study` simulates
-cohorts.
+judges either on other patients. `Survival` makes an outcome of a censored time. `fastcomp.plot`
+draws the results, and `fastcomp.study` simulates cohorts.
 """
 
 import typing as _typing
@@ -20,13 +20,13 @@ __all__ = [
     "LogitRule",
     "NotFittedError",
     "Pooled",
+    "Survival",
     "Tree",
     "bootstrap",
     "diagnose",
     "evaluate",
     "heterogeneity_test",
     "load",
-    "restricted_mean",
     "show_config",
     "simplify",
     "validate",
@@ -43,13 +43,13 @@ _HOMES = {
     "FastcompWarning": "_runtime.cautions",
     "Limit": "_policy.limit",
     "Pooled": "_nuisance.outcomes.pooled.specification",
-    "restricted_mean": "_data.survival",
+    "Survival": "_data.survival",
     "show_config": "_report.config",
 }
 
 if _typing.TYPE_CHECKING:
     from fastcomp import inference, kernels, plot, reference, study  # noqa: F401
-    from fastcomp._data.survival import restricted_mean
+    from fastcomp._data.survival import Survival
     from fastcomp._nuisance.outcomes.pooled.specification import Pooled
     from fastcomp._policy.limit import Limit
     from fastcomp._report.config import show_config

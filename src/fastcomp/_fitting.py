@@ -19,7 +19,7 @@ from fastcomp._data.small_cells import count_kept
 from fastcomp._engine.best_arm import best_arms
 from fastcomp._engine.weights import user_weights
 from fastcomp._nuisance.outcomes.exploding_means import outcome_ranges
-from fastcomp._policy.limit import Bound, loosened
+from fastcomp._policy.limit import loosened
 from fastcomp._policy.policy import Predictions
 from fastcomp._policy.settings import Settings
 from fastcomp._runtime.arrays import Floats, pick
@@ -70,11 +70,10 @@ def _count_barred(cohort: Cohort) -> tuple[int, ...]:
 
 def _limit_kept(analysis: Analysis) -> dict[str, Any]:
     """Return the fields of Training that describe a limit, and refuse one that cannot be met."""
-    if analysis.settings.limit is None:
+    if (bound := analysis.bound) is None:
         return {}
     cohort = analysis.cohort
     predictions = analysis.predictions
-    bound = Bound.of(analysis.settings.limit, cohort)
     mean = predictions.mean_outcome(bound.outcome, cohort)
     if not bound.is_kept_by(mean, cohort.schema, predictions.policy.scales[bound.outcome]):
         raise ValueError(
@@ -108,6 +107,7 @@ def _training(analysis: Analysis) -> Training:
         as_given=cohort.as_given,
         arms_predictable=_arms_predictable(analysis),
         outcome_ranges=outcome_ranges(cohort),
+        unseen=cohort.shares_unseen(),
         n_barred=_count_barred(cohort),
         fingerprint=None if cohort.hashes is None else Fingerprint.of(cohort.hashes),
         **_quartiles(cohort, predictions),

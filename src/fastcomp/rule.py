@@ -76,9 +76,9 @@ class CompositeRule(Rule):
         The default is "flexible", or "pooled" where a search for curves would be too large. With
         `grid`, `step_size` or method="joint", which are defined on least squares, it is "linear".
     missing : {"raise", "drop", "fill"}, default "raise"
-        Whether a missing value is an error, or its row is left out with a warning. With "fill", a
-        missing covariate is filled in and flagged, at prediction too, and only a row without its
-        arm or an outcome is left out.
+        Whether a missing covariate is an error, or its row is left out with a warning, or it is
+        filled in and flagged, at prediction too. Under "drop" and "fill", a row without its arm is
+        left out. One without an outcome is kept, and that is taken to be missing at random.
     withhold : bool, default True
         Whether a figure that the data cannot support is NaN, with the reason in the findings. A
         rule whose weights are withheld recommends no arm that depends on them. Turn it off only for
@@ -110,8 +110,8 @@ class CompositeRule(Rule):
     n_patients_, n_dropped_ : int
         The rows used, and those left out for missing values.
     effects_ : table or None
-        The odds ratios, ratios of means or differences of the pooled and the flexible model, with
-        95% intervals. Print it, or call its `to_frame`.
+        The odds ratios, hazard ratios, ratios of means or differences of the pooled and the
+        flexible model, with 95% intervals. Print it, or call its `to_frame`.
     findings_ : tuple
         Reasons to doubt the fit. Each has a `code` and a `message`.
     beta_, beta_names_ : (p,) array, list of str
@@ -222,8 +222,8 @@ class CompositeRule(Rule):
             confounder.
         treatment : (n,) array or series
             The arm that each patient received, in any labels.
-        outcomes : array or data frame
-            Two or more columns of numbers, or of yes and no.
+        outcomes : array, data frame or dict
+            Two or more columns of numbers, or of yes and no. In a dict, any may be a `Survival`.
         sample_weight, groups : None
             This model cannot use them. Passing either raises an error that points to `LogitRule`.
         progress : bool, optional
@@ -299,9 +299,9 @@ class LogitRule(Rule):
         within each arm, and a scikit-learn regressor or classifier is fitted within each arm too.
         The default is "flexible", or "pooled" where a search for curves would be too large.
     missing : {"raise", "drop", "fill"}, default "raise"
-        Whether a missing value is an error, or its row is left out with a warning. With "fill", a
-        missing covariate is filled in and flagged, at prediction too, and only a row without its
-        arm or an outcome is left out.
+        Whether a missing covariate is an error, or its row is left out with a warning, or it is
+        filled in and flagged, at prediction too. Under "drop" and "fill", a row without its arm is
+        left out. One without an outcome is kept, and that is taken to be missing at random.
     withhold : bool, default True
         Whether a figure that the data cannot support is NaN, with the reason in the findings. A
         rule whose weights are withheld recommends no arm that depends on them. Turn it off only for
@@ -333,8 +333,8 @@ class LogitRule(Rule):
     n_patients_, n_dropped_ : int
         The rows used, and those left out for missing values.
     effects_ : table or None
-        The odds ratios, ratios of means or differences of the pooled and the flexible model, with
-        95% intervals. Print it, or call its `to_frame`.
+        The odds ratios, hazard ratios, ratios of means or differences of the pooled and the
+        flexible model, with 95% intervals. Print it, or call its `to_frame`.
     findings_ : tuple
         Reasons to doubt the fit. Each has a `code` and a `message`.
     habit_, habit_names_ : (arms, terms) array, list of str
@@ -418,8 +418,8 @@ class LogitRule(Rule):
             confounder.
         treatment : (n,) array or series
             The arm that each patient received, in any labels.
-        outcomes : array or data frame
-            Two or more columns of numbers, or of yes and no.
+        outcomes : array, data frame or dict
+            Two or more columns of numbers, or of yes and no. In a dict, any may be a `Survival`.
         sample_weight : (n,) array, optional
             Sampling weights: how much each row counts, relative to the others. Their scale never
             changes a result, and each row is one sampled patient however heavy it is. If a row

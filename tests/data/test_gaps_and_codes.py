@@ -142,8 +142,9 @@ def test_a_dropped_row_may_hold_anything(ward, missing, junk):
     with_row.loc[0, list(junk)] = list(junk.values())
     as_text = outcomes.astype(object)
     as_text.loc[0] = [None, "days"]
+    no_arm = np.where(np.arange(N) > 0, arms, None)
     weights = np.append(-1, np.ones(N - 1))
-    rule = fit(with_row, arms, as_text, weights, missing=missing)
+    rule = fit(with_row, no_arm, as_text, weights, missing=missing)
     without = fit(X[1:], arms[1:], outcomes[1:], missing=missing)
     assert_allclose(rule.predict_outcomes(X), without.predict_outcomes(X), atol=1e-8)
     tree = fc.simplify(rule, with_row, sample_weight=weights)

@@ -178,7 +178,7 @@ def test_prediction_finds_columns_by_name(frames, quick):
 
 def test_dropping_rows_holds_across_the_analysis(frames, quick):
     X, treatment, outcomes = (part.copy() for part in frames)
-    X.loc[1, "site"], treatment[2], outcomes.loc[3, "cost"] = None, None, np.nan
+    X.loc[1, "site"], treatment[2], X.loc[3, "age"] = None, None, np.nan
     gaps, clean = (X, treatment, outcomes), [part.drop([1, 2, 3]) for part in frames]
     with warns("dropped_rows", "3 of 300"):
         rule = quick(*gaps, missing="drop")

@@ -51,11 +51,11 @@ def test_a_new_gap_gets_the_mean_and_a_warning(frames, either):
     assert_allclose(found, rule.decision_function(X.assign(dose=X.dose.mean())))
 
 
-def test_rows_without_an_arm_or_an_outcome_go_and_are_named(gappy, either):
+def test_only_rows_without_an_arm_go_and_they_are_named(gappy, either):
     X, treatment, outcomes = gappy
     outcomes.loc[:2, "cost"], treatment[5] = np.nan, None
-    with warns("dropped_rows", "4 of 300.*'cost' has 3.*'arm' has 1"):
-        assert either(X, treatment, outcomes, missing="fill").n_patients_ == 296
+    with warns("dropped_rows", "1 of 300.*'arm' has 1"):
+        assert either(X, treatment, outcomes, missing="fill").n_patients_ == 299
 
 
 def test_an_error_after_dropping_says_so(frames, either):

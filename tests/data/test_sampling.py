@@ -50,12 +50,12 @@ def test_other_patients_without_weights_or_groups_get_a_warning(name):
         fc.validate(rule, *logit_clinicians(300, random_state=1).data)
 
 
-def test_groups_and_strata_spelt_two_ways_are_refused():
+def test_groups_and_causes_spelt_two_ways_are_refused():
     labels = [f"{'Clinic' if i % 7 else 'CLINIC'} {i % 20}" for i in range(200)]
     with pytest.raises(ValueError, match="differ only by case"):
         fc.LogitRule().fit(*logit_clinicians(200).data, groups=labels)
     with pytest.raises(ValueError, match="differ only by case"):
-        fc.restricted_mean([1, 3, 2, 3], [1, 0, 1, 0], 3, strata=list("aaAA"))
+        fc.Survival([1, 3, 2], ["alive", "Stroke", "stroke"], 3, "stroke", censored="alive")
 
 
 @pytest.mark.parametrize("kind", ["float64", "float32"])
@@ -66,32 +66,21 @@ def test_a_code_among_weights_times_or_covariates_is_named(kind):
     ).astype(kind)
     with warns("wild_value", "'sample_weight' .* in 5 .* 999.9"):
         fc.LogitRule().fit(X, *rest, values)
-    with warns("wild_value", "'time' .* in 5 .* 999.9"):
-        fc.restricted_mean(values, np.ones(500), 2)
+    with warns("wild_value", "'alive' .* in 5 .* 999.9"):
+        fc.LogitRule().fit(
+            X, rest[0], {"alive": fc.Survival(values, [1] * 500, 2), "y": X[:, 0] ** 2}
+        )
     assert "wild_value" in codes(
         fc.LogitRule().fit(np.column_stack([X.astype(kind), values]), *rest)
     )
-
-
-@pytest.mark.parametrize("name", ["CNSR", "censored", "is_censor", "os_cens"])
-def test_a_censoring_flag_is_not_silently_an_event(name):
-    with warns("censoring_flag"):
-        fc.restricted_mean([1, 2, 3], pd.Series([0, 1, 0], name=name), 2)
-
-
-def test_a_curve_that_has_reached_zero_needs_no_more_follow_up():
-    found = fc.restricted_mean([1, 2, 3, 4, 6], [1, 1, 1, 1, 0], 5, strata=list("aaabb"))
-    assert_allclose(found, [1, 2, 3, 4, 5])
 
 
 def test_weights_are_read_like_other_columns():
     X, arms, outcomes = logit_clinicians(200).data
     with pytest.raises(ValueError, match="'sample_weight'.*'1,003.2'"):
         fc.LogitRule().fit(X, arms, outcomes, ["1,003.2"] + ["950.5"] * 199)
-    outcomes[:9] = np.nan
-    assert (
-        fc.LogitRule(missing="drop").fit(X, arms, outcomes, 0 * outcomes[:, 0] + 2).n_dropped_ == 9
-    )
+    X[:9] = np.nan
+    assert fc.LogitRule(missing="drop").fit(X, arms, outcomes, 0 * X[:, 0] + 2).n_dropped_ == 9
 
 
 def test_a_table_of_counts_is_noticed():

@@ -1,10 +1,8 @@
 """Cohorts and models that look ordinary, and would give a wrong number without a word."""
 
-import warnings
-
 import numpy as np
 import pytest
-from findings import codes, message, warns
+from findings import codes, message
 from numpy.testing import assert_allclose
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.compose import TransformedTargetRegressor
@@ -96,13 +94,6 @@ def test_a_model_that_learns_one_constant_is_accepted():
     median = GradientBoostingRegressor(loss="absolute_error", n_estimators=3, min_samples_leaf=50)
     rule = fc.LogitRule(STATED, outcome_model=[median, None]).fit(X, arms, outcomes)
     assert not rule.predict_contrasts(X)[:, 0].any()
-
-
-def test_a_curve_that_censoring_brought_to_zero_is_cautioned():
-    with warns("curve_ends_early", "100%"):
-        fc.restricted_mean(range(1, 101), [0] * 99 + [1], 1000)
-    with warnings.catch_warnings(action="error"):
-        assert fc.restricted_mean([1, 2, 3], [1, 1, 1], 10).mean() == pytest.approx(2)
 
 
 def test_noisy_effects_under_the_right_model_are_not_called_a_misfit():

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import LinearRegression
 
 import fastcomp as fc
-from fastcomp._nuisance.outcomes import models
+from fastcomp._nuisance.outcomes import kinds
 from fastcomp._nuisance.outcomes.interface import OutcomeModel
 from fastcomp._storage import records
 
@@ -42,7 +42,7 @@ class Halves(OutcomeModel):
 
 @pytest.mark.parametrize("estimator", [fc.CompositeRule, fc.LogitRule])
 def test_a_new_kind_works_everywhere(estimator, monkeypatch, tmp_path):
-    monkeypatch.setattr(models, "KINDS", (Halves, *models.KINDS))
+    monkeypatch.setattr(kinds, "KINDS", (Halves, *kinds.KINDS))
     monkeypatch.setitem(records._RECORDS, Halves.name, Halves)  # as importing it would have
     monkeypatch.setitem(records._NAMES, Halves, Halves.name)
     X, arms, outcomes = data = fc.study.logit_clinicians(400).data

@@ -450,8 +450,7 @@ def test_the_advice_for_means_above_a_ceiling_works():
     X = rng.normal(size=(800, 2))
     arms = rng.integers(0, 2, 800)
     death = rng.exponential(np.exp(2.5 + 1.5 * X[:, 0] + 0.5 * arms))
-    censoring = rng.uniform(4.5, 30, 800)
-    alive = fc.restricted_mean(np.minimum(death, censoring), death < censoring, 5)
+    alive = np.minimum(death, 5)
 
     def fit(y, model):
         rule = pooled(EQUAL, outcome_model=[model, "pooled"])
@@ -459,7 +458,7 @@ def test_the_advice_for_means_above_a_ceiling_works():
 
     assert "doubtful_link" in codes(fit(alive, "pooled"))
     with pytest.raises(ValueError, match="its least value is 0 and its greatest is 1"):
-        fit(alive / 5, fc.Pooled("logit"))
+        fit(alive, fc.Pooled("logit"))
     assert codes(fit((alive - alive.min()) / np.ptp(alive), fc.Pooled("logit"))) == []
 
 

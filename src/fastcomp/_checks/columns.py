@@ -10,6 +10,7 @@ import numpy as np
 
 from fastcomp._data.cohort import Cohort
 from fastcomp._data.columns import is_number
+from fastcomp._data.follow_up import OWN_CAUSE
 from fastcomp._data.gaps import filled_findings, telling_gap_findings
 from fastcomp._data.outcome_values import rare_events
 from fastcomp._data.outliers import outlier_findings
@@ -89,8 +90,11 @@ def terms_missing_an_arm(cohort: Cohort) -> list[str]:
 
 
 def _few_events(cohort: Cohort) -> Iterator[Finding]:
-    for name, outcome in zip(cohort.schema.outcomes, cohort.outcomes.T, strict=True):
-        if (events := rare_events(outcome, cohort.arms)) is not None:
+    for k, name in enumerate(cohort.schema.outcomes):
+        events = rare_events(cohort.outcomes[:, k], cohort.arms)
+        if follow_up := cohort.follow_up(k):
+            events = follow_up.event == OWN_CAUSE
+        if events is not None:
             counts = np.bincount(cohort.arms[events], minlength=cohort.n_arms)
             if counts.min() < LEAST_EVENTS:
                 yield Finding(
@@ -243,13 +247,22 @@ def _number_findings(cohort: Cohort) -> Iterator[Finding]:
         yield from outlier_findings(values, [encoder.names[source]], cohort.positions[rows], n)
 
 
+def _outcome_outliers(cohort: Cohort) -> Iterator[Finding]:
+    """Yield the cautions for codes and wild values, among the outcomes or times that are known."""
+    for k, name in enumerate(cohort.schema.outcomes):
+        values, rows = cohort.outcomes[:, k], cohort.has_outcome(k)
+        if follow_up := cohort.follow_up(k):
+            values, rows = follow_up.time, follow_up.time >= 0
+        yield from outlier_findings(values[rows, None], [name], cohort.positions[rows], len(rows))
+
+
 def column_findings(cohort: Cohort) -> Iterator[Finding]:
     if cohort.n_dropped:
         yield Finding("dropped_rows", cohort.dropped_note)
     yield from filled_findings(cohort)
     yield from telling_gap_findings(cohort)
     yield from _number_findings(cohort)
-    yield from outlier_findings(cohort.outcomes, cohort.schema.outcomes, cohort.positions)
+    yield from _outcome_outliers(cohort)
     yield from cohort.findings
     yield from _numbers_as_levels(cohort)
     yield from _small_cells(cohort)

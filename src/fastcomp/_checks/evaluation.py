@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from fastcomp._data.cohort import Cohort
@@ -101,14 +103,18 @@ def skew_findings(population: Population) -> list[Finding]:
     cohort = population.cohort
     if not population.used.all():
         cohort = cohort.take(population.used)
-    smallest_arm = np.unique(cohort.arms, return_counts=True)[1].min()
     skewed = []
-    for name, outcome in zip(cohort.schema.outcomes, cohort.outcomes.T, strict=True):
-        if not np.ptp(outcome):
+    for k, name in enumerate(cohort.schema.outcomes):
+        recorded = cohort.has_outcome(k)
+        outcome, arms = cohort.outcomes[recorded, k], cohort.arms[recorded]
+        if not (len(outcome) and np.ptp(outcome)):
             continue
-        skew = cohort.mean(((outcome - cohort.mean(outcome)) / cohort.std(outcome)) ** 3)
+        mean = partial(np.average, weights=cohort.sample_weights[recorded])
+        deviations = outcome - mean(outcome)
+        skew = mean(deviations**3) / mean(deviations**2) ** 1.5
+        smallest_arm = np.unique(arms, return_counts=True)[1].min()
         too_skewed = smallest_arm < _COCHRAN_FACTOR * skew**2 and abs(skew) > _MARKED_SKEW
-        if too_skewed and rare_events(outcome, cohort.arms) is None:
+        if too_skewed and rare_events(outcome, arms) is None:
             skewed.append(name)
     if not skewed:
         return []

@@ -88,7 +88,7 @@ def _one_arm_terms(analysis: Analysis) -> list[str]:
     encoder = cohort.schema.encoder
     features = encoder.features
     by_chance = {features[encoder.own_features(j).stop] for j in sparsely_missing(cohort)}
-    parts = analysis.predictions.policy.outcomes.with_data(analysis.outcome_data)
+    parts = analysis.predictions.policy.outcomes.regressions(analysis.outcome_data)
     lost = (part.unestimated(data) for part, data in parts if isinstance(part, LinearOutcomes))
     return [term for terms in lost for term in terms if term not in by_chance]
 

@@ -60,7 +60,7 @@ def _separating_term(data: OutcomeData, k: int, fit: PooledFit, terms: Terms) ->
 def _eventless_findings(data: OutcomeData, k: int) -> Iterator[Finding]:
     """Yield a caution for a count or a cost that never occurs in some arm."""
     cohort = data.cohort
-    if rare_events(cohort.outcomes[:, k], cohort.arms) is not None:
+    if data.risk_sets or rare_events(cohort.outcomes[:, k], cohort.arms) is not None:
         return  # rare events have a caution of their own
     arm = int(unvarying_arms(data, k).argmax())
     yield Finding(
@@ -77,7 +77,7 @@ def _ratio_findings(
     """Yield the cautions for logit and log models that only their prior keeps finite."""
     separated = []
     for k, fit in enumerate(fits):
-        if fit.response.link == "identity":
+        if fit.response.link == "identity" or fit.exact:
             continue
         if unvarying_arms(data, k).any():
             yield from _eventless_findings(data, k)
@@ -145,7 +145,7 @@ def _pooled_findings(
     """Yield every reason to doubt these fits, whose means (n, arms, K) are given."""
     yield from _known_findings(data)
     yield from _search_findings(data, fits)
-    if beyond := beyond_range(data, np.ascontiguousarray(means.T)):
+    if not data.risk_sets and (beyond := beyond_range(data, np.ascontiguousarray(means.T))):
         models = [as_pooled(each) for each in data.specifications]
         curves = any(each.curves for each in models)
         units = "Check the units of the known effect. " * any(each.known for each in models)
@@ -188,15 +188,16 @@ def _tied_link_findings(analysis: Analysis, k: int, used: str) -> Iterator[Findi
 def tied_link_findings(analysis: Analysis) -> Iterator[Finding]:
     """Yield those cautions for every outcome on which the log and the identity link tied."""
     for part, columns in analysis.predictions.policy.outcomes.with_columns():
-        if isinstance(part, PooledOutcomes):
-            for k, fit in zip(columns, part.fits, strict=True):
+        if isinstance(part.regression, PooledOutcomes):
+            # A hazard's link is never tied, so it does not matter that its fits are by cause.
+            for k, fit in zip(columns, part.regression.fits, strict=False):
                 if fit.tied:
                     yield from _tied_link_findings(analysis, k, fit.response.link)
 
 
 def outcome_model_findings(analysis: Analysis) -> Iterator[Finding]:
     """Yield the reasons to doubt the outcome models on these patients."""
-    for part, data in analysis.predictions.policy.outcomes.with_data(analysis.outcome_data):
+    for part, data in analysis.predictions.policy.outcomes.regressions(analysis.outcome_data):
         if isinstance(part, PooledOutcomes):
             means = part.means(data.designs)
             yield from _pooled_findings(data.within(part.limits), part.fits, part.terms, means)

@@ -254,8 +254,7 @@ _DATA = {
 _RESULTS = {
     "estimate_rejected": Caution(
         "bootstrap",
-        "With curves or your own outcome model, the estimated weights fall outside their "
-        "confidence set.",
+        "The estimated weights fall outside their own confidence set.",
         "Run `diagnose`, and try another outcome model.",
     ),
     "patient_intervals": Caution(
@@ -338,18 +337,6 @@ _RESULTS = {
         "A number is nothing like those in the fit, such as -999. Or a level or a missing value "
         "was rare there, or absent.",
         "Correct it, recode it, or supply it.",
-        Trait.WARNS,
-    ),
-    "censoring_flag": Caution(
-        "restricted_mean",
-        "The event's column is named as if 1 meant censored.",
-        "If it does, pass 1 minus it.",
-        Trait.WARNS,
-    ),
-    "curve_ends_early": Caution(
-        "restricted_mean",
-        "The survival curve falls to zero only because the other patients were censored.",
-        "Lower the horizon.",
         Trait.WARNS,
     ),
 }

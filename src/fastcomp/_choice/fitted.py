@@ -45,6 +45,7 @@ class Training:
     n_tied: int = 0  # patients whose arm would change, were its weight any lower
     fingerprint: Fingerprint | None = None  # rules before format 5 lack it
     checked: bool = True  # whether the rule's findings are from today's checks
+    unseen: Floats | None = None  # (K, arms): the share whose outcome is censored or missing
 
 
 @dataclass(frozen=True)

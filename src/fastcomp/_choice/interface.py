@@ -21,6 +21,7 @@ from fastcomp._nuisance.outcomes.interface import OutcomeData
 from fastcomp._nuisance.outcomes.mean_draws import MeanDraws
 from fastcomp._nuisance.plain import fit_plain
 from fastcomp._policy.effects import Effects
+from fastcomp._policy.limit import Bound
 from fastcomp._policy.policy import Policy, Predictions
 from fastcomp._policy.settings import Settings
 from fastcomp._runtime.arrays import Bools, Floats, among, pick
@@ -63,6 +64,21 @@ class Analysis:
         scales = self.predictions.policy.scales
         data = self.settings.outcome_data(self.cohort, self.predictions.designs, scales)
         return replace(data, fitting=self.fitting)
+
+    @cached_property
+    def completed(self) -> OutcomeData:
+        """The same, with doubly robust values for any outcomes that are censored or missing."""
+        data = self.outcome_data
+        if self.cohort.all_complete:
+            return data
+        values = self.predictions.policy.outcomes.completed(data, data)
+        return replace(data, cohort=self.cohort.with_values(values))
+
+    @cached_property
+    def bound(self) -> Bound | None:
+        """The limit as it stands for these patients, if there is one."""
+        limit = self.settings.limit
+        return limit and Bound.of(limit, self.outcome_data, self.predictions.means)
 
     @property
     def model_size(self) -> tuple[int, int, int]:

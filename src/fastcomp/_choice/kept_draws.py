@@ -6,8 +6,8 @@ import math
 
 from fastcomp._choice.interface import Analysis
 from fastcomp._engine.threshold_records import RefitRecord
-from fastcomp._nuisance.outcomes.interface import NormalDraws
 from fastcomp._nuisance.outcomes.mean_draws import MeanDraws, Projection
+from fastcomp._nuisance.outcomes.posterior import NormalDraws
 from fastcomp._runtime.limits import check_fits
 
 # A share of so many draws has a Monte Carlo standard error of at most 0.016, and at most 0.05.

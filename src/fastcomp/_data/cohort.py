@@ -14,6 +14,7 @@ from fastcomp._data.columns import Label
 from fastcomp._data.contraindications import Contraindications
 from fastcomp._data.encoding import Encoder
 from fastcomp._data.fingerprint import Hashes
+from fastcomp._data.follow_up import Endpoint, FollowUp
 from fastcomp._runtime.arrays import Bools, Floats, Ints, among
 from fastcomp._runtime.cautions import Finding
 from fastcomp._runtime.tolerances import ROUNDING, TINY
@@ -36,6 +37,10 @@ class Schema:
     signs: Floats  # -1 where lower is better
     arm_originals: tuple[Any, ...] = ()  # as the user wrote them, padding and all
     contraindications: Contraindications | None = None
+    endpoints: tuple[Endpoint | None, ...] = ()  # of each outcome, if any is a time to an event
+
+    def endpoint(self, k: int) -> Endpoint | None:
+        return self.endpoints[k] if self.endpoints else None
 
     def terms(self, columns: tuple[int, ...]) -> list[str]:
         features = self.encoder.features
@@ -43,7 +48,12 @@ class Schema:
 
     def with_outcomes(self, columns: Sequence[int]) -> Schema:
         names = tuple(self.outcomes[k] for k in columns)
-        return replace(self, outcomes=names, signs=self.signs[list(columns)])
+        endpoints = tuple(map(self.endpoint, columns))
+        return replace(self, outcomes=names, signs=self.signs[list(columns)], endpoints=endpoints)
+
+    def with_plain_outcomes(self, names: Sequence[str]) -> Schema:
+        """Return it with other outcomes, of which none is censored and more is better."""
+        return replace(self, outcomes=tuple(names), signs=np.ones(len(names)), endpoints=())
 
     @property
     def pairs(self) -> dict[tuple[int, int], str]:
@@ -65,7 +75,9 @@ class Cohort:
     schema: Schema
     X: Floats  # encoded
     arms: Ints  # received, as positions in schema.arms
-    outcomes: Floats  # in the user's units and direction; column-major, for quick reductions
+    # In the user's units and direction, and column-major for quick reductions. A value that is
+    # censored or missing is a placeholder, which an outcome model's `completed` replaces.
+    outcomes: Floats
     rows: Ints | None = None  # their positions in the user's data, if some were left out
     n_dropped: int = 0
     dropped_note: str = ""  # says how many rows were dropped, and for which columns
@@ -78,6 +90,43 @@ class Cohort:
     uncapped: Floats | None = None  # X, if wild values in it have been moved to their bounds
     novelties: tuple[Finding, ...] = ()  # gaps and values that are new to a schema learned earlier
     hashes: Hashes | None = None  # of the rows as they were given, if the schema is their own
+    follow_ups: tuple[FollowUp | None, ...] = ()  # of each outcome, if any is a time to an event
+    outcome_gaps: Bools | None = None  # (n, K): the other outcomes that are missing, if any is
+    complete_outcomes: Floats | None = None  # (n, m): on which their being missing may depend
+
+    def follow_up(self, k: int) -> FollowUp | None:
+        return self.follow_ups[k] if self.follow_ups else None
+
+    def has_outcome(self, k: int) -> Bools:
+        """Return whose outcome is not missing. A censored time is not."""
+        gaps = self.outcome_gaps
+        return np.ones(len(self.X), dtype=bool) if gaps is None else ~gaps[:, k]
+
+    def is_complete(self, k: int) -> bool:
+        """Return whether an outcome is an ordinary column, which everyone has."""
+        return self.follow_up(k) is None and bool(self.has_outcome(k).all())
+
+    @property
+    def all_complete(self) -> bool:
+        return all(map(self.is_complete, range(self.outcomes.shape[1])))
+
+    def shares_unseen(self) -> Floats:
+        """Return each arm's share (K, arms) whose outcome is missing, or censored too soon."""
+        unseen = [
+            follow_up.censored if (follow_up := self.follow_up(k)) else ~self.has_outcome(k)
+            for k in range(self.outcomes.shape[1])
+        ]
+        totals = [np.bincount(self.arms, self.shares * own, self.n_arms) for own in unseen]
+        return np.array(totals) / np.maximum(self.arm_shares, TINY)
+
+    def outcome_stds(self) -> Floats:
+        """Return each outcome's standard deviation, among those who have it."""
+        if self.outcome_gaps is None:
+            return self.std(self.outcomes)
+        shares = self.shares[:, None] * ~self.outcome_gaps
+        shares /= np.maximum(shares.sum(axis=0), TINY)
+        deviations = self.outcomes - np.sum(shares * self.outcomes, axis=0)
+        return np.sqrt(np.sum(shares * deviations**2, axis=0))
 
     def missing(self, source: int) -> Bools:
         """Return who lacks one of the user's columns."""
@@ -251,6 +300,11 @@ class Cohort:
             gaps=None if self.gaps is None else self.gaps[rows],
             uncapped=None if self.uncapped is None else self.uncapped[rows],
             hashes=None,
+            follow_ups=tuple(each and each.take(rows) for each in self.follow_ups),
+            outcome_gaps=None if self.outcome_gaps is None else self.outcome_gaps[rows],
+            complete_outcomes=None
+            if self.complete_outcomes is None
+            else self.complete_outcomes[rows],
             weights=None if self.weights is None else self.weights[rows],
             groups=None
             if self.groups is None
@@ -258,8 +312,31 @@ class Cohort:
         )
 
     def with_outcomes(self, columns: Sequence[int]) -> Cohort:
-        outcomes = self.outcomes.T[list(columns)].T
-        return replace(self, schema=self.schema.with_outcomes(columns), outcomes=outcomes)
+        return replace(
+            self,
+            schema=self.schema.with_outcomes(columns),
+            outcomes=self.outcomes.T[list(columns)].T,
+            follow_ups=tuple(map(self.follow_up, columns)),
+            outcome_gaps=None if self.outcome_gaps is None else self.outcome_gaps[:, list(columns)],
+        )
+
+    def with_values(self, outcomes: Floats, names: Sequence[str] | None = None) -> Cohort:
+        """Return the patients with complete outcomes (n, K): their own, or others by name."""
+        schema = replace(self.schema, endpoints=())
+        if names is not None:
+            schema = schema.with_plain_outcomes(names)
+        return replace(self, schema=schema, outcomes=outcomes, follow_ups=(), outcome_gaps=None)
+
+    def with_covariates(self, numbers: Floats) -> Cohort:
+        """Return the patients with further covariates (n, m), for a model that is not kept."""
+        count = numbers.shape[1]
+        return replace(
+            self,
+            schema=replace(self.schema, encoder=self.schema.encoder.with_numbers(count)),
+            X=np.hstack([self.X, numbers]),
+            gaps=None if self.gaps is None else np.pad(self.gaps, ((0, 0), (0, count))),
+            uncapped=None,
+        )
 
     def mean(self, values: np.ndarray) -> Any:
         """Of (n,) or (n, m) over patients, with their sample weights."""

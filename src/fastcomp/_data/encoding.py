@@ -36,7 +36,7 @@ _BLANKS = {
     "levels": None, "originals": (), "kinds": "float", "fills": 0.0, "orders": (), "ranges": None,
     "few_gaps": 0, "pooled": None,
 }  # fmt: skip
-_YES_NO = {"yes": 1, "y": 1, "true": 1, "t": 1, "no": 0, "n": 0, "false": 0, "f": 0}
+YES_NO = {"yes": 1, "y": 1, "true": 1, "t": 1, "no": 0, "n": 0, "false": 0, "f": 0}
 
 
 def require_usable(column: Column, role: str) -> None:
@@ -103,7 +103,7 @@ def outcome_numbers(column: Column) -> Floats:
     require_usable(column, "Outcome")
     if column.labels is not None:
         labels, codes = column.as_labels()
-        answers = [_YES_NO.get(str(label).casefold()) for label in labels]
+        answers = [YES_NO.get(str(label).casefold()) for label in labels]
         if None not in answers:
             return np.array(answers, dtype=np.float64)[codes]
     return finite_numbers(column, ", or to yes and no")
@@ -120,7 +120,7 @@ def yes_no_column(column: Column) -> Column:
         )
     require_usable(column, "Covariate")
     labels, codes = column.as_labels()
-    answers = [_YES_NO.get(str(x).casefold(), float(x) if is_number(x) else -1) for x in labels]
+    answers = [YES_NO.get(str(x).casefold(), float(x) if is_number(x) else -1) for x in labels]
     if others := [x for x, answer in zip(labels, answers, strict=True) if answer not in (0, 1)]:
         raise ValueError(
             f"{start}, so it must hold yes and no, 1 and 0, or True and False. It has "
@@ -362,6 +362,15 @@ class Encoder:
         return replace(
             self, **own, flagged=flagged, yes_no=yes_no, together=(), ignored=(), caps=()
         )
+
+    def with_numbers(self, count: int) -> Encoder:
+        """Return it with so many further columns, which are complete numbers."""
+        own: dict[str, Any] = {
+            name: getattr(self, name) + (blank,) * count
+            for name, blank in _BLANKS.items()
+            if getattr(self, name)
+        }
+        return replace(self, names=(*self.names, *[""] * count), **own)
 
     def forgetting_all_but(self, sources: list[int]) -> Encoder:
         """Return one that knows nothing of the other columns but their names."""

@@ -10,8 +10,8 @@ import numpy as np
 from fastcomp._data.cohort import Cohort
 from fastcomp._data.columns import Reading
 from fastcomp._data.encoding import finite_numbers, level_ranks, locate
-from fastcomp._data.reading import check_pairing, find_arm, require_complete
-from fastcomp._data.tables import Columns, find_columns, read_one_column
+from fastcomp._data.reading import find_arm, require_complete
+from fastcomp._data.tables import Columns, check_pairing, find_columns, read_one_column
 from fastcomp._runtime.arguments import as_list, column_list
 from fastcomp._runtime.arrays import Bools, Floats, Ints
 from fastcomp._runtime.cautions import listing

@@ -107,7 +107,9 @@ def _telling_gaps(cohort: Cohort) -> list[tuple[int, int]]:
     if cohort.gaps is None or not sources:
         return []
     flags = cohort.gaps[:, sources] - cohort.mean(cohort.gaps[:, sources])
-    centred = cohort.outcomes - cohort.mean(cohort.outcomes)
+    recorded = np.transpose([cohort.has_outcome(k) for k in range(cohort.outcomes.shape[1])])
+    means = cohort.mean(cohort.outcomes * recorded) / cohort.mean(recorded)
+    centred = (cohort.outcomes - means) * recorded
     outcomes = centred / np.maximum(cohort.std(centred), TINY)
     large = _large_differences(cohort)
     alone = np.abs(_differences(cohort, flags, outcomes)) / large
@@ -128,9 +130,9 @@ def telling_gap_findings(cohort: Cohort, dropped: bool = False) -> Iterator[Find
     schema = cohort.schema
     cases = []
     for source, k in _telling_gaps(cohort)[:_MOST_NAMED]:
-        missing = cohort.missing(source)
+        missing, weights = cohort.missing(source), cohort.sample_weights * cohort.has_outcome(k)
         without, with_value = (
-            readable(np.average(cohort.outcomes[:, k], weights=cohort.sample_weights * rows))
+            readable(np.average(cohort.outcomes[:, k], weights=weights * rows + TINY))
             for rows in (missing, ~missing)
         )
         cases.append(

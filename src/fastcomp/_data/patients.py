@@ -11,14 +11,13 @@ import numpy as np
 from fastcomp._data.columns import Reading
 from fastcomp._data.encoding import Encoder, unreadable_rows, with_yes_no
 from fastcomp._data.reading import (
-    check_pairing,
     dropped_note,
     encode_later,
     fitted_columns,
     read_weights,
     require_complete,
 )
-from fastcomp._data.tables import Columns, Source, find_columns, read_one_column
+from fastcomp._data.tables import Columns, Source, check_pairing, find_columns, read_one_column
 from fastcomp._runtime.arrays import Bools, Floats, Ints
 from fastcomp._runtime.cautions import warn
 

@@ -18,12 +18,12 @@ from fastcomp._data.encoding import (
     finite_numbers,
     level_ranks,
     locate,
-    outcome_numbers,
     reject_variant_spellings,
     require_usable,
     with_yes_no,
 )
 from fastcomp._data.fingerprint import hash_rows
+from fastcomp._data.follow_up import NO_EVENT
 from fastcomp._data.gaps import telling_gap_findings
 from fastcomp._data.new_values import (
     learn_ignored,
@@ -31,14 +31,28 @@ from fastcomp._data.new_values import (
     unseen_level_findings,
     unseen_value_findings,
 )
+from fastcomp._data.outcomes import (
+    endpoints_of,
+    filled_numbers,
+    require_fitted_endpoints,
+    with_what_was_seen,
+)
 from fastcomp._data.outliers import outlier_findings
-from fastcomp._data.tables import Columns, Source, find_columns, read_one_column
+from fastcomp._data.tables import Columns, Source, check_pairing, find_columns, read_one_column
 from fastcomp._runtime.arrays import Bools, Floats, Ints, row_blocks
 from fastcomp._runtime.cautions import Finding, listing, warn
 from fastcomp._runtime.limits import MAX_ARMS, MAX_OUTCOMES, MAX_TERMS, check_count
 
 LEAST_GROUPS = 10
 _FILLED = "are taken to be the mean, or the commonest level"
+_FOR_COVARIATES = (
+    'Fill them in, fit with missing="fill" to have covariates filled in and flagged, or fit with '
+    'missing="drop" to leave those rows out.'
+)
+_FOR_OUTCOMES = (
+    'Do not drop a patient for lack of an outcome. With missing="fill" or missing="drop" they are '
+    "kept, and the estimates allow for each patient's chance of having it recorded."
+)
 
 
 class UserData(NamedTuple):
@@ -156,25 +170,6 @@ def require_complete(incomplete: list[Column], remedy: str) -> None:
         raise ValueError(f"There are missing values: {_describe_gaps(incomplete)}. {remedy}")
 
 
-def check_pairing(tables: dict[str, Columns]) -> None:
-    if len({len(table) for table in tables.values()}) > 1:
-        lengths = ", ".join(f"{role} has {len(table)}" for role, table in tables.items())
-        raise ValueError(
-            f"The inputs differ in length: {lengths} rows. Each needs one row for each patient."
-        )
-    indexes = [(role, index) for role, table in tables.items() for index in table.indexes]
-    for role, index in indexes[1:]:
-        if not index.equals(indexes[0][1]):
-            first = indexes[0][0]
-            pair = f"{role} differs from that of {first}"
-            if role == first:
-                pair = f"one column of {role} differs from another's"
-            raise ValueError(
-                f"The pandas index of {pair}, so their rows may be different patients. Align them "
-                "with .loc[index], or pass .to_numpy() to pair them by position."
-            )
-
-
 def find_arm(label: Any, arms: tuple[Label, ...]) -> int | None:
     """Return the position of the arm that a label names, as it would be read in the treatment."""
     if not np.isscalar(label):
@@ -232,15 +227,11 @@ def _read_arms(
     return arms, np.array([arms.index(label) for label in labels], dtype=np.int64)[codes]
 
 
-def _check_roles(cohort: Cohort) -> None:
-    """Refuse a constant outcome, and a covariate that is the treatment or an outcome."""
-    schema, X = cohort.schema, cohort.X
-    for name, outcome in zip(schema.outcomes, cohort.outcomes.T, strict=True):
-        if np.ptp(outcome) <= 1e-13 * np.abs(outcome).max():
-            raise ValueError(f"The outcome {name!r} is constant, so it has no weight. Drop it.")
-    # A copy of one of these shows in any rows, so a few clear nearly every column.
+def _refuse_copies(encoder: Encoder, X: Floats, roles: dict[str, np.ndarray]) -> None:
+    """Refuse a covariate that is one of these columns, but for its units."""
+    # A copy shows in any rows, so a few clear nearly every column.
     for rows in (slice(None, None, 1 + len(X) // 256), slice(None)):
-        targets = np.vstack([cohort.arms[rows], cohort.outcomes[rows].T])
+        targets = np.array([values[rows] for values in roles.values()], dtype=np.float64)
         targets -= targets.mean(axis=1, keepdims=True)
         centre = X[rows].mean(axis=0)
         products = np.zeros((X.shape[1], len(targets)))
@@ -253,13 +244,34 @@ def _check_roles(cohort: Cohort) -> None:
         if (products**2 < (1 - 1e-6) * bound).all():
             return
     for feature, target in np.argwhere(products**2 > (1 - 1e-10) * bound):
-        name = schema.encoder.names[schema.encoder.sources[feature]]
-        role = f"the outcome {schema.outcomes[target - 1]!r}" if target else "the treatment"
-        if feature in schema.encoder.flags:
+        name, role = encoder.names[encoder.sources[feature]], list(roles)[target]
+        if feature in encoder.flags:
             raise ValueError(
                 f"Whether column {name!r} of X is missing tells {role}. Drop it from X."
             )
         raise ValueError(f"Column {name!r} of X is {role}. Drop it from X.")
+
+
+def _check_roles(cohort: Cohort) -> None:
+    """Refuse a constant outcome, and a covariate that is the treatment or an outcome."""
+    encoder = cohort.schema.encoder
+    of_everyone: dict[str, np.ndarray] = {"the treatment": cohort.arms}
+    for k, (name, outcome) in enumerate(
+        zip(cohort.schema.outcomes, cohort.outcomes.T, strict=True)
+    ):
+        if np.ptp(outcome) <= 1e-13 * np.abs(outcome).max():
+            raise ValueError(f"The outcome {name!r} is constant, so it has no weight. Drop it.")
+        roles = {f"the outcome {name!r}": outcome}
+        recorded = cohort.has_outcome(k)
+        if follow_up := cohort.follow_up(k):
+            roles[f"the time of {name!r}"] = follow_up.time
+            roles[f"the event of {name!r}"] = 1.0 * (follow_up.status != NO_EVENT)
+            recorded = follow_up.time >= 0
+        if recorded.all():
+            of_everyone |= roles
+        else:
+            _refuse_copies(encoder, cohort.X[recorded], {x: roles[x][recorded] for x in roles})
+    _refuse_copies(encoder, cohort.X, of_everyone)
 
 
 def _require_values(column: Column, kept: Bools, role: str, remedy: str) -> Column:
@@ -328,6 +340,8 @@ def read_tables(data: UserData, schema: Schema | None) -> dict[str, Columns]:
         if given is not None:
             tables[role] = read_one_column(given, role, Reading(role == "groups"))
     check_pairing(tables)
+    if schema is not None:
+        require_fitted_endpoints(tables["outcomes"], schema)
     if len(results.names) < 2:
         raise ValueError(
             f"outcomes has one column, {results.names[0]!r}, but a trade-off needs at least two "
@@ -347,12 +361,16 @@ def _learn_schema(
 ) -> Schema:
     if empty := [column.name for column in covariates.incomplete if column.missing.all()]:
         raise ValueError(f"Every value of {listing(empty)} in X is missing. Drop it from X.")
+    endpoints = endpoints_of(results)
     signs = np.ones(len(results.columns))
+    signs[[k for k, each in enumerate(endpoints) if each and each.lower_is_better]] = -1
     signs[locate(lower_is_better, results.names, "lower_is_better")] = -1
     encoder, originals = Encoder.learn(covariates), tuple(map(treatment.original, arms))
     terms = "terms in X, once its levels are indicators and its gaps have flags"
     check_count(len(encoder.sources) + len(covariates.incomplete), MAX_TERMS, terms)
-    return Schema(encoder, arms, tuple(results.names), results.named, signs, originals)
+    return Schema(
+        encoder, arms, tuple(results.names), results.named, signs, originals, None, endpoints
+    )
 
 
 def _learn_contraindications(
@@ -410,9 +428,8 @@ def assemble(tables: dict[str, Columns], missing: str, coding: Coding | Schema) 
     )
     lower_is_better, arm_order, contraindications, caps_wild_values, known_arms = coding
     covariates, arms, results = main = [tables[role] for role in ("X", "treatment", "outcomes")]
-    needed = (arms, results) if missing == "fill" else main
-    gaps = [column for table in needed for column in table.incomplete]
-    if empty := [column.name for column in gaps if column.missing.all()]:
+    gaps = [*(() if missing == "fill" else covariates.incomplete), *arms.incomplete]
+    if empty := [x.name for x in (*gaps, *results.incomplete) if x.missing.all()]:
         raise ValueError(
             f"Every value of {listing(empty)} is missing, so no row is complete. Drop it, or check "
             "how it was read."
@@ -422,11 +439,8 @@ def assemble(tables: dict[str, Columns], missing: str, coding: Coding | Schema) 
     if missing == "raise":
         # A flag's own error comes first, because filling it is no remedy.
         with_yes_no(covariates, [j for j in yes_no if covariates.columns[j].missing.any()])
-        require_complete(
-            gaps,
-            'Fill them in, fit with missing="fill" to have covariates filled in and flagged, or '
-            'fit with missing="drop" to leave those rows out.',
-        )
+        remedies = [_FOR_COVARIATES] * bool(gaps) + [_FOR_OUTCOMES] * bool(results.incomplete)
+        require_complete([*gaps, *results.incomplete], " ".join(remedies))
     kept = np.ones(len(arms), dtype=bool)
     for column in gaps:
         kept &= ~column.missing
@@ -439,7 +453,7 @@ def assemble(tables: dict[str, Columns], missing: str, coding: Coding | Schema) 
         weights = read_weights(tables["sample_weight"].columns[0], kept)
         if not weights[kept].all():
             with suppress(ValueError):  # a row without weight may hold anything
-                as_given = identify_rows([outcome_numbers(x.take(kept)) for x in results.columns])
+                as_given = identify_rows([filled_numbers(x.take(kept)) for x in results.columns])
         kept &= weights > 0
         findings = tuple(
             outlier_findings(weights[kept, None], ["sample_weight"], np.flatnonzero(kept))
@@ -491,7 +505,7 @@ def assemble(tables: dict[str, Columns], missing: str, coding: Coding | Schema) 
             schema,
             schema.encoder.capped(X),
             received,
-            np.array([outcome_numbers(column) for column in results.columns]).T,
+            np.array([filled_numbers(column) for column in results.columns]).T,
             rows=rows,
             gaps=covariates.gaps,
             uncapped=X if schema.encoder.caps else None,
@@ -505,6 +519,7 @@ def assemble(tables: dict[str, Columns], missing: str, coding: Coding | Schema) 
             as_given=as_given,
             groups=groups,
         )
+        cohort = with_what_was_seen(cohort, results)
         _check_roles(cohort)
         _check_choices(cohort)
     return cohort

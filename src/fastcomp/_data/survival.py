@@ -1,163 +1,240 @@
-"""Turn a censored survival time into an outcome that can be averaged."""
+"""Read a censored time and its event as one outcome."""
 
 from __future__ import annotations
 
 import re
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from fastcomp._data.columns import Reading
-from fastcomp._data.encoding import outcome_numbers, reject_variant_spellings, require_usable
-from fastcomp._data.outliers import outlier_findings
-from fastcomp._data.reading import check_pairing, require_complete
-from fastcomp._data.tables import read_one_column
-from fastcomp._runtime.arguments import number_between
-from fastcomp._runtime.arrays import Bools, Floats
-from fastcomp._runtime.cautions import Finding, listing, warn
+from fastcomp._data.columns import Column, Label, Reading, is_number
+from fastcomp._data.encoding import (
+    YES_NO,
+    finite_numbers,
+    reject_variant_spellings,
+    require_usable,
+)
+from fastcomp._data.follow_up import (
+    NO_EVENT,
+    OTHER_CAUSE,
+    OWN_CAUSE,
+    Endpoint,
+    FollowUp,
+    in_ticks,
+)
+from fastcomp._data.tables import Columns, DerivedOutcome, check_pairing, read_one_column
+from fastcomp._runtime.arguments import number_between, one_of
+from fastcomp._runtime.arrays import Bools, Floats, Ints
+from fastcomp._runtime.cautions import listing
 
-_LARGE_DROP = 0.02  # of the survival curve; decides only whether a caution is shown
 _CENSORING_NAME = re.compile(
     r"(?<!un)(?<!not[_ ])(cnsr|censor|(?<![a-z])cens(?![a-z]))", re.IGNORECASE
 )
 
 
-def _pseudo_observations(time: Floats, died: Bools, horizon: float) -> Floats:
-    """Return each patient's jackknife pseudo-observation of the Kaplan-Meier restricted mean.
+@dataclass(frozen=True, kw_only=True)
+class SurvivalColumn(Column):
+    """Its values are what each outcome would be, if nobody who was censored had the event."""
 
-    Leaving a patient out lowers the risk sets up to their time by one, and changes nothing later.
-    So every leave-one-out curve is one shared early part joined to one shared late part.
-    """
-    n = len(time)
-    times, place = np.unique(np.minimum(time, horizon), return_inverse=True)
-    deaths, leaving = np.bincount(place, died), np.bincount(place)
-    at_risk, widths = n - np.cumsum(leaving) + leaving, np.diff(times, append=horizon)
-    survival = np.cumprod(1 - deaths / at_risk)
-    # The area after each time, for someone who has survived it. The curve can only end at zero.
-    tail = np.cumsum((survival * widths)[::-1])[::-1]
-    ahead = np.append(tail[:-1] / survival[:-1], widths[-1])
-    others = np.maximum(at_risk - 1, 1)
-    reaching = np.append(1, np.cumprod(1 - deaths / others)[:-1])
-    before = np.cumsum(reaching * np.diff(times, prepend=0))
-    surviving = reaching[place] * (1 - (deaths[place] - died) / others[place])
-    return n * (times[0] + tail[0]) - (n - 1) * (before[place] + surviving * ahead[place])
+    endpoint: Endpoint
+    follow_up: FollowUp
+
+    def take(self, rows: Bools) -> SurvivalColumn:
+        return replace(self, values=self.values[rows], follow_up=self.follow_up.take(rows))
 
 
-def _last_drop(time: Floats, died: Floats) -> float:
-    """Return the share alive before the last time if censoring explains much of it, or zero."""
-    place = np.unique(time, return_inverse=True)[1]
-    deaths, leaving = np.bincount(place, died), np.bincount(place)
-    at_risk = len(time) - np.cumsum(leaving) + leaving
-    alive = float(np.prod(1 - deaths[:-1] / at_risk[:-1]))
-    return alive if alive - deaths[-1] / len(time) > _LARGE_DROP else 0.0
+def _times(column: Column) -> Floats:
+    require_usable(column, "The time")
+    times = finite_numbers(column)
+    if (negative := times < 0).any():
+        raise ValueError(
+            f"Column {column.name!r} has the negative time {times[negative][0]:g} in row "
+            f"{negative.argmax()}. Correct it, or leave that row out."
+        )
+    return times
 
 
-def restricted_mean(time: Any, event: Any, horizon: float, strata: Any = None) -> Floats:
-    """Give each patient a survival time up to a horizon that allows for censoring.
+def _code(label: Any) -> Label:
+    """Return an event's code in one form, however it was typed or stored."""
+    label = label.item() if isinstance(label, np.generic) else label
+    if isinstance(label, str) and not is_number(label := " ".join(label.split())):
+        return YES_NO.get(label.casefold(), label)
+    if not isinstance(label, str | int | float):
+        raise TypeError(f"cause and censored must each be one code, not {label!r}.")
+    return int(number) if (number := float(label)).is_integer() else number
 
-    These are the leave-one-out pseudo-observations of the Kaplan-Meier restricted mean. Without
-    censoring they are ``min(time, horizon)``. Their mean in any subgroup estimates that subgroup's
-    restricted mean survival, so they can be used as an outcome; a single one may lie outside the
-    range from zero to the horizon. Censoring must be unrelated to survival, the treatment and the
-    covariates, except through `strata`.
 
-    A competing event is not censoring. For the time free of recurrence, count a death as an event.
+def _check_codes(name: str, codes: list[Label], cause: Label | None, censored: Label) -> None:
+    has = f"Column {name!r} has the event codes {listing(codes, 12)}"
+    are_numbers = not any(isinstance(code, str) for code in codes)
+    if censored == 0 and are_numbers and _CENSORING_NAME.search(name):
+        raise ValueError(
+            f"Column {name!r} is named as if 1 meant censored, but the code for that is 0. If 1 "
+            "does mean censored, pass censored=1. If it means the event, rename the column."
+        )
+    if censored not in codes and len(codes) > 1 and (censored != 0 or not are_numbers):
+        raise ValueError(
+            f"{has}, and not censored={censored!r}. Pass the code for no event as censored. If "
+            "everyone had an event, number the causes from 1."
+        )
+    causes = [code for code in codes if code != censored]
+    if cause is None and len(causes) > 1:
+        raise ValueError(
+            f"{has}, of which only {censored!r} means censored. Name one as cause, or pass the "
+            "code for no event as censored. For the time free of all of them, pass a yes/no column."
+        )
+    if cause is not None and cause not in causes:
+        raise ValueError(
+            f"{has}, of which {censored!r} means censored. So cause must be one of "
+            f"{listing(causes, 12)}, not {cause!r}."
+        )
+
+
+def _events(column: Column, cause: Label | None, censored: Label) -> Ints:
+    """Return each patient's kind of event. One that is missing counts as none."""
+    require_usable(column, "The event")
+    labels, places = column.observed.as_labels()
+    if column.labels is not None:
+        reject_variant_spellings(column.name, [x for x in labels if isinstance(_code(x), str)])
+    codes = [_code(label) for label in labels]
+    _check_codes(column.name, list(dict.fromkeys(codes)), cause, censored)
+    kinds = [
+        NO_EVENT if code == censored else OWN_CAUSE if cause in (None, code) else OTHER_CAUSE
+        for code in codes
+    ]
+    events = np.full(len(column.values), NO_EVENT, dtype=np.int64)
+    events[~column.missing] = np.array(kinds, dtype=np.int64)[places]
+    return events
+
+
+def _entries(column: Column, times: Floats, horizon: float) -> Floats:
+    entries = _times(column)
+    if (late := in_ticks(entries - times, horizon) > 0).any():
+        row = late.argmax()
+        raise ValueError(
+            f"Column {column.name!r} has the entry {entries[row]:g} in row {row}, after that "
+            f"patient's exit at {times[row]:g}. Count both from the same origin, or leave that row "
+            "out."
+        )
+    return entries
+
+
+class Survival(DerivedOutcome):
+    """A censored time to an event, as one entry of a dictionary of `outcomes`.
+
+    It is the mean time alive up to a horizon (the restricted mean), the mean time lost to one
+    cause [1]_, or the risk by the horizon. More time alive is better, and less of the others, with
+    no need for `lower_is_better`. Name it there if the event is good, as recovery is.
 
     Parameters
     ----------
     time : (n,) array or series
-        The time of the event, or of the last follow-up.
+        The time of the event or of the last follow-up, counted from when the arm was chosen.
     event : (n,) array or series
-        Whether the event was seen: 1 and 0, booleans, or yes and no.
+        Whether the event was seen: 1 and 0, booleans, or yes and no. With competing causes, it is
+        each patient's code.
     horizon : float
-        The time up to which survival counts. Follow-up must reach it in every stratum, unless
-        the survival curve has fallen to zero before.
-    strata : (n,) array or series, optional
-        Labels within which the curve is estimated separately. Use them for whatever censoring
-        depends on, such as the arm or the year of entry.
+        The time up to which events count, in the units of `time`. In each arm, censoring must leave
+        at least 10 patients who would be followed that long if they lived.
+    cause : label, optional
+        The code of the cause that counts. The other causes compete with it: they end follow-up, and
+        are not censoring.
+    censored : label, default 0
+        The code for no event.
+    scale : {"time", "risk"}, default "time"
+        Whether the outcome is a time, or the risk of the event by the horizon.
+    entry : (n,) array or series, optional
+        When each patient came under observation, if that was after time zero.
 
-    Returns
-    -------
-    (n,) array
-        The pseudo-observations, in the units of `time`.
+    Attributes
+    ----------
+    horizon, cause, scale
+        As they were given.
 
     Notes
     -----
-    Let m be the area under the Kaplan-Meier curve [1]_ up to the horizon, in a stratum of n
-    patients, and m_i the same without patient i. The jackknife pseudo-observation [2]_ [3]_ is::
+    The outcome model is `Pooled`, as Cox's model [2]_ of each cause's hazard over at most 50 bins
+    of time. If a score test [3]_ finds that an arm's hazard ratio changes with time, each arm gets
+    a baseline of its own. Outcomes with the same times and horizon share their hazards. For a known
+    hazard ratio, give the outcome ``Pooled("log", known, curves=True)``.
 
-        n * m - (n - 1) * m_i
-
-    Someone who is censored at the time of an event counts as at risk of it. If leaving a patient
-    out ends a curve early, it is carried on level.
+    `evaluate` and the intervals for the weights also model censoring, on the arm and covariates,
+    and are right if either model is [4]_. Both assume that censoring and entry say nothing more
+    about the event, given the arm and covariates.
 
     References
     ----------
-    .. [1] Kaplan and Meier (1958). Nonparametric estimation from incomplete observations. Journal
-       of the American Statistical Association 53.
-    .. [2] Andersen, Hansen and Klein (2004). Regression analysis of restricted mean survival time
-       based on pseudo-observations. Lifetime Data Analysis 10.
-    .. [3] Andersen and Pohar Perme (2010). Pseudo-observations in survival analysis. Statistical
-       Methods in Medical Research 19.
+    .. [1] Andersen (2013). Decomposition of number of life years lost according to causes of death.
+       Statistics in Medicine 32.
+    .. [2] Cox (1972). Regression models and life-tables. Journal of the Royal Statistical Society
+       B 34.
+    .. [3] Grambsch and Therneau (1994). Proportional hazards tests and diagnostics based on
+       weighted residuals. Biometrika 81.
+    .. [4] Rubin and van der Laan (2007). A doubly robust censoring unbiased transformation. The
+       International Journal of Biostatistics 3.
 
     Examples
     --------
-    >>> fc.restricted_mean([1, 2, 3, 5], [1, 0, 1, 1], horizon=4).round(2)
-    array([1. , 3.5, 2.5, 4.5])
+    >>> stream = np.random.default_rng(0)
+    >>> X, drug = stream.normal(size=(2000, 3)), stream.integers(2, size=2000)
+    >>> death = stream.exponential(8 * np.exp(0.5 * drug - X[:, 0]))
+    >>> end = stream.uniform(0, 10, 2000)
+    >>> outcomes = {"years": fc.Survival(np.minimum(death, end), death < end, 5), "cost": drug}
+    >>> rule = fc.LogitRule({"years": 3, "cost": 1}, lower_is_better="cost").fit(X, drug, outcomes)
+    >>> rule.predict([[-2, 0, 0], [1, 0, 0]])
+    array([0, 1])
     """
-    horizon, given = number_between("horizon", horizon, 0, np.inf), {"time": time, "event": event}
-    given |= {} if strata is None else {"strata": strata}
-    tables = {
-        role: read_one_column(data, role, Reading(role == "strata")) for role, data in given.items()
-    }
-    check_pairing(tables)
-    require_complete(
-        [c for table in tables.values() for c in table.incomplete], "Leave those rows out."
-    )
-    followed, seen, *labels = (table.columns[0] for table in tables.values())
-    times, events = outcome_numbers(followed), outcome_numbers(seen)
-    if not len(times):
-        raise ValueError("The data have no rows.")
-    if times.min() < 0:
-        raise ValueError(
-            f"Column {followed.name!r} has the negative time {times.min():g} in row "
-            f"{times.argmin()}. Correct it, or leave that row out."
+
+    def __init__(
+        self,
+        time: Any,
+        event: Any,
+        horizon: float,
+        cause: Any = None,
+        *,
+        censored: Any = 0,
+        scale: str = "time",
+        entry: Any = None,
+    ) -> None:
+        horizon = number_between("horizon", horizon, 0, np.inf)
+        cause = None if cause is None else _code(cause)
+        self._endpoint = Endpoint(horizon, cause, one_of("scale", scale, ("time", "risk")))
+        given = {"time": time, "event": event} | ({} if entry is None else {"entry": entry})
+        tables = {role: read_one_column(data, role, Reading()) for role, data in given.items()}
+        check_pairing(tables)
+        columns = {role: table.columns[0] for role, table in tables.items()}
+        missing = np.any([column.missing for column in columns.values()], axis=0)
+        times = _times(columns["time"])
+        entries = None if entry is None else _entries(columns["entry"], times, horizon)
+
+        follow_up = FollowUp(
+            horizon,
+            time=np.where(missing, -horizon, times),
+            status=np.where(missing, NO_EVENT, _events(columns["event"], cause, _code(censored))),
+            entry=None if entries is None else np.where(missing, 0, entries),
         )
-    if not np.isin(events, (0, 1)).all():
-        raise ValueError(
-            f"Column {seen.name!r} has the event codes {listing(np.unique(events).tolist())}. "
-            "Code it as 1 or yes where the event was seen, and 0 or no where follow-up ended "
-            "first."
+        payoffs = self._endpoint.payoffs(times) * (follow_up.event == OWN_CAUSE)
+        values = np.where(missing, np.nan, self._endpoint.without_event + payoffs)
+        column = SurvivalColumn("", values, endpoint=self._endpoint, follow_up=follow_up)
+        self._table = Columns(
+            [column], False, [x for each in tables.values() for x in each.indexes]
         )
-    for column in labels:
-        require_usable(column, "The strata")
-        if column.labels is not None:
-            reject_variant_spellings(column.name, column.as_labels()[0])
-    for finding in outlier_findings(times[:, None], [followed.name], np.arange(len(times))):
-        warn(finding)
-    if _CENSORING_NAME.search(seen.name):
-        message = (
-            f"Column {seen.name!r} is named as if 1 meant censored, but event takes 1 to mean that "
-            "the event was seen. If it flags censoring, pass 1 minus it, under another name."
-        )
-        warn(Finding("censoring_flag", message))
-    names, codes = labels[0].as_labels() if labels else ([""], np.zeros(len(times), dtype=np.intp))
-    order, result = np.argsort(codes, kind="stable"), np.empty(len(times))
-    for name, rows in zip(names, np.split(order, np.cumsum(np.bincount(codes))[:-1]), strict=True):
-        longest = times[rows].max()
-        if longest < horizon and not events[rows][times[rows] == longest].all():
-            where, remedy = (f" in stratum {name!r}", ", or merge strata") if labels else ("", "")
-            raise ValueError(
-                f"The horizon {horizon:g} is beyond the longest follow-up{where}, which is "
-                f"{longest:g}. Lower it{remedy}."
-            )
-        if longest < horizon and (alive := _last_drop(times[rows], events[rows])):
-            message = (
-                f"The survival curve{f' in stratum {name!r}' if labels else ''} falls from "
-                f"{alive:.0%} to zero at the longest follow-up, {longest:g}, only because the "
-                "others were censored. Survival beyond that is taken as zero, so the means are "
-                "too low. Lower the horizon."
-            )
-            warn(Finding("curve_ends_early", message))
-        result[rows] = _pseudo_observations(times[rows], events[rows] == 1, min(horizon, longest))
-    return result
+
+    @property
+    def horizon(self) -> float:
+        return self._endpoint.horizon
+
+    @property
+    def cause(self) -> Label | None:
+        return self._endpoint.cause
+
+    @property
+    def scale(self) -> str:
+        return self._endpoint.scale
+
+    def __repr__(self) -> str:
+        return f"<Survival of {len(self._table):,} patients: {self._endpoint.text}>"
+
+
+Survival.__module__ = "fastcomp"  # so that pickles name no private module

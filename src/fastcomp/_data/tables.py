@@ -57,6 +57,12 @@ class Columns:
         return replace(self, columns=[c.take(rows) for c in self.columns], indexes=[], matrix=None)
 
 
+class DerivedOutcome:
+    """An outcome that was made from several of the user's columns."""
+
+    _table: Columns  # of one column
+
+
 @dataclass(frozen=True)
 class Source:
     """A table whose columns have been found, but not read."""
@@ -99,6 +105,25 @@ class Source:
         return Columns(columns, self.named, indexes, self.matrix, self.container)
 
 
+def check_pairing(tables: dict[str, Columns]) -> None:
+    if len({len(table) for table in tables.values()}) > 1:
+        lengths = ", ".join(f"{role} has {len(table)}" for role, table in tables.items())
+        raise ValueError(
+            f"The inputs differ in length: {lengths} rows. Each needs one row for each patient."
+        )
+    indexes = [(role, index) for role, table in tables.items() for index in table.indexes]
+    for role, index in indexes[1:]:
+        if not index.equals(indexes[0][1]):
+            first = indexes[0][0]
+            pair = f"{role} differs from that of {first}"
+            if role == first:
+                pair = f"one column of {role} differs from another's"
+            raise ValueError(
+                f"The pandas index of {pair}, so their rows may be different patients. Align them "
+                "with .loc[index], or pass .to_numpy() to pair them by position."
+            )
+
+
 def _require_distinct(names: Sequence[str], role: str) -> None:
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise ValueError(f"{role} has several columns named {repeated[0]!r}. Rename or drop one.")
@@ -118,6 +143,8 @@ def _load_categorical(data: Any, name: str, reading: Reading) -> tuple[Column, l
 
 
 def _load_entry(entry: Any, role: str, name: str, reading: Reading) -> tuple[Column, list[Any]]:
+    if isinstance(entry, DerivedOutcome) and role == "outcomes":
+        return replace(entry._table.columns[0], name=name), entry._table.indexes
     single = not isinstance(entry, list | tuple) and np.ndim(entry) == 0
     source = find_columns([entry] if single else entry, role, "")
     if len(source.loaders) > 1:
@@ -187,6 +214,11 @@ def _find_in_array(data: Any, role: str) -> Source:
 def find_columns(data: Any, role: str, prefix: str) -> Source:
     """Columns without names become `prefix` and their position."""
     source, entries = None, None
+    if isinstance(data[0] if isinstance(data, list | tuple) and data else data, DerivedOutcome):
+        raise TypeError(
+            f"{role} cannot take a Survival like that. It must be an entry of a dictionary of "
+            'outcomes, as in outcomes={"alive": Survival(...), "cost": cost}.'
+        )
     if isinstance(data, Mapping):
         entries = list(data.items())
     elif isinstance(data, list | tuple):

@@ -9,6 +9,7 @@ from typing import Protocol, cast
 import numpy as np
 
 from fastcomp._engine.curve_records import BestAtoms, Bins
+from fastcomp._engine.hazard_records import Hazards, Histories, Payoffs
 from fastcomp._engine.logit_records import LogitProblem, LogitRefits, LogitSample, LogitSolution
 from fastcomp._engine.pooled_records import PooledProblem, PooledSolution
 from fastcomp._engine.threshold_records import (
@@ -95,6 +96,12 @@ class Engine(Protocol):
 
     def fit_pooled(self, problem: PooledProblem, threads: int) -> PooledSolution: ...
 
+    def expected_payoffs(self, hazards: Hazards, payoffs: Payoffs, threads: int) -> Floats: ...
+
+    def augmented_payoffs(
+        self, hazards: Hazards, payoffs: Payoffs, histories: Histories, threads: int
+    ) -> Floats: ...
+
     def bin_sums(
         self,
         bins: Bins,
@@ -130,7 +137,6 @@ class Engine(Protocol):
     ) -> Floats: ...
 
 
-@functools.cache
 class Computing(Protocol):
     """Whatever names a backend and a number of threads, as settings and outcome data do."""
 
@@ -141,6 +147,7 @@ class Computing(Protocol):
     def threads(self) -> int: ...
 
 
+@functools.cache
 def load_engine(backend: str) -> Engine:
     return cast(Engine, import_module(BACKENDS[backend]))
 

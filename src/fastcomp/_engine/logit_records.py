@@ -122,6 +122,7 @@ class LogitSample:
     scales: Floats  # (K,): the outcomes' standard deviations
     stated: Floats | None  # weights that are not learned; the one attribute is then their utility
     means: LinkedMeans | None = None  # for draws that come with their own coefficients
+    remainders: Floats | None = None  # (n, arms, K): what those leave out of the fitted means
     allowed: Bools | None = None  # (n, arms): what a rule may give
 
 

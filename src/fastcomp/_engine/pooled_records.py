@@ -5,11 +5,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from fastcomp._engine.hazard_records import RiskSets
 from fastcomp._runtime.arrays import Floats, Ints, expit
 from fastcomp._runtime.constants import LARGEST_LOG_MEAN
 
@@ -69,6 +71,29 @@ class PooledProblem:
     spreads: Floats  # (S,), rising
     dispersed: bool  # whether the dispersion is estimated; otherwise it is one
     term_arms: Floats  # (T, arms): one where a term applies to an arm, and otherwise zero
+    # With these it is Cox's model. The link is the log, and the response is one for an event.
+    risk_sets: RiskSets | None = None
+
+    @property
+    def events(self) -> Floats:
+        """The weighted events (strata, bins) of Cox's model. Any other model has no strata."""
+        if self.risk_sets is None:
+            return np.zeros((0, 0))
+        by_arm = self.risk_sets.leaving(self.weights * self.response)
+        return by_arm.copy() if self.risk_sets.stratified else by_arm.sum(axis=0, keepdims=True)
+
+    def baseline(self, predictors: Floats) -> Floats:
+        """Return Breslow's baseline hazards (arms, bins) at these linear predictors (n,)."""
+        assert self.risk_sets is not None
+        risks = self.weights * mean_of(self.link, predictors)
+        return self.risk_sets.baseline(self.weights * self.response, risks)
+
+    def moments(self, predictors: Floats) -> tuple[Floats, Floats]:
+        """Return each response's mean and variance (n,). Cox's are the events expected."""
+        means, variances = inverse_link(self.link, predictors)
+        if self.risk_sets is not None:
+            means = variances = means * self.risk_sets.while_at_risk(self.baseline(predictors))
+        return means, variances
 
     @property
     def n_linear(self) -> int:
@@ -114,9 +139,18 @@ class PooledSolution(NamedTuple):
     candidates: Floats  # (S, arms, q): each arm's coefficients, offsets included, at each spread
     probabilities: Floats  # (S,): each spread's posterior probability
     information: Floats  # (arms, q, q): each arm's, without the prior and over the dispersion
+    # (arms * q, strata * bins): how far each risk set's mean row is from its stratum's, times the
+    # root of its events over the dispersion. It has no columns but in Cox's model.
+    drift: Floats
     dispersion: float
     effective_dof: float  # the effective number of coefficients
     converged: bool
+
+    def times_information(self, matrix: Floats) -> Floats:
+        """Return the information in all the arms' coefficients, times a matrix (arms * q, m)."""
+        n_arms, q, _ = self.information.shape
+        product = (self.information @ matrix.reshape(n_arms, q, -1)).reshape(matrix.shape)
+        return product - self.drift @ (self.drift.T @ matrix) if self.drift.size else product
 
     @property
     def coefficients(self) -> Floats:
@@ -136,6 +170,13 @@ class LinkedMeans:
     def straight(cls, size: int) -> LinkedMeans:
         """Return the identity link, with no change of units, for so many outcomes."""
         return cls(("identity",) * size, np.zeros(size), np.ones(size))
+
+    @classmethod
+    def joined(cls, parts: Sequence[LinkedMeans], order: Ints) -> LinkedMeans:
+        """Return several as one, with their outcomes put in this order."""
+        links = [link for part in parts for link in part.links]
+        origins, units = np.hstack([(part.origins, part.units) for part in parts]).take(order, 1)
+        return cls(tuple(links[place] for place in order), origins, units)
 
     def by_outcome(self, columns: Floats, coefficients: Floats) -> Floats:
         """Return the means (K, arms, n), from the transposed design (q, n)."""

@@ -9,9 +9,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import numpy as np
-
 from fastcomp._nuisance.outcomes.curves.terms import Curves
+from fastcomp._nuisance.outcomes.incomplete import fit_pooled
 from fastcomp._nuisance.outcomes.interface import OutcomeData
 from fastcomp._nuisance.outcomes.pooled.flexible import FlexibleOutcomes
 from fastcomp._nuisance.outcomes.pooled.specification import Pooled
@@ -25,15 +24,10 @@ def treatment_curves(data: OutcomeData) -> Curves:
         data = data.take(data.cohort.had_choice)
     cohort = data.cohort
     arms = [1] if cohort.n_arms == 2 else list(range(cohort.n_arms))  # one of two tells the other
-    ones = np.ones(len(arms))
-    # Having received an arm is taken as the outcome of a cohort that has only one.
-    schema = replace(cohort.schema, arms=("all",), outcomes=tuple(map(str, arms)), signs=ones)
-    schema = replace(schema, contraindications=None)
-    received = (cohort.arms[:, None] == arms).astype(np.float64)
-    as_outcomes = replace(
-        data,
-        cohort=replace(cohort, schema=schema, arms=0 * cohort.arms, outcomes=received),
-        scales=ones,
-        specifications=[Pooled("logit", curves=True)] * len(arms),
+    received = data.with_responses(
+        cohort.arms[:, None] == arms, [Pooled("logit", curves=True)] * len(arms)
     )
-    return FlexibleOutcomes.fit(as_outcomes, np.random.default_rng(0)).curves()
+    # Having received an arm is taken as the outcome of a cohort that has only one.
+    schema = replace(received.cohort.schema, arms=("all",), contraindications=None)
+    one_arm = replace(received.cohort, schema=schema, arms=0 * cohort.arms)
+    return fit_pooled(replace(received, cohort=one_arm)).curves()

@@ -13,7 +13,8 @@ from fastcomp._data.contraindications import Contraindications
 from fastcomp._data.encoding import locate
 from fastcomp._nuisance.outcomes.basis import Basis, Designs, surely_wider
 from fastcomp._nuisance.outcomes.interface import OutcomeData
-from fastcomp._nuisance.outcomes.models import OutcomeModels, kind_of
+from fastcomp._nuisance.outcomes.kinds import kind_of
+from fastcomp._nuisance.outcomes.models import OutcomeModels
 from fastcomp._policy.limit import Bound, Limit, limited_weights, other_weights
 from fastcomp._policy.policy import Policy, Predictions
 from fastcomp._policy.settings import Settings
@@ -49,7 +50,7 @@ class Effects:
         if cohort.allowed is not None:
             of_choosers = Designs.of(cohort.take(cohort.had_choice))
         utility = of_choosers.basis(cohort.schema.encoder.select(settings.utility, "utility"))
-        scales = cohort.std(cohort.outcomes)
+        scales = cohort.outcome_stds()
         # A fold can lack a rare event.
         scales[scales <= _CONSTANT_OUTCOME * np.abs(cohort.outcomes[0])] = 1
         data = settings.outcome_data(cohort, designs, scales)
@@ -93,7 +94,7 @@ def _stated_weights(cohort: Cohort, settings: Settings, scales: Floats) -> Float
 def _weights_within(limit: Limit, data: OutcomeData, means: Floats) -> Floats:
     """Return the standardised weights of the best rule that keeps a limit on these means."""
     cohort = data.cohort
-    bound = Bound.of(limit, cohort)
+    bound = Bound.of(limit, data, means)
     others = other_weights(limit, cohort.schema, data.scales)
     standardised = bound.value * data.factors[bound.outcome]
     return limited_weights(

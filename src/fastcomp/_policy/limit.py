@@ -22,10 +22,10 @@ from typing import Any
 
 import numpy as np
 
-from fastcomp._data.cohort import Cohort, Schema
+from fastcomp._data.cohort import Schema
 from fastcomp._data.encoding import locate
 from fastcomp._engine.best_arm import best_arms, tie_breaking
-from fastcomp._nuisance.outcomes.interface import contrasts_of
+from fastcomp._nuisance.outcomes.interface import OutcomeData, contrasts_of
 from fastcomp._runtime.arguments import column_list
 from fastcomp._runtime.arrays import Bools, Floats, Ints, pick
 from fastcomp._runtime.cautions import listing, readable
@@ -132,11 +132,21 @@ class Bound:
     of_standard_care: bool
 
     @classmethod
-    def of(cls, limit: Limit, cohort: Cohort) -> Bound:
-        (k,) = locate([limit.outcome], cohort.schema.outcomes, "Limit")
+    def of(cls, limit: Limit, data: OutcomeData, means: Floats) -> Bound:
+        """Return it for patients with these standardised fitted means (n, arms, K)."""
+        (k,) = locate([limit.outcome], data.cohort.schema.outcomes, "Limit")
         if limit.bound is None:
-            return cls(k, float(cohort.mean(cohort.outcomes[:, k])), True)
+            return cls.at_standard_care(k, data, means)
         return cls(k, limit.bound, False)
+
+    @classmethod
+    def at_standard_care(cls, k: int, data: OutcomeData, means: Floats) -> Bound:
+        """Return an outcome's mean as observed or, if some patients lack it, as fitted."""
+        cohort = data.cohort
+        values = cohort.outcomes[:, k]
+        if not cohort.is_complete(k):
+            values = pick(means[..., k], cohort.arms) / data.factors[k]
+        return cls(k, float(cohort.mean(values)), True)
 
     def is_kept_by(self, mean: float, schema: Schema, scale: float) -> bool:
         """Return whether a mean is no worse, for an outcome with this standard deviation."""

@@ -133,7 +133,11 @@ class Settings:
     def specifications(self, schema: Schema) -> list[Any]:
         """Return each outcome's model, with the default wherever the user named none."""
         given = specifications_by_outcome(self.outcome_model, schema.outcomes)
-        return [self.default_model if each is None else each for each in given]
+        of_hazards = "flexible" if self.needs_least_squares else self.default_model
+        return [
+            (of_hazards if schema.endpoint(k) else self.default_model) if each is None else each
+            for k, each in enumerate(given)
+        ]
 
     def for_folds(self) -> Settings:
         """Return the settings of the many fits that cross-validation makes."""

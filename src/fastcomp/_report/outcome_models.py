@@ -14,9 +14,9 @@ from fastcomp._nuisance.outcomes.pooled.effects import RelativeEffect, outcome_t
 from fastcomp._nuisance.outcomes.pooled.flexible import FlexibleOutcomes
 from fastcomp._nuisance.outcomes.pooled.model import PooledOutcomes
 from fastcomp._nuisance.outcomes.pooled.regression import PooledFit
-from fastcomp._nuisance.outcomes.pooled.specification import MEASURES
 from fastcomp._report.blocks import Block, Table
 from fastcomp._report.result import TableResult
+from fastcomp._report.unseen import unseen_blocks
 from fastcomp._runtime.cautions import readable, series, with_ends
 from fastcomp._runtime.evidence import SIGNIFICANT, STRONG
 
@@ -29,14 +29,14 @@ _WHY_NOT_FLEXIBLE = {
 
 def _pooled_parts(fitted: FittedRule) -> Iterator[tuple[PooledOutcomes, Schema]]:
     for part, columns in fitted.policy.outcomes.with_columns():
-        if isinstance(part, PooledOutcomes):
-            yield part, fitted.schema.with_outcomes(columns)
+        if isinstance(part.regression, PooledOutcomes):
+            yield part.regression, part.regression_schema(fitted.schema.with_outcomes(columns))
 
 
 def _effect_text(fit: PooledFit, effect: RelativeEffect) -> str:
     """Return the effect in words, with its interval unless it is exact."""
     figures = readable(effect.values[0]) if fit.exact else with_ends(*effect.figures)
-    return f"{MEASURES[fit.response.link]} {figures}"
+    return f"{fit.response.measure} {figures}"
 
 
 def _variation_text(fit: PooledFit, effect: RelativeEffect) -> str:
@@ -53,44 +53,55 @@ def _variation_text(fit: PooledFit, effect: RelativeEffect) -> str:
     return f"{verdict} (p = {effect.pvalue:.2g})"
 
 
-def _effects_summary(part: PooledOutcomes, schema: Schema) -> Table:
-    """Return the summary's table, with a row for each outcome and later arm."""
-    has_curves = any(len(term.arms) < len(schema.arms) for term in part.terms)
+def _effects_summary(fitted: FittedRule) -> Table:
+    """Return the summary's table, with a row for each outcome or cause, and each later arm."""
+    schema, parts = fitted.schema, list(_pooled_parts(fitted))
+    has_curves = any(len(x.arms) < len(schema.arms) for part, _ in parts for x in part.terms)
     for_whom = (
         "averaged over the patients" if has_curves else "for a patient with average covariates"
     )
     if schema.contraindications:
         for_whom += " among those who could have had both"
     title = f"Effects. Each is against {schema.arms[0]!r}, {for_whom}, and has its 95% interval."
-    if any(fit.response.link != "identity" for fit in part.fits):
+    rows, changing = [], []
+    for part, own in parts:
+        for name, fit, effects in zip(own.outcomes, part.fits, part.effects, strict=True):
+            outcome = outcome_text(name, fit.response)
+            changing += [outcome] * fit.response.stratified
+            for arm, effect in zip(schema.arms[1:], effects, strict=True):
+                size, variation = _effect_text(fit, effect), _variation_text(fit, effect)
+                rows.append((outcome, fit.response.link, str(arm), size, variation))
+    if any(link != "identity" for _, link, *_ in rows):
         title += (
             " Even where a ratio is the same for all, the difference that it makes depends on the "
             "patient's own risk or mean."
         )
-    rows = []
-    for k, (name, fit) in enumerate(zip(schema.outcomes, part.fits, strict=True)):
-        outcome = outcome_text(name, fit.response)
-        for arm, effect in enumerate(part.effects[k], start=1):
-            size = _effect_text(fit, effect)
-            variation = _variation_text(fit, effect)
-            rows.append((outcome, fit.response.link, str(schema.arms[arm]), size, variation))
+    if any(schema.endpoints):
+        title += " A hazard ratio is that of the outcome's event, up to the horizon."
+    if changing:
+        title += (
+            f" For {series(changing)} it changes significantly with time, so the one shown is an "
+            "average, and the rule gives each arm its own baseline hazard."
+        )
     return Table(title, ["outcome", "link", "arm", "effect", "differs between patients"], rows)
 
 
-def _curves_summary(part: FlexibleOutcomes, schema: Schema) -> Table:
+def _curves_summary(parts: list[tuple[FlexibleOutcomes, Schema]]) -> Table:
     """Return the summary's list of curves."""
     title = (
         "Curves that the search found, on the scale of each link. They adjust the model, and are "
         "not causes. A knot's place is rough, one curve can take several lines, and a column can "
         "stand in for one like it. fastcomp.plot.curves draws them."
     )
-    if part.capped:
-        title += f" Values far beyond the rest count as being at a bound: {', '.join(part.capped)}."
+    if capped := parts[0][0].capped:
+        title += f" Values far beyond the rest count as being at a bound: {', '.join(capped)}."
     rows = []
-    for k, (name, fit) in enumerate(zip(schema.outcomes, part.fits, strict=True)):
-        pairs = zip(part.terms, part.sentences, strict=True)
-        own = [text for term, text in pairs if term.outcome == k and text] or ["no curve was found"]
-        rows += [(f"{outcome_text(name, fit.response)}: {text}",) for text in own]
+    for part, schema in parts:
+        for k, (name, fit) in enumerate(zip(schema.outcomes, part.fits, strict=True)):
+            subject = outcome_text(name, fit.response) + " (its hazard)" * fit.response.hazard
+            pairs = zip(part.terms, part.sentences, strict=True)
+            own = [text for term, text in pairs if term.outcome == k and text]
+            rows += [(f"{subject}: {text}",) for text in own or ["no curve was found"]]
     return Table(title, (), rows)
 
 
@@ -110,10 +121,11 @@ def _models_sentence(fitted: FittedRule) -> str:
 def outcome_model_blocks(fitted: FittedRule) -> Iterator[Block]:
     """Yield the summary's part on the outcome models."""
     yield _models_sentence(fitted)
-    for part, schema in _pooled_parts(fitted):
-        yield _effects_summary(part, schema)
-        if isinstance(part, FlexibleOutcomes):
-            yield _curves_summary(part, schema)
+    yield from unseen_blocks(fitted.schema, fitted.training.unseen)
+    if parts := list(_pooled_parts(fitted)):
+        yield _effects_summary(fitted)
+    if flexible := [(part, own) for part, own in parts if isinstance(part, FlexibleOutcomes)]:
+        yield _curves_summary(flexible)
 
 
 def effects_table(fitted: FittedRule) -> TableResult | None:
@@ -122,7 +134,7 @@ def effects_table(fitted: FittedRule) -> TableResult | None:
     rows = []
     for part, schema in _pooled_parts(fitted):
         for name, fit, effects in zip(schema.outcomes, part.fits, part.effects, strict=True):
-            outcome, measure = outcome_text(name, fit.response), MEASURES[fit.response.link]
+            outcome, measure = outcome_text(name, fit.response), fit.response.measure
             for arm, effect in zip(later_arms, effects, strict=True):
                 pvalue = np.nan if effect.pvalue is None else effect.pvalue
                 arms = f"{arm} against {reference}"

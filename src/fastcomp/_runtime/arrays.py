@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -75,6 +75,17 @@ def pick(table: Floats, columns: Ints) -> Floats:
     for j in range(1, table.shape[1]):
         picked += table[:, j] * (columns == j)
     return picked
+
+
+def at_arms(by_arm: Floats, arms: Ints) -> Floats:
+    """Return each patient's entries (n, m) for one arm, from those (n, arms, m) for all."""
+    return by_arm[np.arange(len(arms)), arms]
+
+
+def block_diagonal(blocks: Iterable[Floats]) -> Floats:
+    from scipy.linalg import block_diag  # which is slow to import
+
+    return block_diag(*blocks)
 
 
 def softmax(scores: Floats) -> Floats:

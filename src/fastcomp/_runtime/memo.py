@@ -3,10 +3,19 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar, cast
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Value = TypeVar("Value")
+
+
+def kept_on(owner: Any, key: Hashable, compute: Callable[[], Value]) -> Value:
+    """Return what `compute` gives, which is called only once for this owner and key."""
+    results = vars(owner).setdefault("_memoised", {})
+    if key not in results:
+        results[key] = compute()
+    return cast(Value, results[key])
 
 
 def memoised(function: Function) -> Function:
@@ -19,10 +28,6 @@ def memoised(function: Function) -> Function:
 
     @functools.wraps(function)
     def cached(owner: Any, *arguments: Any) -> Any:
-        results = vars(owner).setdefault("_memoised", {})
-        key = (name, *arguments)
-        if key not in results:
-            results[key] = function(owner, *arguments)
-        return results[key]
+        return kept_on(owner, (name, *arguments), lambda: function(owner, *arguments))
 
     return cast(Function, cached)

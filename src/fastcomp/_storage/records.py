@@ -15,20 +15,27 @@ from fastcomp._data.cohort import Schema
 from fastcomp._data.contraindications import Contraindications
 from fastcomp._data.encoding import Encoder
 from fastcomp._data.fingerprint import Fingerprint
+from fastcomp._data.follow_up import Endpoint
 from fastcomp._data.ranges import Range
 from fastcomp._nuisance.outcomes.basis import Basis
-from fastcomp._nuisance.outcomes.models import KINDS, OutcomeModels
+from fastcomp._nuisance.outcomes.hazards.model import HazardOutcomes
+from fastcomp._nuisance.outcomes.interface import OutcomeModel
+from fastcomp._nuisance.outcomes.kinds import KINDS
+from fastcomp._nuisance.outcomes.missing import RecordedOutcomes
+from fastcomp._nuisance.outcomes.models import OutcomeModels
 from fastcomp._policy.limit import Bound, Limit
 from fastcomp._policy.policy import Policy
 from fastcomp._policy.tree.records import Branch, FittedTree, Leaf, Origin, Question
 from fastcomp._runtime.cautions import Finding
 
+_OUTCOME_MODELS: list[type[OutcomeModel]] = [*KINDS, HazardOutcomes, RecordedOutcomes]
 # The fields of these records are the format. Changing one needs a migration.
 _RECORDS: dict[str, type] = {
     "rule": FittedRule,
     "schema": Schema,
     "encoder": Encoder,
     "range": Range,
+    "endpoint": Endpoint,
     "contraindications": Contraindications,
     "limit": Limit,
     "bound": Bound,
@@ -43,8 +50,8 @@ _RECORDS: dict[str, type] = {
     "branch": Branch,
     "leaf": Leaf,
     "question": Question,
-    **{kind.name: kind for kind in KINDS},
-    **{name: record for kind in KINDS for name, record in kind.records.items()},
+    **{kind.name: kind for kind in _OUTCOME_MODELS},
+    **{name: record for kind in _OUTCOME_MODELS for name, record in kind.records.items()},
     **{f"{name} choice": model for name, model in CHOICE_MODELS.items()},
     **{f"{name} settings": model.settings_type for name, model in CHOICE_MODELS.items()},
 }

@@ -66,7 +66,8 @@ def apply_rule(
         warn(finding)
     if sampling_matters:
         guard_sampling(fitted, cohort)
-    predictions = fitted.policy.predict(Designs.of(cohort), settings)
+    policy = replace(fitted.policy, outcomes=fitted.policy.outcomes.for_cohort(cohort))
+    predictions = policy.predict(Designs.of(cohort), settings)
     of_search = tuple(each for each in fitted.findings if has_trait(each.code, Trait.OF_SEARCH))
     analysis = Analysis(cohort, settings, predictions, fitted.choice, of_search)
     return Applied(fitted, analysis, tables, is_own)

@@ -17,6 +17,9 @@ Davidian apply it to a policy (Biometrics 68, 2012). It is doubly robust: it is 
 m or e is. u is its influence function if both models are right, or if e is known. The variance of a
 difference is that of the difference in influences. Inverse probability weighting alone has m = 0.
 
+If an outcome is censored or missing, Y is its doubly robust value, whose models were fitted without
+patient i too.
+
 If the population is those who received arm t, the other arms' patients stand in for them. So in w,
 and only there, B_i is replaced by its expectation e(X_i, t) (Hahn, Econometrica 66, 1998).
 
@@ -65,7 +68,7 @@ _PSEUDO_EVENTS = 2
 class Quantities(NamedTuple):
     """What is averaged, in the user's units and direction."""
 
-    observed: Floats  # (m, n): Y
+    recorded: Floats  # (m, n): with placeholders for what is censored or missing
     weights: Floats  # (n, K): of the composite
     stds: Floats  # (m,)
     scales: Floats  # (K,): what standardises the outcomes for a rule's weights
@@ -98,6 +101,7 @@ class Scores:
     quantities: Quantities
     clip: float
     weighting_alone: bool  # whether m is taken as zero
+    observed: Floats  # (R, m, n), or (1, m, n) if the folds do not change it: Y
     means: Floats  # (R, m, arms, n): m(X, a)
     predicted: Floats  # the rule's own, which are the same unless it is judged as it was fitted
     propensities: Floats  # (R, arms, n): e(X, a), not clipped
@@ -122,7 +126,7 @@ class Scores:
             quantities,
             clip,
             **given,
-            residuals=quantities.observed - _under_arms(given["means"], cohort.arms),
+            residuals=given["observed"] - _under_arms(given["means"], cohort.arms),
             members=np.broadcast_to(population.members / share, of_received.shape),
             inverses=of_received * population.used / share,
             is_everyone=population.is_everyone,
@@ -134,6 +138,8 @@ class Scores:
         first = parts[0]
         names = "means", "propensities", "recommended", "folds", "residuals", "members", "inverses"
         joined: Any = {name: np.concatenate([getattr(x, name) for x in parts]) for name in names}
+        if not first.cohort.all_complete:
+            joined["observed"] = np.concatenate([x.observed for x in parts])
         predicted = joined["means"] if first.predicted is first.means else first.predicted
         return replace(first, **joined, predicted=predicted)
 
@@ -162,10 +168,11 @@ class Scores:
     def of_composite(self) -> Scores:
         """Return the doubly robust scores of the composite alone."""
         last, quantities = slice(COMPOSITE, None), self.quantities
-        observed, squares = quantities.observed[last], quantities.event_squares[last]
+        recorded, squares = quantities.recorded[last], quantities.event_squares[last]
         return replace(
             self,
-            quantities=quantities._replace(observed=observed, event_squares=squares),
+            quantities=quantities._replace(recorded=recorded, event_squares=squares),
+            observed=self.observed[:, last],
             means=self.means[:, last],
             predicted=self.predicted[:, last],
             residuals=self.residuals[:, last],
@@ -217,8 +224,8 @@ class Scores:
     def _observed_mean(self) -> _Mean:
         """Score the arms that the patients received. Their outcomes need no model."""
         factors, is_supported = self._member_factors
-        values = self.member_shares @ self.quantities.observed.T
-        influences = self.quantities.observed - values[..., None]
+        values = (self.observed @ self.member_shares[..., None])[..., 0]
+        influences = self.observed - values[..., None]
         influences *= (self.members * factors)[:, None]
         return _Mean(self._estimate(values, influences, is_supported), None, np.zeros(0))
 
@@ -235,7 +242,7 @@ class Scores:
             weights /= np.where(followed, totals, 1)
         shares = cohort.shares * weights
 
-        residuals = self.quantities.observed if self.weighting_alone else self.residuals
+        residuals = self.observed if self.weighting_alone else self.residuals
         of_model = _under_arms(self.means, arms)
         if self.weighting_alone:
             of_model[:] = 0
@@ -316,7 +323,7 @@ class Scores:
 
         The true mean is almost surely within those limits, so this only brings an estimate nearer.
         """
-        observed, values = self.quantities.observed[OUTCOMES], means.value[..., OUTCOMES]
+        observed, values = self.quantities.recorded[OUTCOMES], means.value[..., OUTCOMES]
         moves = values.clip(observed.min(axis=1), observed.max(axis=1)) - values
         of_composite = moves @ (self.member_shares[0] @ self.quantities.weights)
         return means + np.concatenate([moves, of_composite[..., None]], axis=-1)

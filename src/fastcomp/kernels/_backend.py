@@ -7,7 +7,14 @@ try:
     from fastcomp.kernels._core import machine
     from fastcomp.kernels._core.calls import all_below, mean_weights
     from fastcomp.kernels._logit.calls import fit_logit, refit_logit_each
-    from fastcomp.kernels._outcomes.calls import atom_squares, best_atoms, bin_sums, fit_pooled
+    from fastcomp.kernels._outcomes.calls import (
+        atom_squares,
+        augmented_payoffs,
+        best_atoms,
+        bin_sums,
+        expected_payoffs,
+        fit_pooled,
+    )
     from fastcomp.kernels._paper.calls import absolute_sums, least_deviations, metropolis_each
     from fastcomp.kernels._threshold.calls import (
         continue_chains,

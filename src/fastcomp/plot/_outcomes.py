@@ -33,6 +33,7 @@ from fastcomp.plot._style import (
     text,
     withheld_note,
 )
+from fastcomp.plot._survival import draw_curves
 
 _MOST_LEVEL_COUNTS = 6  # more labels than this must stand upright, or they would overprint
 _INCHES_FOR_A_CELL = 0.22
@@ -192,6 +193,10 @@ def outcomes_by_arm(
     An outcome with two values is drawn as the rate of the higher, with a 95% interval. Others are
     boxes, whose whiskers reach the 5th and 95th percentiles, with a diamond at the mean. Under each
     is its number of patients, and the share at the outcome's greatest value if that is common.
+    Patients who lack the outcome are left out.
+
+    A `Survival` is drawn up to its horizon: as Kaplan-Meier curves of survival, or as curves of
+    cumulative incidence if it has a cause or is a risk.
 
     Parameters
     ----------
@@ -225,16 +230,20 @@ def outcomes_by_arm(
     split = Split("", {"all patients": np.ones(len(cohort.X), dtype=bool)})
     if by is not None:
         split = split_by(cohort, locate([by], schema.encoder.names, "The covariate")[0])
+    k = outcome_position(schema, outcome)
+    if schema.endpoint(k):
+        return draw_curves(axes(ax), cohort, k, split)
     name = text(split.column)
     subgroups = split.subgroups
     n_cells = len(subgroups) * cohort.n_arms
     upright = n_cells > _MOST_LEVEL_COUNTS
     ax = axes(ax, width=max(6.4, 1 + _INCHES_FOR_A_CELL * n_cells), height=5.6 if upright else 4.8)
-    k, width = outcome_position(schema, outcome), 0.8 / cohort.n_arms
-    values = np.unique(cohort.outcomes[:, k])
-    ceiling = len(values) > 2 and np.mean(cohort.outcomes[:, k] == values[-1]) > 0.25
+    width, recorded = 0.8 / cohort.n_arms, cohort.has_outcome(k)
+    values = np.unique(cohort.outcomes[recorded, k])
+    ceiling = len(values) > 2 and np.mean(cohort.outcomes[recorded, k] == values[-1]) > 0.25
     for arm in range(cohort.n_arms):
-        cells = [cohort.outcomes[rows & (cohort.arms == arm), k] for rows in subgroups.values()]
+        members = recorded & (cohort.arms == arm)
+        cells = [cohort.outcomes[rows & members, k] for rows in subgroups.values()]
         places = np.arange(len(cells)) + width * (arm - (cohort.n_arms - 1) / 2)
         _label_counts(ax, places, cells, values[-1] if ceiling else None, upright)
         if len(values) == 2:

@@ -12,6 +12,7 @@ algorithms are numbered as in its preprint.
 from fastcomp.reference._core.weights import all_below, mean_weights, recommend_if_below
 from fastcomp.reference._logit.newton import fit_logit
 from fastcomp.reference._outcomes.curves import atom_squares, best_atoms, bin_sums
+from fastcomp.reference._outcomes.hazards import augmented_payoffs, expected_payoffs
 from fastcomp.reference._outcomes.pooled import fit_pooled
 from fastcomp.reference._paper.argmin import absolute_sums, least_deviations
 from fastcomp.reference._paper.literal_chain import metropolis_each

@@ -26,13 +26,14 @@ from fastcomp._choice.logit.estimation import (
 from fastcomp._choice.logit.findings import rank_deficient
 from fastcomp._choice.logit.heterogeneity import surely_varying
 from fastcomp._choice.logit.reduced_form import reduced_form
-from fastcomp._choice.logit.refits import Reweighter, refit_each
+from fastcomp._choice.logit.refits import refit_each
 from fastcomp._choice.patient_intervals import PATIENT_CAUTION, PatientIntervals
 from fastcomp._choice.resampling import Resampling
 from fastcomp._engine.logit_records import LogitRefits, LogitSample, worth_roughening
 from fastcomp._engine.weights import log_odds, user_weights
-from fastcomp._nuisance.outcomes.interface import NormalDraws
 from fastcomp._nuisance.outcomes.mean_draws import Projection
+from fastcomp._nuisance.outcomes.posterior import NormalDraws
+from fastcomp._nuisance.outcomes.reweighting import Reweighter
 from fastcomp._policy.policy import user_theta
 from fastcomp._runtime.arrays import Floats, Ints
 from fastcomp._runtime.cautions import Finding
@@ -40,7 +41,7 @@ from fastcomp._runtime.evidence import CONFIDENCE
 from fastcomp._runtime.limits import check_fits
 
 # The set can rest on a regression that stands in for the user's own model, or for one with curves,
-# so the two can disagree.
+# or on doubly robust outcomes. So the two can disagree.
 _ESTIMATE_REJECTED = Finding(
     "estimate_rejected",
     "The estimated weights fall outside their own 95% confidence set, so the interval was "
@@ -101,7 +102,9 @@ def _run_refits(
     reweighter = None
     projection = None
     if normal is not None:
-        sample = replace(sample, means=normal.means)
+        if normal.remainders is not None:
+            normal = normal._replace(remainders=normal.remainders[order])
+        sample = replace(sample, means=normal.means, remainders=normal.remainders)
     elif not analysis.refits_in_kernel:
         reweighter = Reweighter(outcomes, analysis.outcome_data.take(order))
         shares = analysis.cohort.shares[order]
@@ -185,7 +188,8 @@ def resample(analysis: Analysis, resampling: Resampling) -> Draws:
             weights = np.tile(sample.stated, (n_draws, 1))
         theta = log_odds(weights)
         intervals = _constant_intervals(analysis, weights)
-        stood_in_for = not policy.outcomes.has_error_model or policy.outcomes.curves().terms
+        is_plain = policy.outcomes.has_error_model and analysis.cohort.all_complete
+        stood_in_for = not is_plain or policy.outcomes.curves().terms
         # A copy is searched, so that the result does not carry the search's trial points.
         if stood_in_for and replace(intervals).is_stretched(CONFIDENCE):
             findings.append(_ESTIMATE_REJECTED)

@@ -34,7 +34,7 @@ from fastcomp._nuisance.outcomes.basis import orthonormalise, outside_span
 from fastcomp._nuisance.outcomes.effect_error import Axes
 from fastcomp._nuisance.outcomes.sandwich import score_covariance
 from fastcomp._nuisance.plain import fit_plain, plain_probabilities
-from fastcomp._runtime.arrays import Bools, Floats, Ints, inverse_root
+from fastcomp._runtime.arrays import Bools, Floats, Ints, inverse_root, pick
 from fastcomp._runtime.memo import memoised
 from fastcomp._runtime.seeds import streams
 from fastcomp._runtime.tolerances import TINY_SCALE
@@ -172,7 +172,7 @@ def _loadings(
     terms: Floats,
     probabilities: Floats,
     bread: Floats,
-    rows: slice,
+    rows: Ints,
 ) -> Floats:
     """Return the derivative (rows, arms, L) of delta in each patient's utility under each arm.
 
@@ -217,7 +217,7 @@ def reduced_form(analysis: Analysis) -> ReducedForm:
 
     bread = to_slopes @ bread_root.T @ bread_root
     loadings = partial(_loadings, cohort, design, terms, probabilities, bread)
-    axes = Axes(design, to_slopes[:, n_terms:], loadings)
+    axes = Axes(design, to_slopes[:, n_terms:], loadings, pick(probabilities, cohort.arms))
     gamma = analysis.predictions.policy.outcomes.effect_error(analysis.outcome_data, axes)
 
     slopes = np.vstack([delta, -gamma.effects])

@@ -26,8 +26,7 @@ take fractional weights gets the ordinary bootstrap, whose g are the counts of a
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
@@ -37,65 +36,21 @@ from fastcomp._engine.best_arm import best_arms
 from fastcomp._engine.interface import Engine, load_engine
 from fastcomp._engine.logit_records import LogitRefits, LogitSample
 from fastcomp._engine.weights import user_weights
-from fastcomp._nuisance.outcomes.basis import Designs
-from fastcomp._nuisance.outcomes.interface import NormalDraws, OutcomeData, contrasts_of
+from fastcomp._nuisance.outcomes.interface import contrasts_of
 from fastcomp._nuisance.outcomes.mean_draws import Projection
-from fastcomp._nuisance.outcomes.models import OutcomeModels
-from fastcomp._runtime.arrays import Floats, Ints, Streams, arm_probabilities
-
-
-class Resample(NamedTuple):
-    """What one refit of the choices is given."""
-
-    sample_weights: Floats  # (n,): times the multipliers
-    means: Floats  # (n, arms, K): from this draw's outcome models
-
-
-def _multipliers(groups: Ints, stream: np.random.Generator) -> Floats:
-    """Return each patient's standard exponential multiplier, which their whole group shares."""
-    return stream.standard_exponential(groups.max() + 1)[groups]
-
-
-@dataclass(frozen=True)
-class Reweighter:
-    """Makes resamples by refitting the outcome models, for those that the kernel cannot refit."""
-
-    outcomes: OutcomeModels
-    data: OutcomeData
-
-    def _take_copies(self, counts: Ints) -> OutcomeData:
-        """Return the data with each patient repeated so many times."""
-        drawn = self.data.take(np.repeat(np.arange(len(counts)), counts))
-        if len(np.unique(drawn.cohort.arms)) < self.data.cohort.n_arms:
-            raise ValueError(
-                "A bootstrap draw left an arm empty. Merge or leave out the smallest arm."
-            )
-        return drawn
-
-    def __call__(self, groups: Ints, stream: np.random.Generator) -> Resample:
-        """Return one resample, in which the patients of a group stay together."""
-        cohort = self.data.cohort
-        if self.outcomes.takes_any_sample:
-            sample_weights = _multipliers(groups, stream) * cohort.sample_weights
-            drawn = replace(self.data, cohort=replace(cohort, weights=sample_weights))
-        else:
-            units = stream.integers(cohort.n_units, size=cohort.n_units)
-            counts = np.bincount(units, minlength=cohort.n_units)[groups]
-            sample_weights = counts * cohort.sample_weights
-            drawn = self._take_copies(counts)
-        # Each draw has a basis of its own, whose design must not be kept.
-        means = self.outcomes.refit(drawn, stream).means(Designs(cohort.X))
-        return Resample(sample_weights, means)
+from fastcomp._nuisance.outcomes.posterior import NormalDraws
+from fastcomp._nuisance.outcomes.reweighting import Resample, Reweighter, multipliers
+from fastcomp._runtime.arrays import Floats, Streams, arm_probabilities
 
 
 def _resample_with(
     sample: LogitSample, normal: NormalDraws, coefficients: Floats, stream: np.random.Generator
 ) -> Resample:
     """Return a resample whose outcome models have these coefficients, drawn from `normal`."""
-    sample_weights = _multipliers(sample.groups, stream)
+    sample_weights = multipliers(sample.groups, stream)
     if sample.problem.weights is not None:
         sample_weights *= sample.problem.weights
-    return Resample(sample_weights, normal.means(sample.basis, coefficients))
+    return Resample(sample_weights, normal.means_at(sample.basis, coefficients))
 
 
 def refit_each(

@@ -70,7 +70,7 @@ def _effect_variances(
     """Return var(d) for each arm."""
     cohort = analysis.cohort
     weights = analysis.predictions.weights
-    observed = np.sum(analysis.outcome_data.observed * weights, axis=1)
+    observed = np.sum(analysis.completed.observed * weights, axis=1)
     fitted = pick(arm_utilities(analysis.predictions.means, weights), cohort.arms)
     propensities = np.maximum(pick(probabilities, cohort.arms), _LEAST_PROPENSITY)
     corrections = received * ((observed - fitted) / propensities)[:, None]

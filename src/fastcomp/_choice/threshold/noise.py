@@ -58,7 +58,7 @@ def effect_noise(analysis: Analysis) -> EffectNoise | None:
     dof = np.bincount(arms, minlength=2) - design.shape[1]
     if dof.min() < 1:
         return None
-    observed = analysis.outcome_data.observed
+    observed = analysis.completed.observed
     grams, products = arm_sums(design, arms, 2, observed, None)
     inverses: Floats = np.linalg.pinv(grams, ROUNDING, hermitian=True).astype(float)
     coefficients = inverses @ products

@@ -79,6 +79,10 @@ class _BoundaryTerms:
 def _check_supported(analysis: Analysis) -> None:
     """Refuse a rule that the paper's theorem does not cover."""
     policy = analysis.predictions.policy
+    if not analysis.cohort.all_complete:
+        raise ValueError(
+            f"The asymptotic method is not for outcomes that are censored or missing. {_REMEDY}"
+        )
     if not policy.outcomes.has_linear_error:
         raise ValueError(
             "The asymptotic method needs the outcome model's influence function to be that of "

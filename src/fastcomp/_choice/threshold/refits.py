@@ -15,7 +15,6 @@ that the kernel cannot fit, and cohorts in which some patients had no choice.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
@@ -27,7 +26,7 @@ from fastcomp._choice.interface import Analysis
 from fastcomp._choice.kept_draws import count_kept
 from fastcomp._choice.resampling import Resampling
 from fastcomp._choice.threshold.search import fit_accuracy, policy_samples
-from fastcomp._choice.threshold.simulation import OutcomeRefitter, simulate
+from fastcomp._choice.threshold.simulation import Refitter, make_refitter, simulate
 from fastcomp._engine.best_arm import best_arms
 from fastcomp._engine.interface import Engine, load_engine
 from fastcomp._engine.threshold_records import Generative, Plan, Problem, Refits, SearchResult
@@ -38,9 +37,6 @@ from fastcomp._runtime.arrays import Bools, Floats, Streams
 from fastcomp._runtime.cautions import Finding
 from fastcomp._runtime.limits import check_fits
 from fastcomp._runtime.threads import in_order
-
-# From arms and outcomes to the fitted means under each arm, (n, 2, K).
-Refitter = Callable[[Bools, Floats, np.random.Generator], Floats]
 
 
 class _Everyone(NamedTuple):
@@ -80,7 +76,7 @@ def run_refits(
     cohort = analysis.cohort
     in_kernel = analysis.refits_in_kernel and cohort.allowed is None
     if refitter is None and not in_kernel:
-        refitter = OutcomeRefitter(outcomes, analysis.outcome_data)
+        refitter = make_refitter(analysis)
     projection = None
     if refitter is not None and not generative.search_only:
         projection = Projection(generative.basis, cohort.shares, outcomes.links(), generative.means)

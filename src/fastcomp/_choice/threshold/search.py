@@ -129,6 +129,11 @@ def run_search(cohort: Cohort, effects: Effects, settings: ThresholdSettings) ->
             f"CompositeRule needs exactly two arms, but the treatment has {cohort.n_arms}: "
             f"{listing(cohort.schema.arms)}. Use LogitRule, which takes any number."
         )
+    if settings.method == "joint" and not cohort.all_complete:
+        raise ValueError(
+            'method="joint" is not for outcomes that are censored or missing. Use the default '
+            "method."
+        )
     if settings.method == "joint" and not effects.outcomes.has_linear_error:
         raise ValueError(
             'method="joint" moves effects that are linear in the covariates within their '

@@ -13,12 +13,16 @@ There are two departures from the usual wild bootstrap. A patient's arm can chan
 is rescaled by the arms' root mean squares s. And a binary outcome is drawn from its fitted
 probability. To keep its covariance with the other outcomes, their residuals are regressed on its
 own: they move by that slope times its drawn residual, and r is what the regression leaves.
+
+Censored and missing outcomes cannot be simulated so. Their error is independent of the arms' own,
+so their models are drawn from the posterior or, without one, refitted to the reweighted patients.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -27,6 +31,8 @@ from fastcomp._choice.threshold.stand_in import can_stand_in
 from fastcomp._engine.threshold_records import Generative
 from fastcomp._nuisance.outcomes.interface import OutcomeData
 from fastcomp._nuisance.outcomes.models import OutcomeModels
+from fastcomp._nuisance.outcomes.posterior import NormalDraws
+from fastcomp._nuisance.outcomes.reweighting import Reweighter
 from fastcomp._runtime.arrays import Bools, Floats, Ints
 from fastcomp._runtime.seeds import streams
 from fastcomp._runtime.tolerances import TINY
@@ -34,6 +40,9 @@ from fastcomp._runtime.tolerances import TINY
 _RARE_LEVEL = 64  # patients; more are seldom unanimous. It only saves time.
 _FEW_VALUES = 20  # an outcome with no more is taken for a score or a grade: a round convention
 _RANK_DIGITS = 9  # so that a value which is an observed one but for rounding stays that one
+
+# From arms and outcomes to the fitted means under each arm, (n, 2, K).
+Refitter = Callable[[Bools, Floats, np.random.Generator], Floats]
 
 
 def _rare_levels(analysis: Analysis) -> list[Ints]:
@@ -181,3 +190,29 @@ class OutcomeRefitter:
         cohort = replace(self.data.cohort, arms=treated.astype(np.int64), outcomes=drawn)
         refitted = self.outcomes.refit(replace(self.data, cohort=cohort), stream)
         return refitted.means(self.data.designs)
+
+
+def _drawn_means(
+    normal: NormalDraws,
+    design: Floats,
+    treated: Bools,
+    outcomes: Floats,
+    stream: np.random.Generator,
+) -> Floats:
+    return normal.means_at(design, normal.draw(stream))
+
+
+def _reweighted_means(
+    reweighter: Reweighter, treated: Bools, outcomes: Floats, stream: np.random.Generator
+) -> Floats:
+    return reweighter(np.arange(len(treated)), stream).means
+
+
+def make_refitter(analysis: Analysis) -> Refitter:
+    """Return what gives each simulated cohort its fitted means."""
+    outcomes, data = analysis.predictions.policy.outcomes, analysis.outcome_data
+    if analysis.cohort.all_complete:
+        return OutcomeRefitter(outcomes, data)
+    if normal := outcomes.normal_draws(data):
+        return partial(_drawn_means, normal, analysis.outcome_design)
+    return partial(_reweighted_means, Reweighter(outcomes, data))

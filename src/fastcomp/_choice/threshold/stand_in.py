@@ -3,7 +3,8 @@
 Shrinkage suits a rule, but it flattens two outcomes' effects by different factors, and so turns the
 boundary. The interval for constant weights, and the tests about them, need effects that are
 unbiased and have a known error: see `joint`. So they refit the outcomes by least squares within
-each arm, on the covariates and whatever else the model's means follow.
+each arm, on the covariates and whatever else the model's means follow. Outcomes that are
+censored or missing enter by their doubly robust values.
 """
 
 from __future__ import annotations
@@ -14,7 +15,8 @@ import numpy as np
 
 from fastcomp._choice.interface import Analysis
 from fastcomp._nuisance.outcomes.basis import Designs
-from fastcomp._nuisance.outcomes.models import OutcomeModels, kind_of
+from fastcomp._nuisance.outcomes.kinds import kind_of
+from fastcomp._nuisance.outcomes.models import OutcomeModels
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.seeds import streams
 
@@ -64,7 +66,8 @@ def with_least_squares(analysis: Analysis) -> Analysis:
     policy = predictions.policy
     if policy.outcomes.has_linear_error or not has_stand_in(analysis):
         return analysis
-    cohort = replace(analysis.cohort, X=np.hstack([analysis.cohort.X, _further_columns(analysis)]))
+    cohort = analysis.completed.cohort
+    cohort = replace(cohort, X=np.hstack([cohort.X, _further_columns(analysis)]))
     settings = replace(analysis.settings, outcome_model=_STAND_IN)
     designs = Designs.of(cohort)
     stream = streams(settings.random_state, "outcome models", 1)[0]

@@ -16,7 +16,14 @@ from typing import Literal
 import numpy as np
 
 from fastcomp._data.cohort import Cohort
-from fastcomp._runtime.arrays import Floats, Ints, column_extremes, independent_columns, row_blocks
+from fastcomp._runtime.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    column_extremes,
+    independent_columns,
+    row_blocks,
+)
 from fastcomp._runtime.memo import memoised
 from fastcomp._runtime.tolerances import SINGLE_ROUNDING
 
@@ -244,14 +251,31 @@ class Designs:
         self._bases: dict[tuple[int, ...], Basis] = {}
         self._designs: dict[tuple[tuple[int, ...], bytes], Floats] = {}
         self.latest: tuple[Hashable, Floats] | None = None  # of the designs with curves, by its key
+        self._part_of: tuple[Designs, Bools] | None = None
 
     @classmethod
     def of(cls, cohort: Cohort) -> Designs:
         """Return the designs of patients to whom a model may be fitted."""
         return cls(cohort.X, cohort.weights, cohort.schema.encoder.ignored)
 
+    def part(self, rows: Bools) -> Designs:
+        """Return the designs of some of the patients, on the bases of them all.
+
+        A saved basis of their own, set beside everyone's, would give away the others' values.
+        """
+        part = Designs(self.X[rows])
+        part._part_of = self, rows
+        return part
+
+    @property
+    def whole(self) -> Designs:
+        """The designs of all the patients of whom these are a part."""
+        return self._part_of[0] if self._part_of else self
+
     def basis(self, columns: list[int]) -> Basis:
         """Return the basis that makes these columns orthonormal in this cohort."""
+        if self._part_of:
+            return self.whole.basis(columns)
         key = tuple(columns)
         if key not in self._bases:
             used = [j for j in columns if j not in self.ignored]
@@ -276,6 +300,9 @@ class Designs:
     def _clipped(self, limits: bytes) -> Designs | None:
         """Return None if no value is outside, for a cache that held its owner would outlive it."""
         low, high = np.frombuffer(limits).reshape(2, -1)
+        if self._part_of:
+            whole = self.whole._clipped(limits)
+            return whole and whole.part(self._part_of[1])
         least, most = column_extremes(self.X)
         if ((low <= least) & (most <= high)).all():
             return None

@@ -6,7 +6,7 @@ the model's coefficients by the delta method, which is exact for least squares.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,9 @@ import numpy as np
 from fastcomp._data.cohort import Cohort
 from fastcomp._nuisance.outcomes.covariance import linear_error
 from fastcomp._nuisance.outcomes.sandwich import score_covariance
-from fastcomp._runtime.arrays import Bools, Floats, Ints
+from fastcomp._runtime.arrays import Bools, Floats, Ints, row_blocks
+
+_NUMBERS_IN_A_BLOCK = 300_000  # only saves memory
 
 
 class Instruments(NamedTuple):
@@ -29,7 +31,44 @@ class Axes(NamedTuple):
 
     design: Floats  # (n, Q): the covariates and the instruments' columns, orthonormal
     lines: Floats  # (L, (arms - 1) * Q): from the coefficients of contrasts that are linear in it
-    loadings: Callable[[slice], Floats]  # (rows, arms, L): from those patients' means
+    loadings: Callable[[Ints], Floats]  # (rows, arms, L): from those patients' means
+    propensities: Floats  # (n,): of the arm received, which is a factor of its loading
+
+    def blocks(self) -> Iterator[Ints]:
+        """Yield the patients, as many at a time as their loadings have room for."""
+        patients = np.arange(len(self.design))
+        size = 1 + _NUMBERS_IN_A_BLOCK // (self.lines.shape[1] + sum(self.lines.shape))
+        return (patients[rows] for rows in row_blocks(len(patients), size))
+
+
+class Errors(NamedTuple):
+    """The error in m estimates."""
+
+    covariance: Floats  # (m, m)
+    influence: Callable[[Ints], Floats]  # (rows, m): those patients' parts of its sampling error
+
+    @classmethod
+    def of(cls, cohort: Cohort, influence: Callable[[Ints], Floats], size: int) -> Errors:
+        return cls(score_covariance(cohort, influence, size), influence)
+
+    @classmethod
+    def joined(cls, cohort: Cohort, parts: Sequence[Errors]) -> Errors:
+        """Return several models' errors as one. Each keeps its own covariance.
+
+        One patient's outcomes are correlated, so that between two models is the covariance of their
+        influence functions.
+        """
+        ends = np.cumsum([len(part.covariance) for part in parts])
+        whole = cls.of(cohort, lambda rows: np.hstack([x.influence(rows) for x in parts]), ends[-1])
+        for part, end in zip(parts, ends, strict=True):
+            own = slice(end - len(part.covariance), end)
+            whole.covariance[own, own] = part.covariance
+        return whole
+
+    def mapped(self, jacobian: Floats) -> Errors:
+        """Return the errors of a function of the estimates, whose Jacobian (m, m') is given."""
+        covariance = jacobian.T @ self.covariance @ jacobian
+        return Errors(covariance, lambda rows: self.influence(rows) @ jacobian)
 
 
 class EffectError(NamedTuple):
@@ -42,6 +81,11 @@ class EffectError(NamedTuple):
     unbiased: Bools
     influence: Callable[[Ints], Floats]  # (rows, K * L): those patients' parts of the error
 
+    @classmethod
+    def of(cls, effects: Floats, errors: Errors, unbiased: Bools | bool) -> EffectError:
+        covariance = errors.covariance.reshape(2 * effects.shape)
+        return cls(effects, covariance, np.full(len(effects), unbiased), errors.influence)
+
     def select(self, outcomes: list[int]) -> EffectError:
         """Return the same for these outcomes alone, in this order."""
         places = np.arange(self.effects.size).reshape(self.effects.shape)[outcomes].ravel()
@@ -53,7 +97,7 @@ class EffectError(NamedTuple):
         )
 
 
-def influence_of(
+def _influence_of(
     cohort: Cohort, design: Floats, residuals: Floats, breads: Floats
 ) -> Callable[[Ints], Floats]:
     """Return a regression's influence function: each patient's score times the bread.
@@ -89,28 +133,15 @@ def regression_error(cohort: Cohort, scales: Floats, axes: Axes) -> EffectError:
         effects=(lines @ error.effects.reshape(n_terms, n_outcomes)).T,
         covariance=(lines @ by_outcome_pair @ lines.T).swapaxes(1, 2),
         unbiased=np.ones(n_outcomes, dtype=bool),
-        influence=influence_of(cohort, axes.design, error.residuals, breads),
+        influence=_influence_of(cohort, axes.design, error.residuals, breads),
     )
 
 
 def join_errors(cohort: Cohort, errors: Sequence[EffectError], order: Ints) -> EffectError:
-    """Return several models' errors as one, with their outcomes put in this order.
-
-    Each model keeps its own covariance. One patient's outcomes are correlated, so that between two
-    models is the covariance of their influence functions.
-    """
+    """Return several models' errors as one, with their outcomes put in this order."""
     if len(errors) == 1:
         return errors[0]
-
-    def influence(rows: Ints) -> Floats:
-        return np.hstack([error.influence(rows) for error in errors])
-
+    flat = [Errors(x.covariance.reshape(2 * [x.effects.size]), x.influence) for x in errors]
     effects = np.vstack([error.effects for error in errors])
-    covariance = score_covariance(cohort, influence, effects.size).reshape(2 * effects.shape)
-    first = 0
-    for error in errors:
-        own = slice(first, first + len(error.effects))
-        covariance[own, :, own] = error.covariance
-        first = own.stop
     unbiased = np.concatenate([error.unbiased for error in errors])
-    return EffectError(effects, covariance, unbiased, influence).select(order.tolist())
+    return EffectError.of(effects, Errors.joined(cohort, flat), unbiased).select(order.tolist())

@@ -80,7 +80,7 @@ class MeansCheck:
         """
         watched = [k for k, link in enumerate(self.models.links().links) if link == "log"]
         for part, columns in zip(self.models.parts, self.models.columns, strict=True):
-            if part.holds_code and (rows is not None or self._extrapolates(designs.X)):
+            if part.regression.holds_code and (rows is not None or self._extrapolates(designs.X)):
                 watched += columns
         if not (watched and self.ranges):
             return []

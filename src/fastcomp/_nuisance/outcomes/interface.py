@@ -10,7 +10,8 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from fastcomp._data.cohort import Cohort, assign_folds
+from fastcomp._data.cohort import Cohort, Schema, assign_folds
+from fastcomp._engine.hazard_records import RiskSets
 from fastcomp._engine.interface import Engine, load_engine
 from fastcomp._engine.pooled_records import LinkedMeans
 from fastcomp._nuisance.outcomes.basis import Basis, Designs, outside_span
@@ -19,8 +20,10 @@ from fastcomp._nuisance.outcomes.effect_error import (
     Axes,
     EffectError,
     Instruments,
+    join_errors,
     regression_error,
 )
+from fastcomp._nuisance.outcomes.posterior import NormalPosterior
 from fastcomp._runtime.arrays import Bools, Floats, Ints
 from fastcomp._runtime.constants import ZERO_CONTRAST
 from fastcomp._runtime.limits import covariance_fits
@@ -45,6 +48,13 @@ class OutcomeData:
     backend: str
     threads: int
     fitting: bool = False  # the model has just been fitted to these very patients
+    risk_sets: RiskSets | None = None  # with these, each outcome is an event whose hazard is wanted
+    part_of: Cohort | None = None  # if these are only the patients who have the outcomes
+
+    @property
+    def everyone(self) -> Cohort:
+        """The patients whose covariates give the bases, limits and knots."""
+        return self.part_of or self.cohort
 
     @property
     def engine(self) -> Engine:
@@ -87,7 +97,28 @@ class OutcomeData:
 
     @memoised
     def _with_designs(self, designs: Designs) -> OutcomeData:
-        return replace(self, cohort=replace(self.cohort, X=designs.X), designs=designs)
+        cohort = replace(self.cohort, X=designs.X)
+        whole = self.part_of and replace(self.part_of, X=designs.whole.X)
+        return replace(self, cohort=cohort, designs=designs, part_of=whole)
+
+    def with_responses(
+        self, responses: Bools, specifications: Sequence[Any], names: Sequence[str] = ()
+    ) -> OutcomeData:
+        """Return the same patients, with events (n, m) as their outcomes."""
+        names = names or [""] * responses.shape[1]
+        cohort = self.cohort.with_values(np.asfortranarray(responses, np.float64), names)
+        return replace(
+            self, cohort=cohort, scales=np.ones(len(names)), specifications=specifications
+        )
+
+    def among(self, rows: Bools, weights: Floats | None) -> OutcomeData:
+        """Return the patients who have the outcomes, with any further weights (n,)."""
+        cohort = self.cohort.take(rows)
+        cohort = cohort.with_values(cohort.outcomes)
+        if weights is not None:
+            weights = cohort.sample_weights * weights[rows]
+            cohort = replace(cohort, weights=weights / weights.mean())
+        return replace(self, cohort=cohort, designs=self.designs.part(rows), part_of=self.cohort)
 
     def take(self, rows: Bools | Ints) -> OutcomeData:
         """Return these patients alone, with designs of their own."""
@@ -100,19 +131,6 @@ class EffectLines(NamedTuple):
 
     basis: Basis
     coefficients: Floats  # (arms - 1, q, K): of each later arm's contrasts with the first
-
-
-class NormalDraws(NamedTuple):
-    """A normal approximation to the posterior of a model's coefficients (arms, K, q)."""
-
-    means: LinkedMeans
-    centre: Floats
-    root: Floats  # symmetric; its square is their covariance, once they are flattened
-
-    def draw(self, stream: np.random.Generator) -> Floats:
-        """Return one draw of the coefficients."""
-        errors = self.root @ stream.standard_normal(len(self.root))
-        return self.centre + errors.reshape(self.centre.shape)
 
 
 def drop_rounding(contrasts: Floats) -> Floats:
@@ -145,9 +163,9 @@ class OutcomeModel(ABC):
     refits_in_kernel: ClassVar[bool] = False  # the compiled bootstraps can refit it themselves
 
     @classmethod
-    @abstractmethod
     def accepts(cls, specification: Any) -> bool:
         """Return whether this entry of `outcome_model` asks for this kind."""
+        return False
 
     @classmethod
     def check_size(cls, cohort: Cohort) -> None:
@@ -198,20 +216,54 @@ class OutcomeModel(ABC):
         columns = np.zeros((n, 0)) if self.lines() else _curved_columns(self, data, stream)
         return Instruments(columns, terms=np.zeros((n, data.cohort.n_arms - 1, 0)))
 
+    def completed(self, training: OutcomeData, held: OutcomeData) -> Floats:
+        """Return an outcome (n, K) for every held-out patient, in the user's units and direction.
+
+        Where some are censored or missing, these are doubly robust: their mean, given the arm and
+        the covariates, is that of the full outcomes. The model of who is seen is fitted to
+        `training`, as this model was.
+        """
+        return held.cohort.outcomes
+
+    def unshrunk_outcomes(self, data: OutcomeData, axes: Axes) -> list[int]:
+        """Return the outcomes whose effects along the axes are taken from least squares."""
+        return list(range(len(data.scales)))
+
     def effect_error(self, data: OutcomeData, axes: Axes) -> EffectError:
         """Return its effects along these axes, with their error.
 
-        A model with no error of its own takes that of least squares on its instruments.
+        That is from least squares on its instruments, or else from its posterior.
         """
-        return regression_error(data.cohort, data.scales, axes)
+        unshrunk = self.unshrunk_outcomes(data, axes)
+        shrunk = [k for k in range(len(data.scales)) if k not in unshrunk]
+        errors = []
+        if unshrunk:
+            cohort = data.cohort.with_values(self.completed(data, data)).with_outcomes(unshrunk)
+            errors.append(regression_error(cohort, data.scales[unshrunk], axes))
+        if shrunk and (posterior := self.posterior(data)):
+            errors.append(posterior.along(axes).select(shrunk))
+        return join_errors(data.cohort, errors, np.argsort(unshrunk + shrunk))
 
-    def normal_draws(self, data: OutcomeData) -> NormalDraws | None:
+    def posterior(self, data: OutcomeData) -> NormalPosterior | None:
         """Return the approximate posterior of its coefficients, if it has one.
 
         They are on the basis that its `curves` give these patients. A bootstrap of the choices
         draws from that posterior, and need not refit the model.
         """
         return None
+
+    @property
+    def regression(self) -> OutcomeModel:
+        """The model that its means follow from, which is itself unless some are not seen."""
+        return self
+
+    def regression_data(self, data: OutcomeData) -> OutcomeData:
+        """Return these patients as that regression takes them."""
+        return data
+
+    def regression_schema(self, schema: Schema) -> Schema:
+        """Return the names of what that regression models, from those of its outcomes."""
+        return schema
 
     def described(self, data: OutcomeData) -> Self:
         """Return the model after the work that only the final fit deserves."""
@@ -225,7 +277,7 @@ def held_out_fits(
     folds = assign_folds(data.cohort, _FOLDS, stream)
     for fold in range(_FOLDS):
         held_out = folds == fold
-        yield held_out, model.fit(data.take(~held_out), stream)
+        yield held_out, model.refit(data.take(~held_out), stream)
 
 
 def _curves(model: OutcomeModel, data: OutcomeData) -> Floats:

@@ -23,4 +23,5 @@ def as_flexible_models(data: OutcomeData) -> list[Any]:
 
 def found_only_lines(outcomes: OutcomeModels) -> bool:
     """Return whether every outcome was searched for curves, and its effects came out straight."""
-    return all(isinstance(part, FlexibleOutcomes) and part.is_straight for part in outcomes.parts)
+    regressions = (part.regression for part in outcomes.parts)
+    return all(isinstance(each, FlexibleOutcomes) and each.is_straight for each in regressions)

@@ -13,30 +13,23 @@ from fastcomp._data.encoding import locate
 from fastcomp._engine.pooled_records import LinkedMeans
 from fastcomp._nuisance.outcomes.basis import Designs
 from fastcomp._nuisance.outcomes.curves.knots import check_size
-from fastcomp._nuisance.outcomes.curves.terms import Curves
-from fastcomp._nuisance.outcomes.custom import CustomOutcomes
+from fastcomp._nuisance.outcomes.curves.terms import Curves, Term
 from fastcomp._nuisance.outcomes.effect_error import Axes, EffectError, Instruments, join_errors
+from fastcomp._nuisance.outcomes.hazards.model import HazardOutcomes
 from fastcomp._nuisance.outcomes.interface import (
     EffectLines,
-    NormalDraws,
     OutcomeData,
     OutcomeModel,
     contrasts_of,
 )
-from fastcomp._nuisance.outcomes.linear import LinearOutcomes
+from fastcomp._nuisance.outcomes.kinds import kind_of
+from fastcomp._nuisance.outcomes.missing import RecordedOutcomes
 from fastcomp._nuisance.outcomes.pooled.effects import BorrowedEffect
 from fastcomp._nuisance.outcomes.pooled.flexible import FlexibleOutcomes
 from fastcomp._nuisance.outcomes.pooled.model import PooledOutcomes
+from fastcomp._nuisance.outcomes.posterior import NormalDraws, NormalPosterior
 from fastcomp._runtime.arrays import Floats, Ints
 from fastcomp._runtime.cautions import listing
-
-# An outcome gets the first of these that accepts its entry of `outcome_model`.
-KINDS: tuple[type[OutcomeModel], ...] = (
-    LinearOutcomes,
-    PooledOutcomes,
-    FlexibleOutcomes,
-    CustomOutcomes,
-)
 
 
 def specifications_by_outcome(outcome_model: Any, names: Sequence[str]) -> list[Any]:
@@ -73,14 +66,30 @@ def default_model(cohort: Cohort) -> str:
     return "flexible"
 
 
-def kind_of(specification: Any) -> type[OutcomeModel]:
-    """Return the kind of model that this entry of `outcome_model` asks for."""
-    return next(kind for kind in KINDS if kind.accepts(specification))
+def _share_a_model(data: OutcomeData, k: int, other: int) -> bool:
+    """Return whether two outcomes have the same times, or the same kind of model and gaps."""
+    cohort = data.cohort
+    own, others = cohort.follow_up(k), cohort.follow_up(other)
+    if own or others:
+        return bool(own and others and own.competes_with(others))
+    same_kind = kind_of(data.specifications[k]) is kind_of(data.specifications[other])
+    return same_kind and np.array_equal(cohort.has_outcome(k), cohort.has_outcome(other))
+
+
+def _fit_part(data: OutcomeData, stream: np.random.Generator) -> OutcomeModel:
+    if data.cohort.follow_up(0):
+        return HazardOutcomes.fit(data, stream)
+    if not data.cohort.is_complete(0):
+        return RecordedOutcomes.fit(data, stream)
+    return kind_of(data.specifications[0]).fit(data, stream)
 
 
 @dataclass(frozen=True)
 class OutcomeModels:
-    """One fitted part for each kind in use. Its methods are `OutcomeModel`'s, for all outcomes."""
+    """One fitted part for each set of outcomes that share a model.
+
+    Its methods are `OutcomeModel`'s, for all the outcomes.
+    """
 
     parts: tuple[OutcomeModel, ...]
     columns: tuple[tuple[int, ...], ...]  # the outcomes that each part models
@@ -88,19 +97,32 @@ class OutcomeModels:
     @classmethod
     def fit(cls, data: OutcomeData, stream: np.random.Generator) -> OutcomeModels:
         """Return each kind of model, fitted to the outcomes that ask for it."""
-        by_kind: dict[type[OutcomeModel], list[int]] = {}
-        for k, specification in enumerate(data.specifications):
-            by_kind.setdefault(kind_of(specification), []).append(k)
-        parts = [kind.fit(data.select(columns), stream) for kind, columns in by_kind.items()]
-        return cls(tuple(parts), tuple(tuple(columns) for columns in by_kind.values()))
+        groups: list[list[int]] = []
+        for k in range(len(data.scales)):
+            alike = (own for own in groups if all(_share_a_model(data, k, j) for j in own))
+            if not (group := next(alike, [])):
+                groups.append(group)
+            group.append(k)
+        parts = [_fit_part(data.select(columns), stream) for columns in groups]
+        return cls(tuple(parts), tuple(map(tuple, groups)))
+
+    def for_cohort(self, cohort: Cohort) -> OutcomeModels:
+        """Return the same models, ready for outcomes that only these patients lack."""
+        parts = [
+            part
+            if part.regression is not part or all(map(cohort.is_complete, columns))
+            else RecordedOutcomes(part)
+            for part, columns in self.with_columns()
+        ]
+        return replace(self, parts=tuple(parts))
 
     @property
     def holds_code(self) -> bool:
-        return any(part.holds_code for part in self.parts)
+        return any(part.regression.holds_code for part in self.parts)
 
     @property
     def takes_any_sample(self) -> bool:
-        return all(part.takes_any_sample for part in self.parts)
+        return all(part.regression.takes_any_sample for part in self.parts)
 
     @property
     def has_linear_error(self) -> bool:
@@ -108,7 +130,7 @@ class OutcomeModels:
 
     @property
     def has_error_model(self) -> bool:
-        return all(part.has_error_model for part in self.parts)
+        return all(part.regression.has_error_model for part in self.parts)
 
     @property
     def refits_in_kernel(self) -> bool:
@@ -117,7 +139,7 @@ class OutcomeModels:
     @property
     def labels(self) -> list[str]:
         """What each outcome's model is called, in the outcomes' order."""
-        by_part = [part.label for part, columns in self.with_columns() for _ in columns]
+        by_part = [part.regression.label for part, columns in self.with_columns() for _ in columns]
         return [by_part[place] for place in self._order]
 
     @property
@@ -134,6 +156,11 @@ class OutcomeModels:
         for part, columns in self.with_columns():
             yield part, data.select(columns)
 
+    def regressions(self, data: OutcomeData) -> Iterator[tuple[OutcomeModel, OutcomeData]]:
+        """Yield each part's regression, with the data as that takes them."""
+        for part, own in self.with_data(data):
+            yield part.regression, part.regression_data(own)
+
     def _join(self, arrays: list[Floats]) -> Floats:
         """Return the parts' arrays joined along the last axis, in the outcomes' order."""
         if len(arrays) == 1:
@@ -148,23 +175,19 @@ class OutcomeModels:
         return self._join([part.means(designs) for part in self.parts])
 
     def curves(self) -> Curves:
-        """Return those of the one part that may have any, with its outcomes' places among all."""
+        """Return every part's terms, with their outcomes' places among all. They share limits."""
+        terms: list[Term] = []
+        limits = None
         for part, columns in self.with_columns():
-            terms, limits = part.curves()
-            if limits is not None:
-                placed = [replace(term, outcome=columns[term.outcome]) for term in terms]
-                return Curves(tuple(placed), limits)
-        return Curves()
+            own = part.curves()
+            terms += [replace(term, outcome=columns[term.outcome]) for term in own.terms]
+            limits = limits if own.limits is None else own.limits
+        return Curves(tuple(terms), limits)
 
     def links(self) -> LinkedMeans:
         """Return every outcome's link, in the outcomes' order."""
         by_part = [part.links(len(columns)) for part, columns in self.with_columns()]
-        names = [name for linked in by_part for name in linked.links]
-        return LinkedMeans(
-            links=tuple(names[place] for place in self._order),
-            origins=self._join([linked.origins for linked in by_part]),
-            units=self._join([linked.units for linked in by_part]),
-        )
+        return LinkedMeans.joined(by_part, self._order)
 
     def contrasts(self, designs: Designs) -> Floats:
         if len(self.parts) == 1:
@@ -195,10 +218,17 @@ class OutcomeModels:
         errors = [part.effect_error(own, axes) for part, own in self.with_data(data)]
         return join_errors(data.cohort, errors, self._order)
 
+    def completed(self, training: OutcomeData, held: OutcomeData) -> Floats:
+        parts = self.for_cohort(held.cohort).with_columns()
+        return self._join([x.completed(training.select(k), held.select(k)) for x, k in parts])
+
     def normal_draws(self, data: OutcomeData) -> NormalDraws | None:
-        if len(self.parts) > 1:
-            return None  # separate draws would lose the correlation between the parts
-        return self.parts[0].normal_draws(data)
+        """Return draws from the parts' joint posterior, if each of them has one."""
+        if not all(isinstance(part.regression, PooledOutcomes) for part in self.parts):
+            return None
+        posteriors = [x for part, own in self.with_data(data) if (x := part.posterior(own))]
+        design = self.curves().basis(data.designs).design(data.designs)
+        return NormalPosterior.joined(data.cohort, posteriors, design, self._order).draws()
 
     def described(self, data: OutcomeData) -> OutcomeModels:
         parts = [part.described(own) for part, own in self.with_data(data)]
@@ -208,7 +238,7 @@ class OutcomeModels:
         """Return the known effects that pooled parts use, beside these patients' own."""
         return [
             effect
-            for part, own in self.with_data(data)
+            for part, own in self.regressions(data)
             if isinstance(part, PooledOutcomes)
             for effect in part.borrowed_effects(own)
         ]

@@ -128,24 +128,31 @@ def _scores(design: Floats, residuals: Floats, rows: Ints) -> Floats:
     return (x[:, :, None] * residuals[rows, None]).reshape(len(rows), -1)
 
 
-def _scores_in_all_arms(cohort: Cohort, design: Floats, residuals: Floats, rows: Ints) -> Floats:
+def scores_in_all_arms(cohort: Cohort, design: Floats, residuals: Floats, rows: Ints) -> Floats:
     """Return these patients' scores (rows, arms * q * K), which are zero in the other arms."""
     scores = np.zeros((len(rows), cohort.n_arms, design.shape[1] * residuals.shape[1]))
     scores[np.arange(len(rows)), cohort.arms[rows]] = _scores(design, residuals, rows)
     return scores.reshape(len(rows), -1)
 
 
-def sandwich_meat(cohort: Cohort, design: Floats, residuals: Floats, leverage: Floats) -> Floats:
+def sandwich_meat(
+    cohort: Cohort,
+    design: Floats,
+    residuals: Floats,
+    leverage: Floats,
+    scores_of: Callable[[Ints], Floats] | None = None,
+) -> Floats:
     """Return the meat (arms, q, K, arms, q, K), from the weighted residuals (n, K).
 
     `leverage` (arms, q, K, q, K) holds each arm's leverage term for every pair of outcomes.
+    `scores_of` replaces `scores_in_all_arms`, for a model whose patients inform other arms too.
     """
     n_arms, q, n_outcomes = shape = leverage.shape[:3]
     meat = np.zeros(2 * shape)
     for arm in range(n_arms):
         meat[arm, :, :, arm] = leverage[arm]
-    if cohort.groups is not None:
-        scores_of = partial(_scores_in_all_arms, cohort, design, residuals)
+    if scores_of or cohort.groups is not None:
+        scores_of = scores_of or partial(scores_in_all_arms, cohort, design, residuals)
         meat += score_covariance(cohort, scores_of, n_arms * q * n_outcomes).reshape(meat.shape)
         return meat
     for arm in range(n_arms):  # without groups, one arm's scores are independent of another's

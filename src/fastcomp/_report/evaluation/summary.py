@@ -81,7 +81,7 @@ def describe_evaluation(value: PolicyValues, own: Tables, findings: Sequence[Fin
     if not context.no_overlap:
         sensitivity = tables.sensitivity_paragraph(value, records(own.sensitivity))
         blocks.append(f"{sensitivity} {context.stand_ins}".strip())
-    blocks += [*caution_blocks(others, context.of_fit), printed(own.effects)]
+    blocks += [*caution_blocks(others, context.of_fit), printed(own.effects), *context.unseen]
     if own.subgroups:
         tests = "" if context.no_overlap else tables.subgroups_sentence(records(own.subgroups))
         blocks += [tests, printed(own.subgroups)]

@@ -146,6 +146,12 @@ def _is_fragile(row: Record) -> bool:
 
 def _sensitivity_sentence(value: PolicyValues, gain: Record) -> str:
     context = value._context
+    if context.randomised and context.has_lost:
+        return (
+            "If the arms were randomised with the chances given, they began alike. But some "
+            "patients or outcomes were lost, which can bias these figures if the reason is not in "
+            "the data."
+        )
     if context.randomised:
         return (
             "If the arms were randomised with the chances given, no unmeasured confounder can "

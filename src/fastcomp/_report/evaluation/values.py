@@ -9,7 +9,7 @@ import numpy as np
 
 from fastcomp._data.encoding import locate
 from fastcomp._policy.limit import Bound
-from fastcomp._report.blocks import Table
+from fastcomp._report.blocks import Block, Table
 from fastcomp._runtime.arguments import one_of
 from fastcomp._runtime.arrays import Floats, without_noise
 from fastcomp._runtime.cautions import Finding
@@ -48,6 +48,8 @@ class Context(NamedTuple):
     how: str  # one on how the estimates were made
     barred: str  # one on the contraindications
     stand_ins: str  # a sentence on those who received a barred arm
+    unseen: tuple[Block, ...]  # on the outcomes that are censored or missing
+    has_lost: bool  # some outcomes are, or some rows were dropped
     is_external: bool  # the rule was fitted to other patients
     randomised: bool
     benchmark_named: bool

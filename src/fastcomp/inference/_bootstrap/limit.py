@@ -17,7 +17,7 @@ from fastcomp._engine.best_arm import best_arms
 from fastcomp._engine.weights import log_odds, user_weights
 from fastcomp._nuisance.outcomes.interface import contrasts_of
 from fastcomp._nuisance.outcomes.mean_draws import MeanDraws
-from fastcomp._policy.limit import Bound, limited_weights, other_weights
+from fastcomp._policy.limit import limited_weights, other_weights
 from fastcomp._policy.policy import user_theta
 from fastcomp._runtime.arrays import pick
 from fastcomp._runtime.seeds import streams
@@ -28,7 +28,8 @@ def with_limit_solved(analysis: Analysis, draws: Draws, outcomes: MeanDraws, see
     cohort = analysis.cohort
     predictions = analysis.predictions
     policy = predictions.policy
-    bound = Bound.of(analysis.settings.limit, cohort)
+    bound = analysis.bound
+    assert bound is not None
     k = bound.outcome
     others = other_weights(analysis.settings.limit, cohort.schema, policy.scales)
     fitted = predictions.means

@@ -6,7 +6,7 @@ der Laan and Luedtke, Journal of Causal Inference 3, 2015).
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -44,6 +44,11 @@ def _event_squares(cohort: Cohort) -> Floats:
     return squares
 
 
+def _with_sums(outcomes: Floats, weights: Floats) -> Floats:
+    """Return outcomes (n, K), and then their composite, as (K + 1, n)."""
+    return np.vstack([outcomes.T, np.einsum("ik,ik->i", weights, outcomes)])
+
+
 @dataclass(frozen=True)
 class Models:
     """What is fitted in each fold."""
@@ -61,10 +66,10 @@ class Models:
         scales = predictions.policy.scales
         unscaled = self.as_fitted.weights if self.as_fitted else predictions.weights / scales
         weights = unscaled / cohort.mean(unscaled).sum() * cohort.schema.signs
-        observed = np.vstack([cohort.outcomes.T, np.einsum("ik,ik->i", weights, cohort.outcomes)])
+        recorded = _with_sums(cohort.outcomes, weights)
         squares = _event_squares(cohort)
         squares = np.append(squares, cohort.mean(weights**2) @ squares)
-        return Quantities(observed, weights, cohort.std(observed.T), scales, squares)
+        return Quantities(recorded, weights, cohort.std(recorded.T), scales, squares)
 
     def predict(self, fold: Fold) -> HeldOut:
         """Fit every model without a fold, and predict for its patients."""
@@ -82,6 +87,10 @@ class Models:
         for name, tree in self.trees.items():
             grown = tree.grow(trained, ~fold.rows)
             held_out[f"tree {name}"] = tree_arms(grown, cohort.take(fold.rows))
+        if not cohort.all_complete:
+            training = trained.outcome_data
+            patients = replace(training, cohort=cohort.take(fold.rows), designs=held.designs)
+            held_out["outcomes"] = held.policy.outcomes.completed(training, patients)
         means = held.means * (held.policy.scales * cohort.schema.signs)
         return held_out | {"means": means, "recommended": held.recommended}
 
@@ -97,11 +106,15 @@ class Models:
         if self.as_fitted:
             predicted = self._with_composite(self.as_fitted.means)
             recommended, folds = self.as_fitted.recommended, 0 * folds  # one model ranks everyone
+        observed = self.quantities.recorded
+        if "outcomes" in held_out:
+            observed = _with_sums(held_out["outcomes"], self.quantities.weights)
         return Scores.of(
             population,
             self.quantities,
             clip,
             weighting_alone=method == "ipw",
+            observed=observed[None],
             means=means,
             predicted=predicted,
             propensities=np.ascontiguousarray(held_out["propensities"].T)[None],

@@ -22,6 +22,7 @@ from fastcomp._report.evaluation.tables import (
 )
 from fastcomp._report.evaluation.values import GAIN, Context
 from fastcomp._report.result import TableResult
+from fastcomp._report.unseen import unseen_blocks
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.cautions import Finding, warn, without_details
 from fastcomp.inference._evaluate.balance import balance_table, overlap_histograms
@@ -151,9 +152,8 @@ def report(scores: Scores, comparison: Comparison, design: Design, doubts: Doubt
     schema, used, withheld = cohort.schema, population.used, doubts.withheld
     propensities = scores.propensities.mean(axis=0)
     counted = design.analysis if used.all() else design.analysis.take(used)
-    benchmarks = Benchmarks(
-        counted, design.analysis, quantities.observed[:, used], design.randomised, design.benchmark
-    )
+    observed = scores.observed.mean(axis=0)[:, used]
+    benchmarks = Benchmarks(counted, design.analysis, observed, design.randomised, design.benchmark)
     effects, sensitivity = effects_table(scores), sensitivity_table(scores, benchmarks)
     of_gain = [name for name in sensitivity.headers[2:] if name != "strongest covariate"]
     subgroups, of_subgroups = _subgroups(scores, design.splits, withheld)
@@ -199,6 +199,8 @@ def report(scores: Scores, comparison: Comparison, design: Design, doubts: Doubt
         how=_how(scores, design, n_clipped, not withheld),
         barred=contraindication_paragraph(cohort, population.members),
         stand_ins=stand_ins,
+        unseen=tuple(unseen_blocks(schema, cohort.shares_unseen(), doubly_robust=True)),
+        has_lost=bool(cohort.n_dropped or cohort.shares_unseen().any()),
         is_external=bool(design.as_fitted),
         randomised=design.randomised,
         benchmark_named=bool(design.benchmark),

@@ -7,7 +7,6 @@ from typing import Any
 
 from fastcomp._data.reading import UserData
 from fastcomp._estimator import Rule
-from fastcomp._policy.limit import Bound
 from fastcomp._runtime.blas import serial_blas
 from fastcomp._simplify import Tree
 from fastcomp.inference._evaluate.procedure import Options, Subject, estimate_values
@@ -27,12 +26,11 @@ def relearned_rule(applied: Applied) -> Subject:
             "that it is given, so it would judge another rule. To judge this one on other "
             "patients, use fastcomp.validate. For some of its own, pass them all, and population."
         )
-    limit = fitted.settings.limit
     return Subject(
         tables=applied.tables,
         analysis=applied.analysis,
         doubts=Doubts(applied.findings, fitted.findings, applied.withheld),
-        bound=Bound.of(limit, cohort) if limit else None,
+        bound=applied.analysis.bound,
         read_tree=partial(tree_of_rule, fitted),
     )
 
@@ -149,6 +147,9 @@ def evaluate(
     event, it allows for two more events than were seen [5]_. Over repeats the estimates are
     averaged, and their variance is added to the mean of the variances [3]_. `sensitivity` holds
     robustness values [6]_.
+
+    An outcome that is censored or missing is first replaced by its doubly robust value, from
+    models of who was seen that are fitted in each fold too. `Survival` gives the sources.
 
     For any other population than everyone, and for subgroups, w is not scaled and c is zero: the
     estimate is the mean of the usual scores over those patients [7]_. For those who received arm t,

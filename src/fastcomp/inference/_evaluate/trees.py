@@ -101,7 +101,7 @@ class Relearned:
     def findings(self, name: str, analysis: Analysis, population: Population) -> list[Finding]:
         """Return a caution if these patients lead to another tree than the one that was printed."""
         share = self._share_changed(analysis, population.members)
-        # Rows that lack only an outcome are in the tree, and can move a threshold a little.
+        # Rows that lack only the arm are in the tree, and can move a threshold a little.
         if share <= (0 if self._misfit(analysis.cohort) else ANOTHER_ANSWER):
             return []
         message = (

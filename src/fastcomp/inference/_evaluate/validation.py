@@ -73,9 +73,10 @@ def _new_patients_models(cohort: Cohort, weights: Any, **settings: Any) -> Analy
     """Return the default models of these patients, for the weights that are being judged."""
     is_too_large = not covariance_fits(cohort.n_arms, 1 + cohort.X.shape[1], len(weights))
     stated = dict(zip(cohort.schema.outcomes, weights, strict=True))
-    estimator: Rule = LogitRule(
-        stated, outcome_model="linear" if is_too_large else None, **settings
-    )
+    models = [
+        "linear" if is_too_large and not cohort.follow_up(k) else None for k in range(len(weights))
+    ]
+    estimator: Rule = LogitRule(stated, outcome_model=models, **settings)
     with mentioning(cohort.dropped_note):
         return learn(estimator._model, cohort, estimator._settings().for_cohort(cohort))
 
@@ -147,7 +148,9 @@ def _subject(
     findings = merged(x for x in data_findings(analysis) if x.code not in _NOT_OF_ESTIMATES)
     warn_of(findings)
     if bound and bound.of_standard_care:
-        bound = replace(bound, value=float(cohort.mean(cohort.outcomes[:, bound.outcome])))
+        bound = Bound.at_standard_care(
+            bound.outcome, analysis.outcome_data, analysis.predictions.means
+        )
     read_tree = partial(_compared_tree, data, cohort)
     return Subject(tables, analysis, Doubts(findings, (), withheld), bound, read_tree, as_fitted)
 

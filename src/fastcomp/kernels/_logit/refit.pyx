@@ -43,6 +43,7 @@ cdef struct Sample:
     int* links  # with the next two, a LinkedMeans
     const double* origins
     const double* units
+    Tiles remainders  # (arms * K columns), or with no data
 
 # One draw's outcome models, applied to the patients.
 cdef struct Fitted:
@@ -98,6 +99,9 @@ cdef void tile_means(const Sample* sample, Py_ssize_t tile, Py_ssize_t row,
         inverse_link(ops, sample.links[k], LARGEST_LOG_MEAN, means, responses, slopes)
         for i in range(TILE):
             means[i] = sample.origins[k] + sample.units[k] * responses[i]
+    if sample.remainders.data != NULL:
+        row += tile * sample.remainders.columns
+        ops.add_multiple(means, sample.remainders.data + row * TILE, 1, TILE)
 
 
 cdef int fit_patients(Arena* arena, const Sample* sample, const double* coefficients,
@@ -290,7 +294,10 @@ def refit_each(BoundChoices bound, source, const double[:, ::1] ridges,
     try:
         streams = streams_of(&arena, generators, draws)
         tile_barriers(&arena, source.allowed, &sample.barriers)
-        sample.origins = NULL
+        sample.origins = sample.remainders.data = NULL
+        if source.remainders is not None:
+            pack(&arena, &sample.remainders, address(source.remainders), design.shape[0],
+                 source.remainders[0].size)
         if not refits:
             sample.origins = address(source.means.origins)
             sample.units = address(source.means.units)

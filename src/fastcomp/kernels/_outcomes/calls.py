@@ -3,11 +3,13 @@
 import numpy as np
 
 from fastcomp._engine.curve_records import BestAtoms, Bins
+from fastcomp._engine.hazard_records import Hazards, Histories, Payoffs
 from fastcomp._engine.pooled_records import PooledProblem, PooledSolution
 from fastcomp._runtime.arrays import Floats, Ints
 from fastcomp._runtime.threads import run_kernel
 from fastcomp.kernels._outcomes import atoms, pooled
 from fastcomp.kernels._outcomes.bins import add_sums
+from fastcomp.kernels._outcomes.hazards import fill_payoffs
 from fastcomp.kernels._outcomes.patients import BoundPatients
 
 _WIDEST_VECTOR = 4  # numbers, in AVX2
@@ -15,13 +17,30 @@ _WIDEST_VECTOR = 4  # numbers, in AVX2
 
 def fit_pooled(problem: PooledProblem, threads: int) -> PooledSolution:
     (n, q), arms, spreads = problem.design.shape, len(problem.offsets), len(problem.spreads)
-    arrays = np.empty((spreads, arms, q)), np.empty(spreads), np.empty((arms, q, q))
+    drift = np.empty((arms * q, problem.events.size))
+    arrays = np.empty((spreads, arms, q)), np.empty(spreads), np.empty((arms, q, q)), drift
     dispersion, effective_dof, converged = run_kernel(
         lambda team, stop: pooled.fit(BoundPatients(problem, team, stop), problem, *arrays),
         4 * n * (q**2 + 50) + 5 * (arms * q) ** 3,
         threads if n > 16_000 else 1,
     )
     return PooledSolution(*arrays, dispersion, effective_dof, converged)
+
+
+def augmented_payoffs(
+    hazards: Hazards, payoffs: Payoffs, histories: Histories | None, threads: int
+) -> Floats:
+    out = np.empty((len(payoffs.causes), hazards.relative.shape[1]))
+    run_kernel(
+        lambda team, stop: fill_payoffs(hazards, payoffs, histories, out, team, stop),
+        4 * out.size * hazards.baseline.size,
+        threads,
+    )
+    return out
+
+
+def expected_payoffs(hazards: Hazards, payoffs: Payoffs, threads: int) -> Floats:
+    return augmented_payoffs(hazards, payoffs, None, threads)
 
 
 def bin_sums(

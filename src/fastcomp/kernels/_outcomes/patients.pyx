@@ -6,7 +6,7 @@ answer.
 
 from cython.parallel cimport prange
 from libc.stddef cimport ptrdiff_t
-from libc.stdint cimport int64_t
+from libc.stdint cimport int32_t, int64_t
 
 from fastcomp.kernels._core.linalg cimport drain, make_sums
 from fastcomp.kernels._core.machine cimport (
@@ -73,6 +73,30 @@ cdef void gather(Patients* patients, const Chunk* chunk, const ptrdiff_t* rows,
         patients.weights[place] = weights[rows[place]]
 
 
+cdef int bind_risk_sets(Arena* arena, Patients* patients, const ptrdiff_t* rows, source,
+                        const double[:, ::1] events) except -1:
+    """`events` must outlive the patients."""
+    cdef RiskSets* sets = &patients.sets
+    cdef const int64_t[::1] start = source.start, stop = source.stop
+    cdef Py_ssize_t c, place, size = patients.n_arms * patients.q
+    cdef Py_ssize_t places = patients.chunks[patients.n_chunks - 1].last * TILE
+    sets.strata, sets.bins, sets.events = events.shape[0], events.shape[1], &events[0, 0]
+    with nogil:
+        sets.start = <int32_t*>take(arena, places * sizeof(int32_t))
+        sets.stop = <int32_t*>take(arena, places * sizeof(int32_t))
+        for place in range(places):
+            if rows[place] >= 0:
+                sets.start[place], sets.stop[place] = start[rows[place]], stop[rows[place]]
+        for c in range(patients.n_chunks):
+            patients.chunks[c].changes = doubles(arena, (sets.bins + 1) * patients.q)
+            patients.chunks[c].joining = doubles(arena, sets.bins + 1)
+        sets.sums = doubles(arena, size * sets.bins)
+        sets.drift = doubles(arena, size * sets.strata * sets.bins)
+        sets.totals = doubles(arena, sets.strata * sets.bins)
+        sets.cumulative = doubles(arena, sets.strata * (sets.bins + 1))
+    return 0
+
+
 cdef class BoundPatients:
     """A tiled copy of a PooledProblem's patients, valid while this object lives."""
 
@@ -92,6 +116,9 @@ cdef class BoundPatients:
             rows = lay_out(&self.arena, patients, &arms[0], arms.shape[0])
             for c in prange(patients.n_chunks, num_threads=n_threads, schedule="dynamic"):
                 gather(patients, &patients.chunks[c], rows, design, response, weights)
+        if source.risk_sets is not None:
+            self.arrays = stop, source.events
+            bind_risk_sets(&self.arena, patients, rows, source.risk_sets, self.arrays[1])
 
     def __dealloc__(self):
         release(&self.arena)
@@ -106,13 +133,23 @@ cdef void tile_logliks(const Patients* patients, const double* y, const double* 
             logliks[i] = -0.5 * (y[i] - eta[i]) * (y[i] - eta[i])
     elif patients.link == LOG:
         for i in range(TILE):
-            logliks[i] = y[i] * eta[i] - means[i]
+            logliks[i] = y[i] * min(eta[i], LARGEST_LOG_MEAN) - means[i]
     else:  # by the likelier value's chance, which is never near zero
         for i in range(TILE):
             logliks[i] = max(means[i], 1 - means[i])
         patients.ops.log(logliks, TILE)
         for i in range(TILE):
             logliks[i] += y[i] * eta[i] - max(eta[i], 0.0)
+
+
+cdef void expose(const RiskSets* sets, Py_ssize_t arm, Py_ssize_t tile, double* means,
+                 double* slopes) noexcept nogil:
+    """Turn a tile's relative hazards into its expected events."""
+    cdef const double* cumulative = sets.cumulative + arm % sets.strata * (sets.bins + 1)
+    cdef Py_ssize_t i, first = tile * TILE
+    for i in range(TILE):
+        means[i] *= cumulative[sets.stop[first + i]] - cumulative[sets.start[first + i]]
+        slopes[i] = means[i]
 
 
 cdef int sum_chunk(const Patients* patients, Chunk* chunk, const double* coefficients,
@@ -137,6 +174,8 @@ cdef int sum_chunk(const Patients* patients, Chunk* chunk, const double* coeffic
         y, weights = patients.response + tile * TILE, patients.weights + tile * TILE
         ops.dot(design, TILE, q, coefficients, eta)
         inverse_link(ops, patients.link, LARGEST_LOG_MEAN, eta, means, slopes)
+        if patients.sets.strata:
+            expose(&patients.sets, chunk.arm, tile, means, slopes)
         tile_logliks(patients, y, eta, means, terms)
         for i in range(TILE):
             logliks[i] += weights[i] * terms[i]

@@ -8,4 +8,5 @@ def fit(
     candidates: Floats,
     probabilities: Floats,
     information: Floats,
+    drift: Floats,
 ) -> tuple[float, float, bool]: ...

@@ -4,7 +4,7 @@ The main effects' prior is the same at every spread. So they are eliminated once
 each spread factorises only what is left: the equations of the unknowns that let effects vary.
 """
 
-from libc.math cimport exp, fabs, log
+from libc.math cimport exp, fabs, log, sqrt
 from libc.stdint cimport int64_t
 
 from fastcomp.kernels._core.linalg cimport cholesky, invert_lower, solve_with_factor
@@ -13,6 +13,7 @@ from fastcomp.kernels._core.machine cimport (
 )
 from fastcomp.kernels._outcomes.links cimport IDENTITY
 from fastcomp.kernels._outcomes.patients cimport BoundPatients, Patients, Totals, sum_patients
+from fastcomp.kernels._outcomes.risk_sets cimport update_exposures
 
 from fastcomp._runtime import constants
 
@@ -35,6 +36,8 @@ cdef struct Fit:
     double* origin
     double* step
     double* coefficients  # (arms, q)
+    Py_ssize_t n_sets  # of Cox's model: its strata times its bins
+    double* drift  # (unknowns, n_sets)
     # With the main unknowns eliminated:
     double* main_root  # (main, main): the inverse of their Hessian's factor
     double* coupling  # (varying, main): the Hessian between the two kinds, times that root
@@ -50,6 +53,8 @@ cdef int make_fit(Arena* arena, Fit* fit) except -1 nogil:
     fit.totals.information = doubles(arena, arms * q * q)
     fit.unknowns, fit.origin = doubles(arena, size), doubles(arena, size)
     fit.step, fit.gradient = doubles(arena, size), doubles(arena, size)
+    fit.n_sets = fit.patients.sets.strata * fit.patients.sets.bins
+    fit.drift = doubles(arena, size * fit.n_sets)
     fit.main_root = doubles(arena, fit.main * fit.main)
     fit.coupling = doubles(arena, fit.varying * fit.main)
     fit.remainder = doubles(arena, fit.varying * fit.varying)
@@ -69,9 +74,14 @@ cdef void expand(const Fit* fit, const double* unknowns, double* coefficients) n
 
 cdef int evaluate(Fit* fit, bint first) except -1 nogil:
     """One pass at the unknowns. Under the identity link the information never changes."""
+    cdef double of_baseline = 0
     expand(fit, fit.unknowns, fit.coefficients)
-    return sum_patients(fit.patients, fit.coefficients, first or fit.patients.link != IDENTITY,
-                        &fit.totals)
+    if fit.n_sets:
+        update_exposures(fit.patients, fit.coefficients, &of_baseline)
+    sum_patients(fit.patients, fit.coefficients, first or fit.patients.link != IDENTITY,
+                 &fit.totals)
+    fit.totals.loglik += of_baseline
+    return 0
 
 
 cdef void set_dispersion(Fit* fit, double effective_dof) noexcept nogil:
@@ -95,9 +105,12 @@ cdef void assemble(Fit* fit, double* work) noexcept nogil:
     """The log-likelihood's gradient and information in the unknowns. `work` is as long as those."""
     cdef Py_ssize_t arm, j, k, place, q = fit.patients.q, arms = fit.patients.n_arms
     cdef const double* information
+    cdef double* drift
     cdef double share
     for j in range(fit.main + fit.varying):
         fit.gradient[j] = 0
+        drift = fit.drift + j * fit.n_sets
+        fill(drift, 0, fit.n_sets)
         fill(work, 0, j + 1)
         for arm in range(arms):
             share = fit.loadings[j * arms + arm] / fit.dispersion
@@ -106,6 +119,11 @@ cdef void assemble(Fit* fit, double* work) noexcept nogil:
             information = fit.totals.information + place * q
             for k in range(j + 1):
                 work[k] += share * fit.loadings[k * arms + arm] * information[fit.columns[k]]
+            for k in range(fit.n_sets):
+                drift[k] += (fit.loadings[j * arms + arm]
+                             * fit.patients.sets.drift[place * fit.n_sets + k])
+        for k in range(j + 1 if fit.n_sets else 0):
+            work[k] -= inner(drift, fit.drift + k * fit.n_sets, fit.n_sets) / fit.dispersion
         for k in range(j + 1):
             hessian_cell(fit, j, k)[0] = work[k]
 
@@ -233,7 +251,7 @@ cdef double weigh_spreads(Fit* fit, const double* spreads, Py_ssize_t count, dou
 
 
 def fit(BoundPatients bound, source, double[:, :, ::1] candidates, double[::1] probabilities,
-        double[:, :, ::1] information):
+        double[:, :, ::1] information, double[:, ::1] drift):
     """Fill in the arrays of a PooledSolution, and return the rest of it."""
     cdef Arena arena
     cdef Fit state
@@ -241,7 +259,7 @@ def fit(BoundPatients bound, source, double[:, :, ::1] candidates, double[::1] p
     cdef const int64_t[::1] column_view = columns
     cdef const double* spreads = address(source.spreads)
     cdef double* written = &information[0, 0, 0]
-    cdef Py_ssize_t j, count = probabilities.shape[0], size = information.size
+    cdef Py_ssize_t j, k, count = probabilities.shape[0], size = information.size
     cdef double spread
     cdef bint converged
     arena.last = NULL
@@ -264,6 +282,10 @@ def fit(BoundPatients bound, source, double[:, :, ::1] candidates, double[::1] p
             weigh_spreads(&state, spreads, count, &candidates[0, 0, 0], &probabilities[0])
             for j in range(size):
                 written[j] = state.totals.information[j] / state.dispersion
+            for j in range(drift.shape[0]):
+                for k in range(state.n_sets):
+                    drift[j, k] = (state.patients.sets.drift[j * state.n_sets + k]
+                                   / sqrt(state.dispersion))
     finally:
         release(&arena)
     return state.dispersion, state.effective_dof, converged

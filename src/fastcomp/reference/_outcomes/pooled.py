@@ -6,16 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.special import xlogy
 
-from fastcomp._engine.pooled_records import PooledProblem, PooledSolution, inverse_link
+from fastcomp._engine.pooled_records import PooledProblem, PooledSolution, mean_of
 from fastcomp._runtime.arrays import Floats, softmax
 from fastcomp._runtime.constants import (
+    LARGEST_LOG_MEAN,
     LEAST_DISPERSION,
     MAX_ITERATIONS,
     PILOT_DECREMENT,
     POOLED_DECREMENT,
 )
-from fastcomp._runtime.tolerances import ROUNDING
+from fastcomp._runtime.tolerances import ROUNDING, TINY
 
 _MAX_HALVINGS = 40  # they leave about 1e-12 of the step
 
@@ -56,12 +58,18 @@ def fit_pooled(problem: PooledProblem, threads: int = 1) -> PooledSolution:
         mode                    = b + inv(H) g
         log marginal likelihood = (g' inv(H) g - b' P b + log det P - log det H) / 2
 
+    With risk sets it is Cox's partial likelihood, with Breslow's treatment of ties [3]_. That is
+    Poisson's once each patient's exposure is the baseline hazard over their bins at risk. Its
+    information is less by how far the risk sets' means drift over time. The intercept has no part
+    in it, and stands for the level of the baseline.
+
     References
     ----------
     .. [1] Wedderburn (1974). Quasi-likelihood functions, generalized linear models, and the
        Gauss-Newton method. Biometrika 61.
     .. [2] Tierney and Kadane (1986). Accurate approximations for posterior moments and marginal
        densities. Journal of the American Statistical Association 81.
+    .. [3] Breslow (1974). Covariance analysis of censored survival data. Biometrics 30.
     """
     regression = _Regression(problem)
     regression.maximise(problem.spreads[0], PILOT_DECREMENT)
@@ -74,6 +82,7 @@ def fit_pooled(problem: PooledProblem, threads: int = 1) -> PooledSolution:
         candidates,
         probabilities,
         information,
+        regression.sums.drift / np.sqrt(regression.dispersion),
         regression.dispersion,
         regression.effective_dof,
         converged,
@@ -86,15 +95,38 @@ class _Sums(NamedTuple):
     loglik: float
     gradient: Floats  # (arms, q)
     information: Floats  # (arms, q, q)
+    drift: Floats  # (arms * q, strata * bins)
     variance_ratio: float  # the sum of the squared residuals, over the sum of their variances
 
 
-def _loglik(link: str, response: Floats, eta: Floats, means: Floats, weights: Floats) -> float:
-    """Return the quasi-log-likelihood for which this link is the canonical one."""
-    if link == "identity":
+def _loglik(problem: PooledProblem, eta: Floats, means: Floats) -> float:
+    """Return the quasi-log-likelihood for which the problem's link is the canonical one."""
+    response, weights = problem.response, problem.weights
+    if problem.link == "identity":
         return -float(weights @ (response - eta) ** 2) / 2
-    cumulants = means if link == "log" else np.logaddexp(0, eta)
-    return float(weights @ (response * eta - cumulants))
+    if problem.link == "logit":
+        return float(weights @ (response * eta - np.logaddexp(0, eta)))
+    loglik = weights @ (response * np.minimum(eta, LARGEST_LOG_MEAN) - means)
+    if problem.risk_sets is not None:
+        events = problem.events
+        loglik += np.sum(xlogy(events, problem.baseline(eta)[: len(events)]))
+    return float(loglik)
+
+
+def _drift(problem: PooledProblem, eta: Floats) -> Floats:
+    """Return `PooledSolution.drift`, at a dispersion of one."""
+    sets, events = problem.risk_sets, problem.events
+    n_arms, q = len(problem.offsets), problem.design.shape[1]
+    drift = np.zeros((n_arms, q, *events.shape))
+    if sets is not None:
+        risks = problem.weights * mean_of("log", eta)
+        means = np.array([sets.at_risk(risks * x) for x in problem.design.T])
+        means /= sets.denominators(risks)
+        for arm in range(n_arms):
+            stratum = arm % len(events)
+            centres = means[:, arm] @ events[stratum] / (events[stratum].sum() + TINY)
+            drift[arm, :, stratum] = (means[:, arm] - centres[:, None]) * np.sqrt(events[stratum])
+    return drift.reshape(n_arms * q, events.size)
 
 
 class _Regression:
@@ -103,11 +135,8 @@ class _Regression:
     def __init__(self, problem: PooledProblem) -> None:
         self.problem = problem
         self.expansion = problem.expansion
-        members = [problem.arms == arm for arm in range(len(problem.offsets))]
-        self.by_arm = [
-            (problem.design[rows], problem.response[rows], problem.weights[rows])
-            for rows in members
-        ]
+        members = [np.flatnonzero(problem.arms == arm) for arm in range(len(problem.offsets))]
+        self.by_arm = [(rows, problem.design[rows]) for rows in members]
         self._move_to(np.zeros(self.expansion.shape[1]))
         self.effective_dof = 0.0
         self.dispersion = self._estimate_dispersion()
@@ -120,23 +149,21 @@ class _Regression:
 
     def _move_to(self, unknowns: Floats) -> None:
         """Take these unknowns, and make one pass over the patients for their sums."""
-        link = self.problem.link
-        coefficients = self._coefficients(unknowns)
-        gradients = []
-        informations = []
-        loglik = sum_of_squares = sum_of_variances = 0.0
-        for arm, (design, response, weights) in enumerate(self.by_arm):
-            eta = design @ coefficients[arm]
-            means, variances = inverse_link(link, eta)
-            loglik += _loglik(link, response, eta, means, weights)
-            residuals = weights * (response - means)
-            gradients.append(residuals @ design)
-            informations.append((design.T * (weights * variances)) @ design)
-            sum_of_squares += residuals @ residuals
-            sum_of_variances += weights @ variances
-        variance_ratio = sum_of_squares / sum_of_variances
+        problem = self.problem
+        eta = np.empty(len(problem.arms))
+        for (rows, design), own in zip(self.by_arm, self._coefficients(unknowns), strict=True):
+            eta[rows] = design @ own
+        means, variances = problem.moments(eta)
+        residuals = problem.weights * (problem.response - means)
+        working_weights = problem.weights * variances
         self.unknowns = unknowns
-        self.sums = _Sums(loglik, np.array(gradients), np.array(informations), variance_ratio)
+        self.sums = _Sums(
+            loglik=_loglik(problem, eta, means),
+            gradient=np.array([residuals[rows] @ x for rows, x in self.by_arm]),
+            information=np.array([(x.T * working_weights[rows]) @ x for rows, x in self.by_arm]),
+            drift=_drift(problem, eta),
+            variance_ratio=residuals @ residuals / working_weights.sum(),
+        )
 
     def _estimate_dispersion(self) -> float:
         """Return the moment estimate of the dispersion, corrected for the degrees of freedom.
@@ -159,6 +186,8 @@ class _Regression:
         precisions = self.problem.precisions(spread)
         score = self.sums.gradient.ravel() @ self.expansion / self.dispersion
         information = self.expansion.T @ block_diag(*self.sums.information) @ self.expansion
+        drift = self.expansion.T @ self.sums.drift
+        information -= drift @ drift.T
         gradient = score - precisions * self.unknowns
         hessian = information / self.dispersion + np.diag(precisions)
         return gradient, hessian

@@ -115,7 +115,7 @@ def _variable(reading: FeatureSource, ordered: Floats) -> Variable | None:
     return Variable(reading, *outer_bounds(ordered), centre, scale, two_valued)
 
 
-def _round_between(below: Floats, above: Floats) -> Floats:
+def round_between(below: Floats, above: Floats) -> Floats:
     """Return a multiple of a large power of two in the middle half of each interval."""
     units = np.exp2(np.floor(np.log2((above - below) / 2) + SINGLE_ROUNDING))
     return units * np.round((below + above) / 2 / units * (1 + ROUNDING))
@@ -149,6 +149,6 @@ def make_grid(cohort: Cohort) -> Grid:
             continue
         variables.append(variable)
         sources.append(source)
-        knots.append(_round_between(*variable.standardise(ordered[[below - 1, below]])))
+        knots.append(round_between(*variable.standardise(ordered[[below - 1, below]])))
         medians.append(variable.standardise(ordered[len(ordered) // 2]))
     return Grid(tuple(variables), np.array(sources), tuple(knots), np.array(medians))

@@ -210,7 +210,7 @@ class Search(Generic[Fit]):
 
     def _term(self, candidate: Candidate, bar: float, statistic: float) -> Term:
         """Return a candidate in the form that can be saved, and applied to new patients."""
-        cohort = self.data.cohort
+        cohort = self.data.everyone
         variables = self.grid.variables
         atoms = tuple(Atom(variables[j], kind, knot) for j, kind, knot in candidate.factors)
         values = product_of(atoms, cohort.X)

@@ -22,7 +22,7 @@ from fastcomp._nuisance.outcomes.pooled.error import PooledError
 from fastcomp._nuisance.outcomes.pooled.known import known_effects
 from fastcomp._nuisance.outcomes.pooled.no_events import one_sided_ends
 from fastcomp._nuisance.outcomes.pooled.response import Response, unvarying_arms
-from fastcomp._nuisance.outcomes.pooled.specification import MEASURES, as_pooled
+from fastcomp._nuisance.outcomes.pooled.specification import as_pooled
 from fastcomp._runtime.arrays import Floats, chi_squares_pvalue
 from fastcomp._runtime.evidence import CONFIDENCE, critical_value
 from fastcomp._runtime.tolerances import LARGEST_EXPONENT, ROUNDING
@@ -89,7 +89,8 @@ def _own_effect(
     fit = error.fits[k]
     effect, standard_error = _main_effect(cohort, error, k, contrast)
     values = _with_interval(fit.response, effect, standard_error, cohort.effective_units - 1)
-    ends = one_sided_ends(cohort, k, fit.response, contrast, fit.coefficients @ error.design.T)
+    predictors = fit.coefficients @ error.design.T + error.log_exposures[:, k]
+    ends = one_sided_ends(cohort, k, fit.response, contrast, predictors)
     if ends is None:
         return values
     low, high = ends
@@ -174,7 +175,6 @@ def compare_known(data: OutcomeData, own: PooledError, k: int) -> Iterator[Borro
     from scipy.special import ndtr
 
     schema = data.cohort.schema
-    link = as_pooled(data.specifications[k]).link
     response = own.fits[k].response
     known = known_effects(data, k, response.unit)
     for j, stated in enumerate(_stated_values(data, k)):
@@ -184,7 +184,7 @@ def compare_known(data: OutcomeData, own: PooledError, k: int) -> Iterator[Borro
         z = abs(effect - known.effects[j]) / error_of_difference
         pair = f"{schema.arms[contrast.argmax()]} against {schema.arms[contrast.argmin()]}"
         yield BorrowedEffect(
-            label=f"{MEASURES[link]} of {schema.outcomes[k]}, {pair}",
+            label=f"{response.measure} of {schema.outcomes[k]}, {pair}",
             stated=stated,
             own=_own_effect(data, own, k, contrast),
             pvalue=float(2 * ndtr(-z)),

@@ -19,15 +19,17 @@ The residuals of an arm without events say nothing of its variance, so its meat 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from fastcomp._data.cohort import Cohort
-from fastcomp._engine.pooled_records import inverse_link
 from fastcomp._nuisance.outcomes.curves.terms import CurvedBasis, Terms
+from fastcomp._nuisance.outcomes.effect_error import Errors
 from fastcomp._nuisance.outcomes.interface import OutcomeData
-from fastcomp._nuisance.outcomes.pooled.modifiers import times_information
+from fastcomp._nuisance.outcomes.pooled.cox import drift_scores
 from fastcomp._nuisance.outcomes.pooled.no_events import arms_at_limit
 from fastcomp._nuisance.outcomes.pooled.regression import (
     PooledFit,
@@ -36,9 +38,15 @@ from fastcomp._nuisance.outcomes.pooled.regression import (
     regress,
 )
 from fastcomp._nuisance.outcomes.pooled.response import Response
-from fastcomp._nuisance.outcomes.sandwich import leverage_terms, leverages, sandwich_meat
-from fastcomp._runtime.arrays import Bools, Floats
+from fastcomp._nuisance.outcomes.sandwich import (
+    leverage_terms,
+    leverages,
+    sandwich_meat,
+    scores_in_all_arms,
+)
+from fastcomp._runtime.arrays import Bools, Floats, Ints
 from fastcomp._runtime.memo import memoised
+from fastcomp._runtime.tolerances import TINY
 
 
 @dataclass(frozen=True)
@@ -49,20 +57,45 @@ class PooledError:
     design: Floats  # (n, q)
     covariance: Floats  # (K, K, arms * q, arms * q)
     breads: Floats  # (K, arms * q, arms * q): from the scores to the coefficients
-    residuals: Floats  # (n, K): weighted, and over the dispersion
+    scores: Callable[[Ints], Floats]  # (rows, arms * q * K): those patients'
+    log_exposures: Floats  # (n, K): of the baseline hazard while at risk, and otherwise zero
     # With one prior variance for all columns, and given the spread, the coefficients are linear in
     # the scores. The test of whether an effect varies needs that.
     shared_coefficients: Floats  # (K, arms * q)
     shared_sampling_covariance: Floats  # (K, arms * q, arms * q)
 
+    @property
+    def errors(self) -> Errors:
+        """Those of all the coefficients, in the order (K, arms, q)."""
+        n_outcomes, width, _ = self.breads.shape
+
+        def influence(rows: Ints) -> Floats:
+            scores = self.scores(rows).reshape(len(rows), width, n_outcomes).transpose(2, 0, 1)
+            return np.hstack(list(np.ascontiguousarray(scores) @ self.breads))
+
+        return Errors(self.covariance.swapaxes(1, 2).reshape(n_outcomes * width, -1), influence)
+
+
+def _scores(
+    cohort: Cohort,
+    design: Floats,
+    residuals: Floats,
+    drifts: dict[int, Callable[[Ints], Floats]],
+    rows: Ints,
+) -> Floats:
+    """Return these patients' scores, with the further part of any outcome whose model is Cox's."""
+    scores = scores_in_all_arms(cohort, design, residuals, rows)
+    for k, drift in drifts.items():
+        scores[:, k :: residuals.shape[1]] += drift(rows)
+    return scores
+
 
 def _non_sampling_covariance(regression: Regression, bread: Floats) -> Floats:
     """Return the sum (arms * q, arms * q) of the last three parts."""
-    information = regression.solution.information
     known = regression.known
-    q = information.shape[1]
+    q = regression.problem.design.shape[1]
     # This is how the coefficients follow their prior's centre, which the offsets move.
-    shrinkage = np.eye(len(bread)) - times_information(information, bread).T
+    shrinkage = np.eye(len(bread)) - regression.solution.times_information(bread).T
     from_prior = shrinkage @ bread
     of_intercepts = shrinkage[:, ::q]
     known_shifts = (of_intercepts @ known.placement) * known.standard_errors
@@ -76,7 +109,7 @@ def _residuals_and_leverage(
     problem = regression.problem
     dispersion = regression.solution.dispersion
     n_arms, q, _ = regression.solution.information.shape
-    means, variances = inverse_link(problem.link, regression.predictors)
+    means, variances = problem.moments(regression.predictors)
     residuals = problem.weights * (problem.response - means) / dispersion
     working_weights = problem.weights * variances / dispersion
     by_arm_pair = bread.reshape(n_arms, q, n_arms, q)
@@ -103,6 +136,8 @@ def pooled_error(data: OutcomeData, responses: tuple[Response, ...], terms: Term
     non_sampling = np.zeros_like(breads)
     shared_breads = np.zeros_like(breads)
     shared_coefficients = np.zeros((n_outcomes, width))
+    log_exposures = np.zeros((n, n_outcomes))
+    drifts = {}
     fits = []
     for k, response in enumerate(responses):
         if exact := fixed_by_arm(data, k, terms):
@@ -119,8 +154,13 @@ def pooled_error(data: OutcomeData, responses: tuple[Response, ...], terms: Term
         )
         shared_breads[k] = regression.shared.within_covariance
         shared_coefficients[k] = regression.shared.coefficients.ravel()
+        if response.hazard:
+            problem, predictors = regression.problem, regression.predictors
+            drifts[k] = drift_scores(problem, regression.solution, predictors)
+            log_exposures[:, k] = np.log(problem.moments(predictors)[0] + TINY) - predictors
 
-    meat = sandwich_meat(cohort, design, residuals, leverage)
+    scores = partial(_scores, cohort, design, residuals, drifts)
+    meat = sandwich_meat(cohort, design, residuals, leverage, scores if drifts else None)
     by_outcome_pair = meat.reshape(width, n_outcomes, width, n_outcomes).transpose(1, 3, 0, 2)
     same_outcome = np.diag_indices(n_outcomes)
     covariance = breads[:, None] @ by_outcome_pair @ breads
@@ -130,7 +170,8 @@ def pooled_error(data: OutcomeData, responses: tuple[Response, ...], terms: Term
         design=design,
         covariance=covariance,
         breads=breads,
-        residuals=residuals,
+        scores=scores,
+        log_exposures=log_exposures,
         shared_coefficients=shared_coefficients,
         shared_sampling_covariance=shared_breads @ by_outcome_pair[same_outcome] @ shared_breads,
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -17,7 +18,13 @@ from fastcomp._nuisance.outcomes.pooled.effects import direction
 from fastcomp._nuisance.outcomes.pooled.link_choice import Room, fit_outcome
 from fastcomp._nuisance.outcomes.pooled.model import PooledOutcomes, require_estimable
 from fastcomp._nuisance.outcomes.pooled.specification import Pooled
+from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.limits import room_for_curves
+from fastcomp._runtime.memo import kept_on
+
+
+def _limits(cohort: Cohort) -> Floats:
+    return covariate_limits(cohort.recorded_features, cohort.schema.encoder.ignored)
 
 
 @dataclass(frozen=True)
@@ -45,13 +52,15 @@ class FlexibleOutcomes(PooledOutcomes):
 
     @classmethod
     def fit(cls, data: OutcomeData, stream: np.random.Generator) -> Self:
-        limits = covariate_limits(data.cohort.recorded_features, data.cohort.schema.encoder.ignored)
+        limits = kept_on(data.designs.whole, "limits", partial(_limits, data.everyone))
         data = data.within(limits)
         require_estimable(data.cohort, data.design.shape[1])
         n_linear = data.design.shape[1]
         n_outcomes = len(data.scales)
         most_terms = room_for_curves(data.cohort.n_arms, n_linear, n_outcomes)
-        room = Room(make_grid(data.cohort), most_terms)
+        room = Room(
+            kept_on(data.designs.whole, "grid", partial(make_grid, data.everyone)), most_terms
+        )
         found = [fit_outcome(data, k, room) for k in range(n_outcomes)]
 
         terms = tuple(term for _, own in found for term in own)

@@ -28,8 +28,14 @@ from fastcomp._nuisance.outcomes.curves.knots import Grid
 from fastcomp._nuisance.outcomes.curves.search import Search
 from fastcomp._nuisance.outcomes.curves.terms import Terms
 from fastcomp._nuisance.outcomes.interface import OutcomeData
+from fastcomp._nuisance.outcomes.pooled.cox import ratios_change
 from fastcomp._nuisance.outcomes.pooled.known import known_effects
-from fastcomp._nuisance.outcomes.pooled.regression import PooledFit, fixed_by_arm, regress
+from fastcomp._nuisance.outcomes.pooled.regression import (
+    PooledFit,
+    Regression,
+    fixed_by_arm,
+    regress,
+)
 from fastcomp._nuisance.outcomes.pooled.response import code_response
 from fastcomp._nuisance.outcomes.pooled.specification import as_pooled
 from fastcomp._runtime.arrays import Floats
@@ -60,19 +66,38 @@ class _Linked(NamedTuple):
     residuals: Floats  # (n,): times n / (n - dof)
 
 
+def _regression_under(
+    data: OutcomeData, k: int, room: Room | None, link: str, terms: Terms | None = None
+) -> tuple[Regression, bool]:
+    """Return outcome k's regression under this link, and whether a search ran out of room.
+
+    It is on these terms, or else on any that a search finds.
+    """
+    response = code_response(link, data, k)
+    with_terms = partial(regress, data, k, response)
+    if not room or terms is not None:
+        return with_terms(terms or ()), False
+    arm_sets = known_effects(data, k, response.unit).arm_sets
+    regression, had_room = Search(data, *room, k, arm_sets, with_terms).run()
+    return regression, not had_room
+
+
+def _fit_hazard(data: OutcomeData, k: int, room: Room | None) -> tuple[PooledFit, Terms]:
+    """Return Cox's model, with a baseline for each arm if their ratios change with time."""
+    regression, cut_short = _regression_under(data, k, room, "log")
+    is_known = len(regression.known.effects) > 0
+    if not is_known and ratios_change(data.cohort, regression.problem, regression.predictors):
+        stratified = replace(regression.response, stratified=True)
+        regression = regress(data, k, stratified, regression.terms)
+    return replace(regression.to_fit(), cut_short=cut_short), regression.terms
+
+
 def _fit_under(
     data: OutcomeData, k: int, room: Room | None, link: str, terms: Terms | None = None
 ) -> _Linked:
-    """Return outcome k's fit under this link, on these terms or else on any that a search finds."""
-    response = code_response(link, data, k)
-    with_terms = partial(regress, data, k, response)
-    if room and terms is None:
-        arm_sets = known_effects(data, k, response.unit).arm_sets
-        regression, had_room = Search(data, *room, k, arm_sets, with_terms).run()
-        fit = replace(regression.to_fit(), cut_short=not had_room)
-    else:
-        regression = with_terms(terms or ())
-        fit = regression.to_fit()
+    """Return that regression's fit, with what the choice between links needs."""
+    regression, cut_short = _regression_under(data, k, room, link, terms)
+    fit = replace(regression.to_fit(), cut_short=cut_short)
     n = regression.problem.weights.sum()
     dof = regression.solution.effective_dof + (_DOF_OF_A_TERM - 1) * len(regression.terms)
     means = mean_of(link, regression.predictors)
@@ -124,5 +149,7 @@ def fit_outcome(data: OutcomeData, k: int, room: Room | None = None) -> tuple[Po
     """
     if exact := fixed_by_arm(data, k):
         return exact, ()
+    if data.risk_sets:
+        return _fit_hazard(data, k, room)
     best = _under_best_link(data, k, room)
     return best.fit, best.terms

@@ -8,19 +8,15 @@ from typing import Any, Self
 import numpy as np
 
 from fastcomp._data.cohort import Cohort
-from fastcomp._engine.pooled_records import LinkedMeans, inverse_link
+from fastcomp._engine.pooled_records import LinkedMeans
 from fastcomp._nuisance.outcomes.basis import Basis, Designs, surely_wider
 from fastcomp._nuisance.outcomes.curves.terms import CurvedBasis, Curves, Terms
 from fastcomp._nuisance.outcomes.effect_error import (
     Axes,
-    EffectError,
     Instruments,
-    influence_of,
-    join_errors,
 )
 from fastcomp._nuisance.outcomes.interface import (
     EffectLines,
-    NormalDraws,
     OutcomeData,
     OutcomeModel,
 )
@@ -36,13 +32,13 @@ from fastcomp._nuisance.outcomes.pooled.link_choice import fit_outcome
 from fastcomp._nuisance.outcomes.pooled.regression import PooledFit, fixed_by_arm, regress
 from fastcomp._nuisance.outcomes.pooled.response import Response
 from fastcomp._nuisance.outcomes.pooled.specification import Pooled, as_pooled
-from fastcomp._runtime.arrays import Floats, row_blocks, symmetric_root
+from fastcomp._nuisance.outcomes.posterior import NormalPosterior
+from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.limits import MAX_COEFFICIENTS, check_covariance
 
 # Least squares stands in for an identity link only if the smallest arm has more than this many
 # patients for each column of the design. It is a rule of thumb, with no derivation.
 _PATIENTS_FOR_LEAST_SQUARES = 2
-_NUMBERS_IN_A_BLOCK = 200_000  # only saves memory
 
 
 def require_estimable(cohort: Cohort, n_terms: int) -> None:
@@ -155,7 +151,7 @@ class PooledOutcomes(OutcomeModel):
         residuals = data.observed - self.means(data.designs)[np.arange(len(arms)), arms]
         return residuals * np.sqrt(inflations)
 
-    def _with_error(self, data: OutcomeData) -> tuple[Self, PooledError]:
+    def with_error(self, data: OutcomeData) -> tuple[Self, PooledError]:
         """Return the model as these patients give it under the same links, and its error."""
         data = data.within(self.limits)
         error = pooled_error(data, self._responses, self.terms)
@@ -166,13 +162,14 @@ class PooledOutcomes(OutcomeModel):
 
         Under the identity link least squares may stand in for it, and so needs its terms too.
         """
-        model, _ = self._with_error(data)
+        model, _ = self.with_error(data)
         links = self._linked.links
         of_identity = [links[term.outcome] == "identity" for term in self.terms]
-        columns = model._curved_basis.design(data.designs)[:, model.basis.size :][:, of_identity]
-        return Instruments(columns, terms=model.contrasts(data.designs))
+        designs = data.designs.whole
+        columns = model._curved_basis.design(designs)[:, model.basis.size :][:, of_identity]
+        return Instruments(columns, terms=model.contrasts(designs))
 
-    def _unshrunk_outcomes(self, data: OutcomeData, axes: Axes) -> list[int]:
+    def unshrunk_outcomes(self, data: OutcomeData, axes: Axes) -> list[int]:
         """Return the outcomes whose effects along the axes are better taken from least squares.
 
         Under the identity link an effect varies only by its shrunken slopes, and shrinking two
@@ -187,65 +184,20 @@ class PooledOutcomes(OutcomeModel):
             if response.link == "identity" and not as_pooled(data.specifications[k]).known
         ]
 
-    def effect_error(self, data: OutcomeData, axes: Axes) -> EffectError:
-        unshrunk = self._unshrunk_outcomes(data, axes)
-        shrunk = [k for k in range(len(self.fits)) if k not in unshrunk]
-        errors = []
-        if unshrunk:
-            errors.append(super().effect_error(data.select(unshrunk), axes))
-        if shrunk:
-            errors.append(self._posterior_error(data, axes).select(shrunk))
-        return join_errors(data.cohort, errors, np.argsort(unshrunk + shrunk))
-
-    def _along_axes(self, design: Floats, axes: Axes) -> tuple[Floats, Floats]:
-        """Return the effects (K, L), and their derivatives (K, arms, q, L) in the coefficients."""
-        n_arms, n_outcomes, q = self._coefficients.shape
-        n_axes = len(axes.lines)
-        units = self._linked.units
-        effects = np.zeros((n_outcomes, n_axes))
-        jacobians = np.zeros((n_outcomes, n_arms, q, n_axes))
-        for rows in row_blocks(len(design), 1 + _NUMBERS_IN_A_BLOCK // (n_arms * n_axes + q)):
-            loadings = axes.loadings(rows).swapaxes(0, 1)
-            columns = design[rows].T
-            for k, fit in enumerate(self.fits):
-                means, derivatives = inverse_link(fit.response.link, fit.coefficients @ columns)
-                effects[k] += units[k] * (means[:, None] @ loadings).sum(axis=(0, 1))
-                jacobians[k] += units[k] * (columns * derivatives[:, None]) @ loadings
-        return effects, jacobians
-
-    def _posterior_error(self, data: OutcomeData, axes: Axes) -> EffectError:
-        """Return the shrunken effects along the axes, and their covariance by the delta method."""
-        model, error = self._with_error(data)
-        design = model._curved_basis.design(data.designs)
-        effects, jacobians = model._along_axes(design, axes)
-        n_outcomes, n_arms, q, n_axes = jacobians.shape
-        flat = jacobians.reshape(n_outcomes, n_arms * q, n_axes)
-        by_outcome_pair = flat.swapaxes(1, 2)[:, None] @ error.covariance @ flat
-        breads = (error.breads @ flat).reshape(jacobians.shape)
-        return EffectError(
-            effects=effects,
-            covariance=by_outcome_pair.swapaxes(1, 2),
-            unbiased=np.zeros(n_outcomes, dtype=bool),
-            influence=influence_of(data.cohort, design, error.residuals, breads),
-        )
-
-    def normal_draws(self, data: OutcomeData) -> NormalDraws:
-        model, error = self._with_error(data)
-        n_arms, n_outcomes, q = model._coefficients.shape
-        blocks = error.covariance.reshape(n_outcomes, n_outcomes, n_arms, q, n_arms, q)
-        # Each side is put in the coefficients' order, (arms, K, q).
-        covariance = blocks.transpose(2, 0, 3, 4, 1, 5).reshape(n_arms * n_outcomes * q, -1)
-        root = symmetric_root(covariance)
-        # Rounding must not move an outcome that the arm fixes.
-        exact = np.array([fit.exact for fit in model.fits])
-        root.reshape(n_arms, n_outcomes, -1)[:, exact] = 0
-        return NormalDraws(model._linked, model._coefficients, root)
+    def posterior(self, data: OutcomeData) -> NormalPosterior:
+        model, error = self.with_error(data)
+        return NormalPosterior(model._linked, error.design, model._coefficients, error.errors)
 
     def described(self, data: OutcomeData) -> Self:
-        """Return the model with the relative effects that its report shows."""
-        _, error = self._with_error(data)
+        """Return the model with the relative effects that its report shows.
+
+        Arms with baseline hazards of their own have no one ratio, so there they share a baseline.
+        """
+        fits = (replace(x, response=replace(x.response, stratified=False)) for x in self.fits)
+        model = replace(self, fits=tuple(fits))
+        _, error = model.with_error(data)
         of_all_arms = tuple(term for term in self.terms if len(term.arms) == data.cohort.n_arms)
-        _, shared = replace(self, terms=of_all_arms)._with_error(data)
+        _, shared = replace(model, terms=of_all_arms).with_error(data)
         searched = None if self.limits is None else self.terms
         effects = (
             relative_effects(data, error, shared, searched, k) for k in range(len(self.fits))

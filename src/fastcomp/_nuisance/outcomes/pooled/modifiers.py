@@ -65,12 +65,6 @@ def column_axes(data: OutcomeData) -> ColumnAxes:
     return ColumnAxes(left @ right, columns)
 
 
-def times_information(information: Floats, matrix: Floats) -> Floats:
-    """Return the block-diagonal information (arms, q, q) times a matrix with arms * q rows."""
-    n_arms, q, _ = information.shape
-    return (information @ matrix.reshape(n_arms, q, -1)).reshape(matrix.shape)
-
-
 def _covariance_root(expansion: Floats, precision: Floats) -> Floats:
     """Return R, with R @ R.T the covariance of `expansion` times unknowns of this precision."""
     raised = precision + _ROUNDING_IN_PRECISION * np.diag(np.diag(precision))
@@ -93,10 +87,10 @@ class Quadratic(NamedTuple):
         by_contrast = unrotated.reshape(n_arms * q * n_contrasts, len(rotation))
         interactions = (by_contrast @ rotation).reshape(unrotated.shape)
 
-        main_information = main.T @ times_information(solution.information, main)
+        main_information = main.T @ solution.times_information(main)
         main_precision = main_information + np.diag(problem.ridge)
         main_root = _covariance_root(main, main_precision)
-        informed = times_information(solution.information, interactions)
+        informed = solution.times_information(interactions)
         expansion = interactions - main_root @ (main_root.T @ informed)
         return cls(expansion, main_root, information=informed.T @ expansion)
 

@@ -21,29 +21,33 @@ for tau, in the proper priors on the main effects, and in the heavier tails that
 
 A backend finds the posterior mode at each tau, and weighs the values of tau by Laplace's
 approximation to their marginal likelihood. The coefficients are the weighted mean of the modes.
+
+With risk sets the mean is a hazard, and b_0 is a function of time that has no prior: the model is
+Cox's (JRSS B 34, 1972). If the arms have baselines of their own, so are the t_c.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from fastcomp._data.outcome_values import fixed_values
 from fastcomp._engine.interface import load_engine
-from fastcomp._engine.pooled_records import PooledProblem, PooledSolution, inverse_link
+from fastcomp._engine.pooled_records import PooledProblem, PooledSolution
 from fastcomp._nuisance.outcomes.curves.terms import CurvedBasis, Terms
 from fastcomp._nuisance.outcomes.curves.working_model import Linearised
 from fastcomp._nuisance.outcomes.interface import OutcomeData
 from fastcomp._nuisance.outcomes.pooled.known import KnownEffects, known_effects
 from fastcomp._nuisance.outcomes.pooled.modifiers import (
     Posterior,
+    Quadratic,
     column_axes,
     free_modifiers,
     shared_posterior,
 )
-from fastcomp._nuisance.outcomes.pooled.response import Response
+from fastcomp._nuisance.outcomes.pooled.response import HAZARD, Response
 from fastcomp._nuisance.outcomes.pooled.specification import as_pooled
 from fastcomp._runtime.arrays import Floats, pick
 
@@ -54,6 +58,7 @@ _SLOPE_VARIANCE = 1.0
 _ARM_VARIANCE = 10.0
 # The values of tau. They run from an effect that hardly varies to one that is hardly shrunk.
 _TAUS = np.geomspace(0.01, 3, 12)
+_FLAT_VARIANCE = 1e6  # for what a baseline hazard absorbs; it only keeps the equations solvable
 _LEAST_RATE = 1e-9  # keeps the log-odds of the mean response finite
 
 
@@ -78,6 +83,7 @@ class Regression(NamedTuple):
     solution: PooledSolution
     shared: Posterior  # with one prior variance for all the columns
     posterior: Posterior  # with a prior variance for each column
+    rotation: Floats  # to the axes of those columns
 
     @property
     def predictors(self) -> Floats:
@@ -99,10 +105,14 @@ class Regression(NamedTuple):
         problem = self.problem
         dispersion = self.solution.dispersion
         predictors = self.predictors
-        means, variances = inverse_link(problem.link, predictors)
+        means, variances = problem.moments(predictors)
         from_data = variances * (predictors - problem.offsets[problem.arms])
         from_data += problem.response - means
-        roots = self.posterior.typical_root.reshape(*self.posterior.modes.shape[1:], -1)
+        posterior = self.posterior
+        if self.response.hazard:  # the baseline is held fixed, which makes the regression Poisson's
+            poisson = self.solution._replace(drift=self.solution.drift[:, :0])
+            posterior = posterior._replace(quadratic=Quadratic.of(problem, poisson, self.rotation))
+        roots = posterior.typical_root.reshape(*posterior.modes.shape[1:], -1)
         one_arm_each = [term.arms[0] for term in self.terms]
         return Linearised(
             design=problem.design,
@@ -134,14 +144,18 @@ def make_problem(
         rate = np.clip(cohort.mean(y), _LEAST_RATE, 1 - _LEAST_RATE)
         offsets += np.log(rate / (1 - rate))
 
-    variances = [_INTERCEPT_VARIANCE] + [_SLOPE_VARIANCE] * n_slopes + [_ARM_VARIANCE] * n_contrasts
+    variances = [_FLAT_VARIANCE if response.hazard else _INTERCEPT_VARIANCE]
+    variances += [_SLOPE_VARIANCE] * n_slopes
+    variances += [_FLAT_VARIANCE if response.stratified else _ARM_VARIANCE] * n_contrasts
     variances += [_SLOPE_VARIANCE] * len(terms)
     term_arms = np.zeros((len(terms), cohort.n_arms))
     for arms, term in zip(term_arms, terms, strict=True):
         if term.outcome == k:
             arms[list(term.arms)] = 1
     # The weights then sum to Kish's effective number of patients, whatever their scale.
-    weights = cohort.shares / (cohort.shares @ cohort.shares)
+    # A hazard's information is in its events, so there they give the effective number of those.
+    counted = cohort.shares * y if response.hazard else cohort.shares
+    weights = cohort.shares * counted.sum() / (counted @ counted)
     return PooledProblem(
         design=CurvedBasis(data.designs.full_basis, terms).design(data.designs),
         arms=cohort.arms,
@@ -154,6 +168,7 @@ def make_problem(
         spreads=_TAUS / np.sqrt(max(n_slopes, 1)),
         dispersed=response.dispersed,
         term_arms=term_arms,
+        risk_sets=data.risk_sets and replace(data.risk_sets, stratified=response.stratified),
     )
 
 
@@ -173,7 +188,7 @@ def regress(
     axes = column_axes(data)
     shared = shared_posterior(problem, solution, axes)
     posterior = free_modifiers(shared, problem.coding, axes)
-    return Regression(response, known, terms, problem, solution, shared, posterior)
+    return Regression(response, known, terms, problem, solution, shared, posterior, axes.rotation)
 
 
 def fixed_by_arm(data: OutcomeData, k: int, terms: Terms = ()) -> PooledFit | None:
@@ -181,11 +196,13 @@ def fixed_by_arm(data: OutcomeData, k: int, terms: Terms = ()) -> PooledFit | No
     cohort = data.cohort
     specification = as_pooled(data.specifications[k])
     y = cohort.outcomes[:, k]
+    coefficients = np.zeros((cohort.n_arms, data.design.shape[1] + len(terms)))
+    if data.risk_sets:  # a fold may lack the event, and its baseline is then zero
+        return None if y.any() else PooledFit(HAZARD, coefficients, exact=True)
     values = fixed_values(y, cohort.arms)
     if values is None:
         return None
     if specification.known and np.ptp(y) > 0:
         return None  # known effects replace the cohort's own, even exact ones
-    coefficients = np.zeros((cohort.n_arms, data.design.shape[1] + len(terms)))
     coefficients[: len(values), 0] = values
     return PooledFit(Response("identity", origin=0.0, unit=1.0), coefficients, exact=True)

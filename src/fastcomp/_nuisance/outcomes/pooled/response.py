@@ -8,6 +8,7 @@ import numpy as np
 
 from fastcomp._data.outcome_values import two_values
 from fastcomp._nuisance.outcomes.interface import OutcomeData
+from fastcomp._nuisance.outcomes.pooled.specification import MEASURES
 from fastcomp._runtime.arrays import Bools
 
 # Pairs of values that stand for no event and an event, and are not amounts.
@@ -26,6 +27,16 @@ class Response:
     origin: float
     unit: float
     dispersed: bool = True  # whether the dispersion is estimated; otherwise it is one
+    hazard: bool = False  # it is an event at some time, and the regression is Cox's
+    stratified: bool = False  # each arm then has a baseline hazard of its own
+
+    @property
+    def measure(self) -> str:
+        """What an effect on its link's scale is called."""
+        return "hazard ratio" if self.hazard else MEASURES[self.link]
+
+
+HAZARD = Response("log", origin=0.0, unit=1.0, dispersed=False, hazard=True)
 
 
 def code_response(link: str, data: OutcomeData, k: int) -> Response:
@@ -34,6 +45,8 @@ def code_response(link: str, data: OutcomeData, k: int) -> Response:
     The response is standardised under the identity, runs from 0 to 1 under the logit, and has a
     mean of one under the log.
     """
+    if data.risk_sets:
+        return HAZARD
     cohort = data.cohort
     y = cohort.outcomes[:, k]
     mean = float(cohort.mean(y))
@@ -69,4 +82,6 @@ def unvarying_arms(data: OutcomeData, k: int) -> Bools:
     """Return, for each arm, whether all its patients have the same value of outcome k."""
     cohort = data.cohort
     y = cohort.outcomes[:, k]
+    if data.risk_sets:  # their times vary, unless none has the event
+        return np.bincount(cohort.arms, y, cohort.n_arms) == 0
     return np.array([np.ptp(y[cohort.arms == arm]) == 0 for arm in range(cohort.n_arms)])

@@ -39,13 +39,13 @@ class Pooled:
         is the effect of the first against the second, and the two ends of its 95% interval: an
         odds ratio under "logit", a ratio under "log", or a difference under "identity". It is of
         the outcome as you coded it, whatever `lower_is_better` says. Of an outcome's two values,
-        the event is the one further from zero.
+        the event is the one further from zero. For a `Survival` it is the hazard ratio of the
+        event, under "log".
     curves : bool, default False
         Whether to search for bends, steps and products of two covariates, in all the arms or in
         one. Straight lines leave confounding behind where risks curve, so keep it for observational
         cohorts. Beyond the fitted range of a covariate, predictions then stay level. A wild value
-        counts as that range's end. To give one outcome a known effect and keep the quick
-        bootstrap, use ``[Pooled("logit", known, curves=True), "flexible"]``.
+        counts as that range's end.
 
     Attributes
     ----------
@@ -108,7 +108,7 @@ class Pooled:
         if self.known and self.link == "auto":
             raise ValueError(
                 'known needs a link, which says what kind of effect it is: link="logit" for an '
-                'odds ratio, "log" for a ratio, or "identity" for a difference.'
+                'odds ratio, "log" for a ratio or a hazard ratio, or "identity" for a difference.'
             )
         for pair, values in (self.known or {}).items():
             _check_known(pair, values, self.link)
