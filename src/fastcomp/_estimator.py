@@ -14,6 +14,7 @@ from fastcomp._checks.withholding import masked, unless_withheld, without_weight
 from fastcomp._choice.fitted import FittedRule
 from fastcomp._choice.interface import ChoiceModel
 from fastcomp._data.encoding import locate_pair
+from fastcomp._data.outcomes import require_whole_cells_of_events
 from fastcomp._data.patients import read_covariates
 from fastcomp._data.reading import UserData, mentioning, read_cohort, read_tables
 from fastcomp._data.small_cells import require_whole_cells
@@ -70,6 +71,7 @@ class Rule:
             cohort = read_cohort(read_tables(data, None), settings.missing, settings.coding)
             with mentioning(cohort.dropped_note):
                 require_whole_cells(cohort.schema.arms, cohort.arms)
+                require_whole_cells_of_events(cohort)
                 fitted, findings = fit_rule(self._model, cohort, settings)
         self._adopt(fitted)
         warn_of(findings)

@@ -286,7 +286,8 @@ _RESULTS = {
     ),
     "no_overlap": Caution(
         "evaluate",
-        "Overlap fails like that in a subgroup, or in the population that you named. Its figures "
+        "Overlap fails like that in a subgroup, or in the population that you named. Or over 10% "
+        "of an outcome there had under a 5% chance of being seen. Its figures "
         "are extrapolated if you named the population, and otherwise withheld.",
         'Pass `population="overlap"`, or ask about those who received one arm.',
         Trait.WARNS,

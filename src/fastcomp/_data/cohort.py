@@ -92,7 +92,8 @@ class Cohort:
     hashes: Hashes | None = None  # of the rows as they were given, if the schema is their own
     follow_ups: tuple[FollowUp | None, ...] = ()  # of each outcome, if any is a time to an event
     outcome_gaps: Bools | None = None  # (n, K): the other outcomes that are missing, if any is
-    complete_outcomes: Floats | None = None  # (n, m): on which their being missing may depend
+    # For each of those, the outcomes (n, m) on which its being missing may depend.
+    complete_outcomes: tuple[Floats | None, ...] = ()
 
     def follow_up(self, k: int) -> FollowUp | None:
         return self.follow_ups[k] if self.follow_ups else None
@@ -302,9 +303,7 @@ class Cohort:
             hashes=None,
             follow_ups=tuple(each and each.take(rows) for each in self.follow_ups),
             outcome_gaps=None if self.outcome_gaps is None else self.outcome_gaps[rows],
-            complete_outcomes=None
-            if self.complete_outcomes is None
-            else self.complete_outcomes[rows],
+            complete_outcomes=tuple(None if x is None else x[rows] for x in self.complete_outcomes),
             weights=None if self.weights is None else self.weights[rows],
             groups=None
             if self.groups is None
@@ -318,6 +317,9 @@ class Cohort:
             outcomes=self.outcomes.T[list(columns)].T,
             follow_ups=tuple(map(self.follow_up, columns)),
             outcome_gaps=None if self.outcome_gaps is None else self.outcome_gaps[:, list(columns)],
+            complete_outcomes=tuple(
+                self.complete_outcomes[k] for k in columns if self.complete_outcomes
+            ),
         )
 
     def with_values(self, outcomes: Floats, names: Sequence[str] | None = None) -> Cohort:
@@ -325,7 +327,14 @@ class Cohort:
         schema = replace(self.schema, endpoints=())
         if names is not None:
             schema = schema.with_plain_outcomes(names)
-        return replace(self, schema=schema, outcomes=outcomes, follow_ups=(), outcome_gaps=None)
+        return replace(
+            self,
+            schema=schema,
+            outcomes=outcomes,
+            follow_ups=(),
+            outcome_gaps=None,
+            complete_outcomes=(),
+        )
 
     def with_covariates(self, numbers: Floats) -> Cohort:
         """Return the patients with further covariates (n, m), for a model that is not kept."""

@@ -31,29 +31,35 @@ class Endpoint:
     horizon: float
     cause: Label | None
     scale: str
+    good: bool = False  # the event is
+
+    @property
+    def rises_with_event(self) -> bool:
+        return self.cause is not None or self.scale == "risk"
 
     @property
     def lower_is_better(self) -> bool:
-        return self.cause is not None or self.scale == "risk"
+        return self.rises_with_event != self.good
 
     @property
     def without_event(self) -> float:
         """The outcome of a patient who does not have the event by the horizon."""
-        return 0.0 if self.lower_is_better else self.horizon
+        return 0.0 if self.rises_with_event else self.horizon
 
     def payoffs(self, times: Floats) -> Floats:
         """Return what an event at each of these times adds to that."""
         if self.scale == "risk":
             return np.ones_like(times)
         lost = np.maximum(self.horizon - times, 0)
-        return lost if self.lower_is_better else -lost
+        return lost if self.rises_with_event else -lost
 
     @property
     def text(self) -> str:
         event = "the event" if self.cause is None else f"cause {self.cause!r}"
         if self.scale == "risk":
-            return f"risk of {event} by {self.horizon:g}"
-        kept = "lost to" if self.lower_is_better else "free of"
+            return f"{'chance' if self.good else 'risk'} of {event} by {self.horizon:g}"
+        before, after = ("before", "after") if self.good else ("free of", "lost to")
+        kept = after if self.rises_with_event else before
         return f"mean time {kept} {event}, up to {self.horizon:g}"
 
 
@@ -69,6 +75,7 @@ class Steps(NamedTuple):
     at_risk: Floats  # the rows at risk then
     surviving: Floats  # the share without any event, just before and then after each time
     incidence: Floats  # the share who have had the outcome's own event, after each time
+    own_hazards: Floats  # of that event, at each time
 
 
 @dataclass(frozen=True)
@@ -135,7 +142,14 @@ class FollowUp:
         surviving = np.append(1, np.cumprod(np.maximum(1 - hazards, 0)))
         own_hazards = np.bincount(places, weights * (self.event == OWN_CAUSE)) / totals
         incidence = np.cumsum(surviving[:-1] * own_hazards)
-        return Steps(times, at_risk(np.ones(len(places))), surviving, incidence)
+        return Steps(times, at_risk(np.ones(len(places))), surviving, incidence, own_hazards)
+
+    def expected_events(self, weights: Floats) -> Floats:
+        """Return each patient's, were they all alike, as the log-rank test has them."""
+        steps = self.steps(weights)
+        cumulative = np.append(0, np.cumsum(steps.own_hazards))
+        start, stop = (steps.times.searchsorted(x, "right") for x in (self.entries, self.exits))
+        return cumulative[stop] - cumulative[start]
 
     def longest_supported(self, endpoint: Endpoint, weights: Floats) -> float:
         """Return how far enough patients would have stayed in view, had they lived.

@@ -8,6 +8,7 @@ import numpy as np
 
 from fastcomp._data.cohort import Cohort
 from fastcomp._data.encoding import FEW_GAPS, are_few_gaps
+from fastcomp._data.follow_up import OWN_CAUSE
 from fastcomp._runtime.arrays import Bools, Floats, independent_columns
 from fastcomp._runtime.cautions import Finding, readable
 from fastcomp._runtime.evidence import STRONG, standard_errors_needed
@@ -110,6 +111,10 @@ def _telling_gaps(cohort: Cohort) -> list[tuple[int, int]]:
     recorded = np.transpose([cohort.has_outcome(k) for k in range(cohort.outcomes.shape[1])])
     means = cohort.mean(cohort.outcomes * recorded) / cohort.mean(recorded)
     centred = (cohort.outcomes - means) * recorded
+    for k, follow_up in enumerate(cohort.follow_ups):
+        if follow_up:  # these residuals do not depend on who is censored
+            expected = follow_up.expected_events(cohort.sample_weights)
+            centred[:, k] = (follow_up.event == OWN_CAUSE) - expected
     outcomes = centred / np.maximum(cohort.std(centred), TINY)
     large = _large_differences(cohort)
     alone = np.abs(_differences(cohort, flags, outcomes)) / large
@@ -122,23 +127,32 @@ def _telling_gaps(cohort: Cohort) -> list[tuple[int, int]]:
     return [(sources[j], int(sizes[j].argmax())) for j in order if sizes[j].max() > 1]
 
 
+def _gap_text(cohort: Cohort, source: int, k: int) -> str:
+    """Return how an outcome differs where a column is missing."""
+    measure, totals, counts = "mean", cohort.outcomes[:, k], 1.0 * cohort.has_outcome(k)
+    totals = totals * counts
+    if follow_up := cohort.follow_up(k):
+        measure, totals = (
+            "ratio of observed to expected events",
+            1.0 * (follow_up.event == OWN_CAUSE),
+        )
+        counts = follow_up.expected_events(cohort.sample_weights)
+    without, with_value = (
+        readable(cohort.mean(totals * rows) / (cohort.mean(counts * rows) + TINY))
+        for rows in (cohort.missing(source), ~cohort.missing(source))
+    )
+    return (
+        f"{cohort.schema.outcomes[k]!r} has a {measure} of {without} where "
+        f"{cohort.schema.encoder.names[source]!r} is missing, and {with_value} where it is recorded"
+    )
+
+
 def telling_gap_findings(cohort: Cohort, dropped: bool = False) -> Iterator[Finding]:
     """Yield a caution if being missing may have followed an outcome.
 
     The cohort's gaps are filled. If the analysis `dropped` those rows instead, the harm differs.
     """
-    schema = cohort.schema
-    cases = []
-    for source, k in _telling_gaps(cohort)[:_MOST_NAMED]:
-        missing, weights = cohort.missing(source), cohort.sample_weights * cohort.has_outcome(k)
-        without, with_value = (
-            readable(np.average(cohort.outcomes[:, k], weights=weights * rows + TINY))
-            for rows in (missing, ~missing)
-        )
-        cases.append(
-            f"{schema.outcomes[k]!r} has a mean of {without} where "
-            f"{schema.encoder.names[source]!r} is missing, and {with_value} where it is recorded"
-        )
+    cases = [_gap_text(cohort, *pair) for pair in _telling_gaps(cohort)[:_MOST_NAMED]]
     if not cases:
         return
     harm = "dropping those rows selects by" if dropped else "its flag adjusts for"

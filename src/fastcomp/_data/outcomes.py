@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -10,12 +9,16 @@ import numpy as np
 from fastcomp._data.cohort import Cohort, Schema
 from fastcomp._data.columns import Column
 from fastcomp._data.encoding import outcome_numbers
-from fastcomp._data.follow_up import NO_EVENT, OWN_CAUSE, Endpoint, require_support
+from fastcomp._data.follow_up import OWN_CAUSE, Endpoint, require_support
 from fastcomp._data.outcome_values import fixed_values
 from fastcomp._data.survival import SurvivalColumn
 from fastcomp._data.tables import Columns
-from fastcomp._runtime.arrays import Floats
+from fastcomp._runtime.arrays import Bools, Floats
 from fastcomp._runtime.limits import SMALLEST_CELL
+
+# An outcome can explain another's gaps only if it is known for this share of the patients with one.
+# It is a round convention.
+_MOST = 0.75
 
 
 def endpoints_of(results: Columns) -> tuple[Endpoint | None, ...]:
@@ -52,13 +55,17 @@ def filled_numbers(column: Column) -> Floats:
     return values
 
 
-def _complete_outcomes(cohort: Cohort) -> Iterator[Floats]:
-    """Yield what is known of everyone, besides their arm and covariates."""
+def _complete_outcomes(cohort: Cohort, lacking: Bools) -> Floats:
+    """Return the outcomes (n, m) that are known for most of these patients. A gap has the mean."""
+    columns = []
     for k, values in enumerate(cohort.outcomes.T):
+        recorded = cohort.has_outcome(k)
         if follow_up := cohort.follow_up(k):
-            yield 1.0 * (follow_up.event == OWN_CAUSE)
-        elif cohort.has_outcome(k).all() and fixed_values(values, cohort.arms) is None:
-            yield values
+            columns.append(1.0 * (follow_up.event == OWN_CAUSE))
+        elif recorded[lacking].mean() >= _MOST and fixed_values(values, cohort.arms) is None:
+            mean = np.average(values, weights=cohort.shares * recorded)
+            columns.append(np.where(recorded, values, mean))
+    return np.reshape(columns, (-1, len(lacking))).T
 
 
 def _require_enough_seen(cohort: Cohort) -> None:
@@ -68,7 +75,7 @@ def _require_enough_seen(cohort: Cohort) -> None:
             require_support(
                 name, endpoint, follow_up, schema.arms, cohort.arms, cohort.sample_weights
             )
-            if (follow_up.event == NO_EVENT).all():
+            if not (follow_up.event == OWN_CAUSE).any():
                 raise ValueError(
                     f"Nobody has the event of {name!r} by the horizon, {follow_up.horizon:g}. "
                     "Check that the horizon is in the units of the times, or drop the outcome."
@@ -83,6 +90,16 @@ def _require_enough_seen(cohort: Cohort) -> None:
             )
 
 
+def require_whole_cells_of_events(cohort: Cohort) -> None:
+    """Refuse so few events that a fitted rule would hold those patients' own times."""
+    for name, follow_up in zip(cohort.schema.outcomes, cohort.follow_ups, strict=False):
+        if follow_up and (count := np.sum(follow_up.event == OWN_CAUSE)) < SMALLEST_CELL:
+            raise ValueError(
+                f"Only {count} patients have the event of {name!r} by the horizon, and a rule "
+                f"needs {SMALLEST_CELL}. Raise the horizon, broaden the event, or drop the outcome."
+            )
+
+
 def with_what_was_seen(cohort: Cohort, results: Columns) -> Cohort:
     """Return the cohort with its follow-up, and with a record of the outcomes that are missing."""
     follow_ups = [x.follow_up if isinstance(x, SurvivalColumn) else None for x in results.columns]
@@ -91,7 +108,7 @@ def with_what_was_seen(cohort: Cohort, results: Columns) -> Cohort:
     gaps = results.gaps
     if gaps is not None and (gaps := gaps & [x is None for x in follow_ups]).any():
         cohort = replace(cohort, outcome_gaps=gaps)
-        complete = np.reshape([*_complete_outcomes(cohort)], (-1, len(gaps))).T
-        cohort = replace(cohort, complete_outcomes=complete)
+        complete = (_complete_outcomes(cohort, own) if own.any() else None for own in gaps.T)
+        cohort = replace(cohort, complete_outcomes=tuple(complete))
     _require_enough_seen(cohort)
     return cohort

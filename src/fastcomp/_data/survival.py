@@ -27,9 +27,11 @@ from fastcomp._data.tables import Columns, DerivedOutcome, check_pairing, read_o
 from fastcomp._runtime.arguments import number_between, one_of
 from fastcomp._runtime.arrays import Bools, Floats, Ints
 from fastcomp._runtime.cautions import listing
+from fastcomp._runtime.evidence import STRONG, standard_errors_needed
+from fastcomp._runtime.limits import SMALLEST_CELL
 
 _CENSORING_NAME = re.compile(
-    r"(?<!un)(?<!not[_ ])(cnsr|censor|(?<![a-z])cens(?![a-z]))", re.IGNORECASE
+    r"(?<!un)(?<!not[_ ])(cnsr|censor|(?<![a-z])(cens|alive|survived)(?![a-z]))", re.IGNORECASE
 )
 
 
@@ -79,6 +81,11 @@ def _check_codes(name: str, codes: list[Label], cause: Label | None, censored: L
             "everyone had an event, number the causes from 1."
         )
     causes = [code for code in codes if code != censored]
+    if cause is None and set(causes) == {1, 2} == set(codes):
+        raise ValueError(
+            f"{has}. If 1 means censored, as it can in R, pass censored=1. If both are events, "
+            "name one as cause."
+        )
     if cause is None and len(causes) > 1:
         raise ValueError(
             f"{has}, of which only {censored!r} means censored. Name one as cause, or pass the "
@@ -120,12 +127,32 @@ def _entries(column: Column, times: Floats, horizon: float) -> Floats:
     return entries
 
 
+def _refuse_telling_gaps(columns: dict[str, Column], role: str, known: Floats) -> None:
+    """Refuse gaps in another column that follow this one's values, by a test of correlation.
+
+    A patient with any gap counts as never seen, which is right only if they are like the rest.
+    """
+    recorded = ~np.isnan(known)
+    for column in columns.values():
+        gaps, values = column.missing[recorded], known[recorded]
+        if not (gaps.any() and np.ptp(gaps * 1) and np.ptp(values)):
+            continue
+        z = np.corrcoef(gaps, values)[0, 1] * np.sqrt(len(gaps))
+        if gaps.sum() >= SMALLEST_CELL and abs(z) > standard_errors_needed(STRONG):
+            raise ValueError(
+                f"Column {column.name!r} is missing for {gaps.sum():,} patients, and that follows "
+                f"their {columns[role].name!r}, so it is not missing at random. Fill it in: a "
+                "patient without the event has the time of their last follow-up, and the code for "
+                "no event."
+            )
+
+
 class Survival(DerivedOutcome):
     """A censored time to an event, as one entry of a dictionary of `outcomes`.
 
     It is the mean time alive up to a horizon (the restricted mean), the mean time lost to one
     cause [1]_, or the risk by the horizon. More time alive is better, and less of the others, with
-    no need for `lower_is_better`. Name it there if the event is good, as recovery is.
+    no need for `lower_is_better`.
 
     Parameters
     ----------
@@ -146,6 +173,8 @@ class Survival(DerivedOutcome):
         Whether the outcome is a time, or the risk of the event by the horizon.
     entry : (n,) array or series, optional
         When each patient came under observation, if that was after time zero.
+    good : bool, default False
+        Whether the event is good, as recovery is. The other direction is then the better one.
 
     Attributes
     ----------
@@ -196,10 +225,15 @@ class Survival(DerivedOutcome):
         censored: Any = 0,
         scale: str = "time",
         entry: Any = None,
+        good: bool = False,
     ) -> None:
         horizon = number_between("horizon", horizon, 0, np.inf)
         cause = None if cause is None else _code(cause)
-        self._endpoint = Endpoint(horizon, cause, one_of("scale", scale, ("time", "risk")))
+        if good not in (True, False):
+            raise ValueError(f"good must be True or False, not {good!r}.")
+        self._endpoint = Endpoint(
+            horizon, cause, one_of("scale", scale, ("time", "risk")), bool(good)
+        )
         given = {"time": time, "event": event} | ({} if entry is None else {"entry": entry})
         tables = {role: read_one_column(data, role, Reading()) for role, data in given.items()}
         check_pairing(tables)
@@ -208,10 +242,15 @@ class Survival(DerivedOutcome):
         times = _times(columns["time"])
         entries = None if entry is None else _entries(columns["entry"], times, horizon)
 
+        events = _events(columns["event"], cause, _code(censored))
+        _refuse_telling_gaps(
+            columns, "event", np.where(columns["event"].missing, np.nan, events != NO_EVENT)
+        )
+        _refuse_telling_gaps(columns, "time", np.minimum(times, horizon))
         follow_up = FollowUp(
             horizon,
             time=np.where(missing, -horizon, times),
-            status=np.where(missing, NO_EVENT, _events(columns["event"], cause, _code(censored))),
+            status=np.where(missing, NO_EVENT, events),
             entry=None if entries is None else np.where(missing, 0, entries),
         )
         payoffs = self._endpoint.payoffs(times) * (follow_up.event == OWN_CAUSE)

@@ -123,7 +123,7 @@ class Population:
             )
         return population
 
-    def _how_they_differ(self) -> str:
+    def how_they_differ(self) -> str:
         """Return a sentence on the covariates that most set the members apart."""
         cohort = self.cohort
         names, X = every_level(cohort)
@@ -152,4 +152,4 @@ class Population:
             least = propensities.min(where=self.members & allowed, initial=1)
             arms = "every arm" if self.cohort.allowed is None else "every arm that is not barred"
             text += f" Each had a chance of at least {100 * least:.2g}% of {arms}."
-        return f"{text} {self._how_they_differ()}"
+        return f"{text} {self.how_they_differ()}"

@@ -14,7 +14,8 @@ _CENSORING = (
 )
 _MISSING = (
     "A patient who lacks an outcome still counts for the others. The figures assume that it is "
-    "missing at random, given the arm, the covariates and the complete outcomes."
+    "missing at random, given the arm, the covariates, and the other outcomes that most such "
+    "patients have."
 )
 _UNTESTABLE = "The data cannot test that."
 _DOUBLY_ROBUST = "Who was seen was modelled in each fold, and the scores allow for it."

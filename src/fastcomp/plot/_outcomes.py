@@ -223,16 +223,16 @@ def outcomes_by_arm(
     >>> fc.plot.outcomes_by_arm(rule, *data, by=0).get_ylabel()
     'y0 (higher is better)'
     """
-    cohort = apply_rule(
-        rule, UserData(X, treatment, outcomes), sampling_matters=False
-    ).analysis.cohort
+    applied = apply_rule(rule, UserData(X, treatment, outcomes), sampling_matters=False)
+    cohort = applied.analysis.cohort
+    observed = "as sampled, unweighted" if applied.fitted.training.sampling[0] else "as observed"
     schema = cohort.schema
     split = Split("", {"all patients": np.ones(len(cohort.X), dtype=bool)})
     if by is not None:
         split = split_by(cohort, locate([by], schema.encoder.names, "The covariate")[0])
     k = outcome_position(schema, outcome)
     if schema.endpoint(k):
-        return draw_curves(axes(ax), cohort, k, split)
+        return draw_curves(axes(ax), cohort, k, split, observed)
     name = text(split.column)
     subgroups = split.subgroups
     n_cells = len(subgroups) * cohort.n_arms
@@ -276,7 +276,7 @@ def outcomes_by_arm(
     if len(values) == 2:
         better = "higher" if schema.signs[k] > 0 else "lower"
         rate = f"% with {text(schema.outcomes[k])} = {values[1]:g} ({better} is better)"
-        return finish(ax, name, rate, "as observed, with 95% intervals", 4)
+        return finish(ax, name, rate, f"{observed}, with 95% intervals", 4)
     return finish(
-        ax, name, directed(schema, k), "as observed; whiskers from 5% to 95%; diamonds are means", 4
+        ax, name, directed(schema, k), f"{observed}; whiskers from 5% to 95%; diamonds are means", 4
     )

@@ -15,6 +15,8 @@ from fastcomp._nuisance.outcomes.pooled.model import PooledOutcomes
 from fastcomp._nuisance.outcomes.pooled.specification import Pooled
 from fastcomp._runtime.arrays import Floats, at_arms
 
+NEXT_TO_NO_CHANCE = 0.05  # of being seen; such a patient would stand for twenty
+
 
 def least_chance(cohort: Cohort) -> float:
     """Return the least chance that a patient is taken to have had of being seen.

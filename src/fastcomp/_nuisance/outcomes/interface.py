@@ -225,6 +225,10 @@ class OutcomeModel(ABC):
         """
         return held.cohort.outcomes
 
+    def extrapolated(self, training: OutcomeData, held: OutcomeData) -> Floats:
+        """Return the share (n, K) of each outcome that had next to no chance of being seen."""
+        return np.zeros_like(held.cohort.outcomes)
+
     def unshrunk_outcomes(self, data: OutcomeData, axes: Axes) -> list[int]:
         """Return the outcomes whose effects along the axes are taken from least squares."""
         return list(range(len(data.scales)))

@@ -1,9 +1,9 @@
 """Outcomes that are missing for some patients, at random given what is known of everyone.
 
-That is the arm A, the covariates X, and the complete outcomes Z. Let R be one where the outcome Y
-was recorded, with the chance p(X, A, Z). The outcome model is fitted to those patients, with the
-stabilised weights p(X, A, mean Z) / p(X, A, Z), so that they stand for the others whatever Z is
-(Robins, Rotnitzky and Zhao, JASA 90, 1995).
+That is the arm A, the covariates X, and the complete, or nearly complete, outcomes Z. Let R be one
+where the outcome Y was recorded, with the chance p(X, A, Z). The outcome model is fitted to those
+patients, with the stabilised weights p(X, A, mean Z) / p(X, A, Z), so that they stand for the
+others whatever Z is (Robins, Rotnitzky and Zhao, JASA 90, 1995).
 
 With a second regression m(X, A, Z) of the recorded outcomes, the doubly robust outcome is
 
@@ -26,6 +26,7 @@ from fastcomp._nuisance.outcomes.basis import Designs
 from fastcomp._nuisance.outcomes.curves.terms import Curves
 from fastcomp._nuisance.outcomes.effect_error import Axes, Errors, Instruments
 from fastcomp._nuisance.outcomes.incomplete import (
+    NEXT_TO_NO_CHANCE,
     IncompleteOutcomes,
     fit_pooled,
     least_chance,
@@ -52,8 +53,9 @@ def _has_few_gaps(cohort: Cohort) -> bool:
 
 
 def _complete_outcomes(cohort: Cohort) -> Floats:
-    complete = cohort.complete_outcomes
-    return np.zeros((len(cohort.X), 0)) if complete is None else complete
+    """Return Z, which is the same for outcomes that are missing together."""
+    given = (own for own in cohort.complete_outcomes if own is not None)
+    return next(given, np.zeros((len(cohort.X), 0)))
 
 
 @memoised
@@ -63,7 +65,7 @@ def _given_complete(data: OutcomeData) -> OutcomeData:
     if not complete.size:
         return replace(data)  # not itself, which its own cache would keep alive
     cohort = data.cohort.with_covariates(complete)
-    designs = kept_on(data.designs, "given complete outcomes", lambda: Designs.of(cohort))
+    designs = kept_on(data.designs, ("given", complete.tobytes()), lambda: Designs.of(cohort))
     return replace(data, cohort=cohort, designs=designs)
 
 
@@ -81,7 +83,7 @@ def _chances(training: OutcomeData, designs: Designs, arms: Ints) -> Floats:
 
     # A bootstrap's draws share their designs, and so take these chances as known.
     model = kept_on(training.designs, ("recording", recorded.tobytes()), fit)
-    return np.maximum(at_arms(model.means(designs), arms)[:, 0], least_chance(cohort))
+    return at_arms(model.means(designs), arms)[:, 0]
 
 
 def _stabilised_weights(data: OutcomeData) -> Floats | None:
@@ -90,8 +92,11 @@ def _stabilised_weights(data: OutcomeData) -> Floats | None:
     if _has_few_gaps(cohort) or not complete.size:
         return None
     usual = np.hstack([cohort.X, np.broadcast_to(cohort.mean(complete), complete.shape)])
-    own = _chances(data, _given_complete(data).designs, cohort.arms)
-    return _chances(data, Designs(usual), cohort.arms) / own
+    numerators, denominators = (
+        np.maximum(_chances(data, designs, cohort.arms), least_chance(cohort))
+        for designs in (Designs(usual), _given_complete(data).designs)
+    )
+    return numerators / denominators
 
 
 @memoised
@@ -165,8 +170,13 @@ class RecordedOutcomes(IncompleteOutcomes):
         else:
             means = _imputation_model(training).means(designs)
         imputed = at_arms(means, cohort.arms) / training.factors
-        weights = _recorded(cohort) / _chances(training, designs, cohort.arms)
+        chances = _chances(training, designs, cohort.arms)
+        weights = _recorded(cohort) / np.maximum(chances, least_chance(training.cohort))
         return imputed + weights[:, None] * (cohort.outcomes - imputed)
+
+    def extrapolated(self, training: OutcomeData, held: OutcomeData) -> Floats:
+        chances = _chances(training, _given_complete(held).designs, held.cohort.arms)
+        return np.outer(chances < NEXT_TO_NO_CHANCE, np.ones(len(held.scales)))
 
     def instruments(self, data: OutcomeData, stream: np.random.Generator) -> Instruments:
         if isinstance(self.model, PooledOutcomes):

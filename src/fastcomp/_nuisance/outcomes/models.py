@@ -222,6 +222,10 @@ class OutcomeModels:
         parts = self.for_cohort(held.cohort).with_columns()
         return self._join([x.completed(training.select(k), held.select(k)) for x, k in parts])
 
+    def extrapolated(self, training: OutcomeData, held: OutcomeData) -> Floats:
+        parts = self.for_cohort(held.cohort).with_columns()
+        return self._join([x.extrapolated(training.select(k), held.select(k)) for x, k in parts])
+
     def normal_draws(self, data: OutcomeData) -> NormalDraws | None:
         """Return draws from the parts' joint posterior, if each of them has one."""
         if not all(isinstance(part.regression, PooledOutcomes) for part in self.parts):

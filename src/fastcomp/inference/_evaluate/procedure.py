@@ -13,6 +13,7 @@ import numpy as np
 from fastcomp._checks.evaluation import KNOWN_NOT_EVALUATED, allocation_findings
 from fastcomp._checks.fit import means_check
 from fastcomp._checks.overlap import those_with_overlap, where_overlap_holds
+from fastcomp._checks.unseen import unseen_findings
 from fastcomp._choice.interface import Analysis
 from fastcomp._data.further_tables import (
     PatientInputs,
@@ -165,13 +166,17 @@ def cross_fitted(subject: Subject, options: Options) -> tuple[Scores, Comparison
     propensity = PropensityModel(analysis.outcome_data, start, options.propensity_model, known)
     models = Models(analysis, propensity, trees, subject.as_fitted)
     threads = analysis.fits_at_once if options.propensity_model is None else 1
-    scores, comparisons = [], []
+    scores: list[Scores] = []
+    comparisons = []
     made = cross_fit(cohort, models.predict, Folds(cv, seed, most), threads)
     with default_progress(options.progress), closing(made):
         stacked = (held | {"propensities": propensity.stacked(held)} for held in made)
         target, cross_fits = _settle_population(target, stacked)
         splits = split_population(target, subgroup_columns)
         for held in cross_fits:
+            if not scores:
+                extrapolated = held.get("extrapolated", np.zeros_like(cohort.outcomes))
+                unseen = unseen_findings(target, extrapolated)
             scores.append(models.scores(held, target, clip, options.method))
             others: Any = [held.get(f"tree {name}", arms) for name, arms in compared.items()]
             comparisons.append(scores[-1].compare(policy_arms(scores[-1], others)))
@@ -194,6 +199,8 @@ def cross_fitted(subject: Subject, options: Options) -> tuple[Scores, Comparison
         randomised=randomised,
         compared=compared,
         splits=splits,
+        extrapolated=extrapolated,
+        unseen=unseen,
         benchmark=benchmark_columns,
         bound=subject.bound,
         as_fitted=subject.as_fitted.kind if subject.as_fitted else "",

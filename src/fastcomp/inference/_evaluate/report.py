@@ -24,7 +24,7 @@ from fastcomp._report.evaluation.values import GAIN, Context
 from fastcomp._report.result import TableResult
 from fastcomp._report.unseen import unseen_blocks
 from fastcomp._runtime.arrays import Floats
-from fastcomp._runtime.cautions import Finding, warn, without_details
+from fastcomp._runtime.cautions import Finding, merged, warn, without_details
 from fastcomp.inference._evaluate.balance import balance_table, overlap_histograms
 from fastcomp.inference._evaluate.benchmarks import Benchmarks
 from fastcomp.inference._evaluate.calibration import calibration_table
@@ -64,6 +64,8 @@ class Design(NamedTuple):
     randomised: bool
     compared: Compared
     splits: list[Split]
+    extrapolated: Floats  # (n, K): the share of each outcome that could hardly have been seen
+    unseen: list[Finding]  # a caution, if that is much in the population
     benchmark: Sequence[int]  # columns of X
     bound: Bound | None  # of the rule's limit
     as_fitted: str  # "rule" or "tree", if it was learned from other patients
@@ -116,10 +118,11 @@ def _is_gain(row: dict[str, Any]) -> bool:
 
 
 def _subgroups(
-    scores: Scores, splits: list[Split], withheld: Finding | None
+    scores: Scores, design: Design, withheld: Finding | None
 ) -> tuple[Table, Finding | None]:
     """Return the table, and its caution. Only a user who named a population gets extrapolations."""
-    table = subgroups_table(scores, splits).withholding(withheld, (*_FIGURES, "p-value"), _is_gain)
+    table = subgroups_table(scores, design.splits, design.extrapolated)
+    table = table.withholding(withheld, (*_FIGURES, "p-value"), _is_gain)
     are_withheld = not scores.population.is_named
     finding = subgroup_finding(table, are_withheld)
     if are_withheld:
@@ -156,11 +159,13 @@ def report(scores: Scores, comparison: Comparison, design: Design, doubts: Doubt
     benchmarks = Benchmarks(counted, design.analysis, observed, design.randomised, design.benchmark)
     effects, sensitivity = effects_table(scores), sensitivity_table(scores, benchmarks)
     of_gain = [name for name in sensitivity.headers[2:] if name != "strongest covariate"]
-    subgroups, of_subgroups = _subgroups(scores, design.splits, withheld)
+    subgroups, of_subgroups = _subgroups(scores, design, withheld)
     fifths, rankings = calibration_table(scores)
 
     who, clipped = _who(scores, design), _clipped(scores)
-    no_overlap = next(iter(overlap_findings(population, propensities)), None)
+    no_overlap = next(
+        iter(merged([*overlap_findings(population, propensities), *design.unseen])), None
+    )
     narrowed = Finding("overlap_population", who) if population.reason else None
     grave = [finding for finding in (narrowed, no_overlap or of_subgroups) if finding]
     for finding in grave:
@@ -199,7 +204,7 @@ def report(scores: Scores, comparison: Comparison, design: Design, doubts: Doubt
         how=_how(scores, design, n_clipped, not withheld),
         barred=contraindication_paragraph(cohort, population.members),
         stand_ins=stand_ins,
-        unseen=tuple(unseen_blocks(schema, cohort.shares_unseen(), doubly_robust=True)),
+        unseen=tuple(unseen_blocks(schema, counted.cohort.shares_unseen(), doubly_robust=True)),
         has_lost=bool(cohort.n_dropped or cohort.shares_unseen().any()),
         is_external=bool(design.as_fitted),
         randomised=design.randomised,

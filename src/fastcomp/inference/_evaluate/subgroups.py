@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from fastcomp._checks.overlap import has_overlap, within_support
+from fastcomp._checks.unseen import is_seen
 from fastcomp._data.subgroups import MISSING, Split, split_by
 from fastcomp._nuisance.population import Population
 from fastcomp._report.blocks import Table
@@ -83,13 +84,18 @@ def _equality_pvalue(estimates: Estimate, rounding: float) -> float:
     return wald_pvalue(statistic, q, estimates.dof)
 
 
-def _rows(scores: Scores, split: Split, supported: Floats) -> Iterator[tuple[Any, ...]]:
+def _rows(
+    scores: Scores, split: Split, supported: Floats, extrapolated: Floats
+) -> Iterator[tuple[Any, ...]]:
     """Yield one column's rows. `supported` are the propensities that judge overlap."""
     population, cohort, stds = scores.population, scores.cohort, scores.quantities.stds
     members = list(split.subgroups.values())
     estimates = Estimate.stack([_effects_and_gain(scores.within(rows)) for rows in members])
     dofs = [population.dof_within(rows) for rows in members]
-    overlaps = [has_overlap(population, supported, rows) for rows in members]
+    overlaps = [
+        has_overlap(population, supported, rows) and is_seen(population, extrapolated, rows)
+        for rows in members
+    ]
     kinds = [
         ((name, label), std, population.members & cohort.could_have(*pair))
         for pair, label in cohort.schema.pairs.items()
@@ -107,9 +113,9 @@ def _rows(scores: Scores, split: Split, supported: Floats) -> Iterator[tuple[Any
             yield split.column, label, count, *name, *figures, pvalue, overlaps[j]
 
 
-def subgroups_table(scores: Scores, splits: Sequence[Split]) -> Table:
+def subgroups_table(scores: Scores, splits: Sequence[Split], extrapolated: Floats) -> Table:
     supported = within_support(scores.cohort, scores.propensities.mean(axis=0))
-    rows = [row for split in splits for row in _rows(scores, split, supported)]
+    rows = [row for split in splits for row in _rows(scores, split, supported, extrapolated)]
     return Table(_TITLE, _HEADERS, rows)
 
 
@@ -119,7 +125,7 @@ def subgroup_finding(table: Table, are_withheld: bool) -> Finding | None:
     fate = "withheld" if are_withheld else "extrapolated, and are left out of the tests"
     message = (
         f"Overlap fails in the subgroups {listing(list(failed))}, where many patients had next to "
-        f'no chance of some arm. Their effects are {fate}. Pass population="overlap" to ask about '
-        "those who could have had any arm."
+        f"no chance of some arm, or of having an outcome seen. Their effects are {fate}. Pass "
+        'population="overlap" to ask about those who could have had any arm.'
     )
     return Finding("no_overlap", message) if failed else None

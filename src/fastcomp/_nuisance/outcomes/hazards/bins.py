@@ -15,29 +15,47 @@ from fastcomp._data.cohort import Cohort
 from fastcomp._data.follow_up import TICK, FollowUp
 from fastcomp._engine.hazard_records import RiskSets
 from fastcomp._nuisance.outcomes.curves.knots import round_between
-from fastcomp._runtime.arrays import Bools, Floats
+from fastcomp._runtime.arrays import Bools, Floats, Ints
 from fastcomp._runtime.limits import SMALLEST_CELL
 
 # It has no derivation. The study "survival-bins" in benches/studies varies it.
 _MOST_BINS = 50
 
 
-def _bin_ends(exits: Floats) -> list[int]:
-    """Return how many of the sorted times come by each bin's end. A few may be left over."""
-    n_bins = min(_MOST_BINS, len(exits) // SMALLEST_CELL)
-    changes = np.append(np.flatnonzero(np.diff(exits) > TICK) + 1, len(exits))
-    ends = [0]
-    while n_bins and ends[-1] + SMALLEST_CELL <= len(exits):
-        next_quantile = -(-(ends[-1] * n_bins // len(exits) + 1) * len(exits) // n_bins)
-        ends.append(
-            int(changes[changes.searchsorted(max(next_quantile, ends[-1] + SMALLEST_CELL))])
-        )
-    return ends[1:]
+def _bin_starts(exits: Floats, ended: Bools) -> Ints:
+    """Return how many of the sorted exits come before each bin.
+
+    The events count for half and all the exits for half, or rare events would share a bin with
+    patients who were censored long after. Only the last bin may have under a whole cell.
+    """
+    n = len(exits)
+    n_bins = min(_MOST_BINS, n // SMALLEST_CELL)
+    # Whole numbers keep a tie exact.
+    masses = np.append(0, np.cumsum(n * ended + max(ended.sum(), 1)))
+    changes = np.append(np.flatnonzero(np.diff(exits) > TICK) + 1, n)
+    quantiles = masses * n_bins // masses[-1]
+    starts = [0]
+    while starts[-1] + SMALLEST_CELL <= n:
+        full = changes[quantiles[changes].searchsorted(quantiles[starts[-1]] + 1)]
+        starts.append(max(full, changes[changes.searchsorted(starts[-1] + SMALLEST_CELL)]))
+    return np.array([start for start in starts if start < n])
+
+
+def _moment(exits: Floats, ended: Bools, weights: Floats, lower: float, upper: float) -> float:
+    """Return when the events in a bin with these edges came, as far as whole cells can say."""
+    if ended.sum() >= SMALLEST_CELL:
+        return float(np.average(exits[ended], weights=weights[ended]))
+    middle = (lower + upper) / 2
+    if len(exits) < SMALLEST_CELL:
+        return middle
+    mean = float(np.average(exits, weights=weights))
+    # Many who are censored at one time end a bin, and would pull its few events to that time.
+    return mean if np.ptp(exits) <= TICK else min(mean, middle)
 
 
 @dataclass(frozen=True)
 class TimeBins:
-    """Times are shares of the horizon. Each moment is the mean of a whole cell of patients'."""
+    """Times are shares of the horizon. None is a patient's own, unless a whole cell has it."""
 
     edges: tuple[float, ...]  # (B - 1,): round numbers, on which no patient is
     moments: tuple[float, ...]  # (B,)
@@ -46,19 +64,21 @@ class TimeBins:
 
     @classmethod
     def of(cls, follow_up: FollowUp, weights: Floats, counts_horizon: bool) -> TimeBins:
-        """Return bins that share out equally those who left by the horizon, for any reason."""
+        """Return bins that share out those who left by the horizon."""
         one_bin = cls((), (0.5,), counts_horizon)
-        left = one_bin.ended(follow_up) | (follow_up.censored & (follow_up.time >= 0))
-        order = np.argsort(follow_up.exits[left])
-        exits, weights = follow_up.exits[left][order], weights[left][order]
-        if not (ends := _bin_ends(exits)):
+        ended = one_bin.ended(follow_up)
+        left = np.flatnonzero(ended | (follow_up.censored & (follow_up.time >= 0)))
+        if not len(left):
             return one_bin
-        starts = np.array([0, *ends[:-1]])
-        totals = np.add.reduceat(
-            np.array([weights * exits, weights])[:, : ends[-1]], starts, axis=1
-        )
-        edges = round_between(exits[starts[1:] - 1], exits[starts[1:]])
-        return cls(tuple(edges.tolist()), tuple((totals[0] / totals[1]).tolist()), counts_horizon)
+        left = left[np.argsort(follow_up.exits[left])]
+        exits, ended, weights = follow_up.exits[left], ended[left], weights[left]
+        starts = _bin_starts(exits, ended)[1:]
+        edges = [0.0, *round_between(exits[starts - 1], exits[starts]).tolist()]
+        # The last bin ends soon after its last exit, for the horizon may be long after that.
+        edges.append(min(1, round_between(exits[-1:], 2 * exits[-1:] - edges[-1] + TICK).item()))
+        by_bin = (np.split(each, starts) for each in (exits, ended, weights))
+        moments = map(_moment, *by_bin, edges, edges[1:])
+        return cls(tuple(edges[1:-1]), tuple(moments), counts_horizon)
 
     def ended(self, follow_up: FollowUp) -> Bools:
         """Return whose follow-up an event of any cause ended."""

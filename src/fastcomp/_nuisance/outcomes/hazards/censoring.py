@@ -13,10 +13,15 @@ import numpy as np
 
 from fastcomp._engine.hazard_records import Hazards, RiskSets
 from fastcomp._nuisance.outcomes.hazards.cox import baseline_hazards
-from fastcomp._nuisance.outcomes.incomplete import fit_pooled, nuisance_specification
+from fastcomp._nuisance.outcomes.incomplete import (
+    NEXT_TO_NO_CHANCE,
+    fit_pooled,
+    nuisance_specification,
+)
 from fastcomp._nuisance.outcomes.interface import OutcomeData
 from fastcomp._nuisance.outcomes.pooled.model import PooledOutcomes
-from fastcomp._runtime.arrays import Bools, Floats, Ints
+from fastcomp._runtime.arrays import Bools, Floats, Ints, at_arms
+from fastcomp._runtime.tolerances import TINY_SCALE
 
 
 class Observation(NamedTuple):
@@ -31,6 +36,20 @@ class Observation(NamedTuple):
         own = replace(data.with_responses(events[:, None], specifications), risk_sets=sets)
         model = fit_pooled(own)
         return cls(model, baseline_hazards(model, own, events[:, None]))
+
+    def first_unseen(self, data: OutcomeData, sets: RiskSets) -> Ints:
+        """Return the bin by which each patient would have next to no chance of not being lost."""
+        assert self.model is not None
+        relative = at_arms(self.model.means(data.designs), sets.arms)[:, 0]
+        needed = -np.log(NEXT_TO_NO_CHANCE) / np.maximum(relative, TINY_SCALE)
+        first = np.empty_like(sets.start)
+        for arm, (baseline,) in enumerate(self.baselines):
+            rows = sets.arms == arm
+            cumulative = np.append(0, np.cumsum(baseline))
+            first[rows] = (
+                cumulative.searchsorted(cumulative[sets.start[rows]] + needed[rows], "right") - 1
+            )
+        return first
 
     def by_arm(self, data: OutcomeData, members: list[Ints]) -> list[Hazards]:
         """Return the hazards of each arm's members."""

@@ -48,6 +48,7 @@ from fastcomp._runtime.arrays import Bools, Floats, at_arms
 from fastcomp._runtime.cautions import series
 from fastcomp._runtime.limits import SMALLEST_CELL
 from fastcomp._runtime.memo import memoised
+from fastcomp._runtime.tolerances import TINY
 
 _NUDGE = 1e-6  # to a hazard, for a derivative by finite differences
 
@@ -228,6 +229,24 @@ class HazardOutcomes(IncompleteOutcomes):
                     hazards, payoffs, histories, held.threads
                 ).T
         return self._origins + self._units * shares
+
+    def extrapolated(self, training: OutcomeData, held: OutcomeData) -> Floats:
+        """Return the share of each mean that comes after a patient is all but sure to be lost."""
+        cohort, payoffs = held.cohort, self._payoffs
+        censoring, _ = _observation(training, self.bins)
+        first_unseen = censoring.first_unseen(
+            held, self.bins.risk_sets(_follow_ups(held)[0], cohort)
+        )
+        relative = self._relative(held.designs)
+        shares = np.zeros_like(cohort.outcomes)
+        bins = np.arange(len(self.bins.moments))
+        for arm, first in np.ndindex(cohort.n_arms, len(bins)):
+            if len(rows := np.flatnonzero((first_unseen == first) & (cohort.arms == arm))):
+                hazards = self._hazards(relative[rows], arm)
+                late = payoffs._replace(values=payoffs.values * (bins >= first))
+                part, whole = (held.engine.expected_payoffs(hazards, x, 1) for x in (late, payoffs))
+                shares[rows] = (part / (whole + TINY)).T
+        return shares
 
     def instruments(self, data: OutcomeData, stream: np.random.Generator) -> Instruments:
         return Instruments(np.zeros((len(data.cohort.X), 0)), self.contrasts(data.designs))
