@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from findings import codes
 from followed import EQUAL, as_data, followed
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -44,7 +45,7 @@ def means(survival, X=X, arms=ARMS, **settings):
         (([1, 2], [1, 0], 1), {"scale": "odds"}, "scale"),
         *(
             (([1, 2], pd.Series([1, 0], name=name), 1), {}, f"{name!r} .* censored=1")
-            for name in ("CNSR", "censored", "is_censor", "os_cens")
+            for name in ("CNSR", "censored", "is_censor", "os_cens", "alive")
         ),
     ],
 )
@@ -143,3 +144,39 @@ def test_a_missing_time_is_a_loss_at_the_start():
         means(unknown)
     at_zero = fc.Survival(FRAME.years.mask(gaps, 0), (FRAME.status > 0) & ~gaps, 5)
     assert_allclose(means(unknown, missing="drop"), means(at_zero), atol=0.1)
+
+
+@pytest.mark.parametrize("blank", ["years", "died"])
+def test_a_column_that_is_blank_for_survivors_is_refused(blank):
+    frame = FRAME.assign(died=1.0 * (FRAME.status > 0))
+    frame[blank] = frame[blank].where(frame.died == 1)
+    with pytest.raises(ValueError, match=f"{blank!r} is missing .* last follow-up"):
+        fc.Survival(frame.years, frame.died, 5)
+
+
+@pytest.mark.parametrize("options", [{}, {"scale": "risk"}, {"cause": 1}], ids=str)
+def test_a_good_event_reverses_the_rule(options):
+    def arms_for(good):
+        outcome = fc.Survival(FRAME.years, FRAME.status == 1, 5, good=good, **options)
+        return fc.LogitRule({"y": 1, "burden": 0}).fit(X, ARMS, {"y": outcome, "burden": ARMS})
+
+    assert arms_for(False).predict(X).all()
+    assert not arms_for(True).predict(X).any()
+
+
+def test_a_handful_of_events_is_refused():
+    with pytest.raises(ValueError, match="Only 9 patients have the event of 'y'"):
+        means(fc.Survival(np.where(FRAME.index < 9, 1.234, 6), FRAME.index < 9, 5))
+
+
+def test_a_gap_that_follows_censoring_alone_is_not_said_to_follow_the_outcome():
+    rng = np.random.default_rng(0)
+    death, gaps = rng.exponential(4, 800), rng.random(800) < 0.3
+
+    def found(death, end):
+        outcomes = {"y": fc.Survival(np.minimum(death, end), death <= end, 5), "burden": ARMS}
+        rule = fc.LogitRule({"y": 1, "burden": 0}, missing="fill")
+        return codes(rule.fit(X.assign(stage=X.stage.mask(gaps)), ARMS, outcomes))
+
+    assert "gaps_follow_outcome" not in found(death, np.where(gaps, rng.exponential(1, 800), 9))
+    assert "gaps_follow_outcome" in found(death / np.where(gaps, 4, 1), 9)

@@ -105,3 +105,21 @@ def test_a_date_of_entry_that_fixes_the_follow_up():
     value = value_of(date[:, None], arms, alive)
     assert abs(effect(value).effect) < 2.5 * effect(value).se < 0.2
     assert value.outcomes[-1, 0] == pytest.approx(-6 * np.expm1(-5 / 6), abs=0.08)
+
+
+def at_two_sites(share):
+    """Return patients of whom a share, at one site, are followed for under a year."""
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"brief": rng.random(4000) < share, "age": rng.normal(size=4000)})
+    death, end = rng.exponential(4, 4000), np.where(X.brief, rng.uniform(0.5, 1, 4000), 9)
+    return X, rng.integers(2, size=4000), fc.Survival(np.minimum(death, end), death <= end, 5)
+
+
+def test_years_that_a_large_site_never_followed_are_not_guessed_at():
+    with pytest.raises(ValueError, match="being followed to .* 'y' .*brief.* Lower the horizon"):
+        value_of(*at_two_sites(0.4))
+
+
+def test_a_small_site_that_was_never_followed_has_no_effect_of_its_own():
+    table = value_of(*at_two_sites(0.08), subgroups="brief").subgroups.to_frame()
+    assert table[table.outcome == "y"].effect.isna().tolist() == [False, True]

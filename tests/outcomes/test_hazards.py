@@ -68,6 +68,17 @@ def test_without_covariates_it_is_the_product_limit_estimate(delayed):
         assert risk == pytest.approx(incidence.predict(4.0), abs=1e-6)
 
 
+def test_rare_events_keep_their_times_when_most_are_censored_at_once():
+    rng = np.random.default_rng(0)
+    death, end = rng.exponential(200, 10_000), np.where(rng.random(10_000) < 0.8, 4, 9)
+    time, died, arms = np.minimum(death, end), death <= end, np.arange(10_000) % 2
+    outcomes = {"y": fc.Survival(time, died, 5), "burden": arms}
+    X = rng.normal(size=(10_000, 1))
+    means = fc.LogitRule({"y": 1, "burden": 0}).fit(X, arms, outcomes).predict_outcomes(X)
+    lost = 5 - restricted_mean_survival_time(KaplanMeierFitter().fit(time, died), 5)
+    assert 5 - means[..., 0].mean() == pytest.approx(lost, rel=0.03)
+
+
 def test_the_causes_share_out_the_time_that_is_lost():
     outcomes = OUTCOMES | {"risk": fc.Survival(FRAME.years, FRAME.status, 5, 1, scale="risk")}
     rule = fc.LogitRule(EQUAL | {"risk": 0}).fit(X, ARMS, outcomes)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from findings import codes
 from followed import effect
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
@@ -56,12 +57,13 @@ def test_a_complete_outcome_is_fitted_as_if_none_were_missing():
 def test_the_weights_have_an_interval(estimator, model):
     clinicians = "habit" if estimator is fc.LogitRule else "paper"
     X, arms, outcomes = data = fc.study.logit_clinicians(1500, clinicians).data
+    rule = estimator("constant", outcome_model=model, missing="drop", withhold=False)
+    without_gaps = fc.bootstrap(rule.fit(*data), *data, n_draws=40)
     outcomes[np.random.default_rng(0).logistic(size=1500) < outcomes[:, 1] - 1, 0] = np.nan
-    rule = estimator("constant", outcome_model=model, missing="drop", withhold=False).fit(*data)
-    draws = fc.bootstrap(rule, *data, n_draws=40)
+    draws = fc.bootstrap(rule.fit(*data), *data, n_draws=40)
     low, high = draws.interval("weights")
     assert 0.1 < low[0] < 0.3 < high[0] < 0.6
-    assert 0.005 < draws.value.std() < 0.1
+    assert 0.7 < draws.value.std() / without_gaps.value.std() < 2
 
 
 def test_one_gap_hardly_moves_anything():
@@ -72,6 +74,28 @@ def test_one_gap_hardly_moves_anything():
         for data in ((X, arms, outcomes), (X, arms, with_gap))
     ]
     assert_allclose(*ends, atol=0.005)
+
+
+def test_an_outcome_with_one_gap_still_explains_anothers():
+    X, arms, outcomes = cohort(6000)
+    effects = []
+    for own in (outcomes, outcomes.assign(early=outcomes.early.mask(outcomes.index == 0))):
+        rule = fc.LogitRule(EQUAL, missing="fill").fit(X, arms, own)
+        held = effect(fc.evaluate(rule, X, arms, own, n_repeats=1)).effect
+        effects.append([rule.predict_contrasts(X)[:, 0].mean(), held])
+    assert_allclose(*effects, atol=0.01)
+
+
+def test_a_site_that_never_records_an_outcome_is_not_guessed_at():
+    X, arms, outcomes = cohort(by="x0")
+    site = np.arange(3000) % 3 == 0
+    X = pd.DataFrame(X).add_prefix("x").assign(site=site)
+    data = X, arms, outcomes.assign(late=outcomes.early.abs().mask(site))
+    rule = fc.LogitRule(EQUAL, missing="fill").fit(*data)
+    with pytest.raises(ValueError, match="having it recorded .* 'late' .*site.* population"):
+        fc.evaluate(rule, *data, n_repeats=1)
+    assert "no_overlap" not in codes(fc.evaluate(rule, *data, n_repeats=1, population=~site))
+    assert "no_overlap" in codes(fc.evaluate(rule, *data, n_repeats=1, population="everyone"))
 
 
 def test_new_patients_may_lack_what_the_fit_had():

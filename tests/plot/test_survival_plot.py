@@ -23,3 +23,10 @@ def test_the_curves_are_those_of_lifelines(outcome):
         assert_allclose(heights, 100 * np.ravel(theirs.predict(times + 1e-5)), atol=1e-8)
     by_third = fc.plot.outcomes_by_arm(rule, X, arms, outcomes, by="stage", ax=Figure().subplots())
     assert len(by_third.lines) == 6
+
+
+def test_the_curves_of_a_weighted_sample_say_that_they_are_unweighted():
+    data = as_data(followed(400)[0])
+    rule = fc.LogitRule(EQUAL).fit(*data, sample_weight=1 + np.arange(400) % 3)
+    ax = fc.plot.outcomes_by_arm(rule, *data, ax=Figure().subplots())
+    assert "unweighted" in ax.get_legend().get_title().get_text()

@@ -127,24 +127,32 @@ def _entries(column: Column, times: Floats, horizon: float) -> Floats:
     return entries
 
 
-def _refuse_telling_gaps(columns: dict[str, Column], role: str, known: Floats) -> None:
-    """Refuse gaps in another column that follow this one's values, by a test of correlation.
+def _refuse_telling_gaps(columns: dict[str, Column], had_event: Bools, times: Floats) -> None:
+    """Refuse gaps that follow the events or the times, by a test of correlation.
 
     A patient with any gap counts as never seen, which is right only if they are like the rest.
     """
-    recorded = ~np.isnan(known)
-    for column in columns.values():
-        gaps, values = column.missing[recorded], known[recorded]
-        if not (gaps.any() and np.ptp(gaps * 1) and np.ptp(values)):
-            continue
-        z = np.corrcoef(gaps, values)[0, 1] * np.sqrt(len(gaps))
-        if gaps.sum() >= SMALLEST_CELL and abs(z) > standard_errors_needed(STRONG):
-            raise ValueError(
-                f"Column {column.name!r} is missing for {gaps.sum():,} patients, and that follows "
-                f"their {columns[role].name!r}, so it is not missing at random. Fill it in: a "
-                "patient without the event has the time of their last follow-up, and the code for "
-                "no event."
-            )
+    remedy = (
+        "Fill it in: a patient without the event has the time of their last follow-up, and the "
+        "code for no event."
+    )
+    event = columns["event"]
+    if np.sum(event.missing & ~np.isnan(times)) >= SMALLEST_CELL and np.all(
+        had_event | event.missing
+    ):
+        raise ValueError(f"Column {event.name!r} is missing for all who had no event. {remedy}")
+    for role, known in (("event", 1.0 * had_event), ("time", times)):
+        recorded = ~columns[role].missing
+        for column in columns.values():
+            gaps, values = column.missing[recorded], known[recorded]
+            if gaps.sum() < SMALLEST_CELL or gaps.all() or not np.ptp(values):
+                continue
+            z = np.corrcoef(gaps, values)[0, 1] * np.sqrt(len(gaps))
+            if abs(z) > standard_errors_needed(STRONG):
+                raise ValueError(
+                    f"Column {column.name!r} is missing for {gaps.sum():,} patients, and that "
+                    f"follows their {columns[role].name!r}, so it is not at random. {remedy}"
+                )
 
 
 class Survival(DerivedOutcome):
@@ -243,10 +251,7 @@ class Survival(DerivedOutcome):
         entries = None if entry is None else _entries(columns["entry"], times, horizon)
 
         events = _events(columns["event"], cause, _code(censored))
-        _refuse_telling_gaps(
-            columns, "event", np.where(columns["event"].missing, np.nan, events != NO_EVENT)
-        )
-        _refuse_telling_gaps(columns, "time", np.minimum(times, horizon))
+        _refuse_telling_gaps(columns, events != NO_EVENT, np.minimum(times, horizon))
         follow_up = FollowUp(
             horizon,
             time=np.where(missing, -horizon, times),
