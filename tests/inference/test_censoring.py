@@ -123,3 +123,17 @@ def test_years_that_a_large_site_never_followed_are_not_guessed_at():
 def test_a_small_site_that_was_never_followed_has_no_effect_of_its_own():
     table = value_of(*at_two_sites(0.08), subgroups="brief").subgroups.to_frame()
     assert table[table.outcome == "y"].effect.isna().tolist() == [False, True]
+
+
+def test_the_bootstraps_value_holds_where_hazards_are_not_proportional():
+    rng = np.random.default_rng(0)
+    frailty, arms = rng.normal(size=20_000), rng.integers(2, size=20_000)
+    death = 4 * rng.weibull(np.exp(0.6 * frailty))
+    end = rng.exponential(5 * np.exp(-0.7 * frailty))
+    alive = fc.Survival(np.minimum(death, end), death < end, 5)
+    data = frailty[:, None], arms, {"alive": alive, "burden": arms}
+    rule = fc.LogitRule({"alive": 1, "burden": 0}).fit(*data)
+    truth = death.clip(0, 5).mean()
+    assert abs(rule.predict_outcomes(data[0])[..., 0].mean() - truth) > 0.06
+    low, high = fc.bootstrap(rule, *data, n_draws=100).interval("value")
+    assert truth - 0.1 < low < truth < high < truth + 0.1

@@ -22,6 +22,7 @@ PURPOSES = (
     "limit",
     "pilot",
     "residuals",
+    "augmentation",
 )
 
 

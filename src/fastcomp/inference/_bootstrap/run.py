@@ -20,6 +20,7 @@ from fastcomp._runtime.cautions import Finding, merged, series
 from fastcomp._runtime.evidence import CONFIDENCE
 from fastcomp._runtime.limits import check_covariance
 from fastcomp._runtime.tasks import default_progress
+from fastcomp.inference._bootstrap.censored_value import with_value_augmented
 from fastcomp.inference._bootstrap.intervals import Intervals
 from fastcomp.inference._bootstrap.limit import with_limit_solved
 from fastcomp.inference._bootstrap.optimism import UtilityErrors
@@ -175,6 +176,7 @@ def bootstrap(
         draws = fitted.choice.resample(analysis, resampling)
         if analysis.settings.limit and draws.means is not None:
             draws = with_limit_solved(analysis, draws, draws.means, resampling.seed)
+        draws = with_value_augmented(analysis, draws, resampling.seed)
         findings = list(draws.findings)
         optimism = 0.0
         if draws.means is not None:
