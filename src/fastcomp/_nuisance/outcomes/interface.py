@@ -229,6 +229,10 @@ class OutcomeModel(ABC):
         """Return the share (n, K) of each outcome that had next to no chance of being seen."""
         return np.zeros_like(held.cohort.outcomes)
 
+    def misfit(self, data: OutcomeData) -> Floats:
+        """Return residuals (n, K) to correct the fitted means by, or zeros if they need none."""
+        return np.zeros_like(data.cohort.outcomes)
+
     def unshrunk_outcomes(self, data: OutcomeData, axes: Axes) -> list[int]:
         """Return the outcomes whose effects along the axes are taken from least squares."""
         return list(range(len(data.scales)))

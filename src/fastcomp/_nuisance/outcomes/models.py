@@ -207,6 +207,9 @@ class OutcomeModels:
     def residuals(self, data: OutcomeData, stream: np.random.Generator) -> Floats:
         return self._join([part.residuals(own, stream) for part, own in self.with_data(data)])
 
+    def misfit(self, data: OutcomeData) -> Floats:
+        return self._join([part.misfit(own) for part, own in self.with_data(data)])
+
     def instruments(self, data: OutcomeData, stream: np.random.Generator) -> Instruments:
         by_part = [part.instruments(own, stream) for part, own in self.with_data(data)]
         return Instruments(

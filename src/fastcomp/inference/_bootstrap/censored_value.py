@@ -14,35 +14,28 @@ import numpy as np
 
 from fastcomp._choice.interface import Analysis, Draws, ValueParts
 from fastcomp._nuisance.outcomes.incomplete import least_chance
-from fastcomp._nuisance.outcomes.pooled.specification import as_pooled
 from fastcomp._nuisance.outcomes.sandwich import score_covariance
 from fastcomp._nuisance.plain import plain_probabilities
-from fastcomp._runtime.arrays import Floats, at_arms, pick
+from fastcomp._runtime.arrays import Floats, pick
 from fastcomp._runtime.seeds import streams
 
 
-def _weighted_residuals(analysis: Analysis, censored: list[int]) -> Floats:
-    """Return each patient's augmentation (n, K), standardised, which is zero for other outcomes."""
-    cohort, predictions = analysis.cohort, analysis.predictions
-    completed = analysis.completed.cohort.outcomes * analysis.outcome_data.factors
-    residuals = np.zeros_like(completed)
-    residuals[:, censored] = (completed - at_arms(predictions.means, cohort.arms))[:, censored]
+def _inverse_propensities(analysis: Analysis) -> Floats:
+    """Return them (n,) for the patients who had the recommended arm, and zero for the others."""
+    cohort = analysis.cohort
     coefficients = analysis.penalised_plain.coefficients
     chances = plain_probabilities(analysis.design, coefficients, cohort.choice_sets)
     received = np.maximum(pick(chances, cohort.arms), least_chance(cohort))
-    return residuals * ((cohort.arms == predictions.recommended) / received)[:, None]
+    return (cohort.arms == analysis.predictions.recommended) / received
 
 
 def with_value_augmented(analysis: Analysis, draws: Draws, seed: int) -> Draws:
     """Return the draws with that value, and with the augmentation's own error in them."""
     cohort, predictions = analysis.cohort, analysis.predictions
-    specifications = analysis.outcome_data.specifications
-    censored = [k for k, endpoint in enumerate(cohort.schema.endpoints) if endpoint]
-    # Known ratios are given because the cohort's own outcomes are confounded.
-    has_known = any(as_pooled(specifications[k]).known for k in censored)
-    if draws.value is None or has_known or not censored:
+    misfit = predictions.policy.outcomes.misfit(analysis.outcome_data)
+    if draws.value is None or not misfit.any():
         return draws
-    by_outcome = _weighted_residuals(analysis, censored)
+    by_outcome = misfit * _inverse_propensities(analysis)[:, None]
     by_patient = np.sum(predictions.user_weights * predictions.policy.scales * by_outcome, axis=1)
     shift = float(cohort.mean(by_patient))
     scores = (cohort.shares * (by_patient - shift))[:, None]

@@ -251,13 +251,17 @@ class HazardOutcomes(IncompleteOutcomes):
     def instruments(self, data: OutcomeData, stream: np.random.Generator) -> Instruments:
         return Instruments(np.zeros((len(data.cohort.X), 0)), self.contrasts(data.designs))
 
-    def effect_error(self, data: OutcomeData, axes: Axes) -> EffectError:
-        """The cohort's own outcomes correct the effects, unless known ratios replace them."""
-        modelled = self.posterior(data).along(axes)
+    def misfit(self, data: OutcomeData) -> Floats:
+        """Known ratios are given where the cohort's own outcomes mislead, so those correct none."""
         if any(as_pooled(each).known for each in data.specifications):
+            return super().misfit(data)
+        return self.residuals(data, np.random.default_rng(0))  # which draws nothing
+
+    def effect_error(self, data: OutcomeData, axes: Axes) -> EffectError:
+        modelled, misfit = self.posterior(data).along(axes), self.misfit(data)
+        if not misfit.any():
             return modelled
-        residuals = self.residuals(data, np.random.default_rng(0))  # which draws nothing
-        return with_doubt_about_hazards(data.cohort, modelled, residuals, axes)
+        return with_doubt_about_hazards(data.cohort, modelled, misfit, axes)
 
     def posterior(self, data: OutcomeData) -> NormalPosterior:
         """Return that of the nearest logistic regression, by the delta method from the hazards'."""
