@@ -24,6 +24,7 @@ HeldOut = dict[str, np.ndarray]  # predictions by name, with the patients on the
 class Fold(NamedTuple):
     rows: Bools  # that are held out
     number: int
+    repeat: int
     stream: np.random.Generator  # which the folds of one cross-fitting share
 
 
@@ -38,7 +39,8 @@ class Folds(NamedTuple):
         for repeat in range(self.n_repeats):
             stream = streams(self.seed, "folds", 1, repeat)[0]
             assigned = assign_folds(cohort, self.cv, stream)
-            yield from (Fold(assigned == number, number, stream) for number in range(self.cv))
+            for number in range(self.cv):
+                yield Fold(assigned == number, number, repeat, stream)
 
 
 def _in_patients_order(parts: list[HeldOut]) -> HeldOut:

@@ -91,7 +91,8 @@ class Models:
             training = trained.outcome_data
             patients = replace(training, cohort=cohort.take(fold.rows), designs=held.designs)
             held_out["outcomes"] = held.policy.outcomes.completed(training, patients)
-            held_out["extrapolated"] = held.policy.outcomes.extrapolated(training, patients)
+            if fold.repeat == 0:  # which alone decides whether enough was seen
+                held_out["extrapolated"] = held.policy.outcomes.extrapolated(training, patients)
         means = held.means * (held.policy.scales * cohort.schema.signs)
         return held_out | {"means": means, "recommended": held.recommended}
 
