@@ -10,7 +10,6 @@ import numpy as np
 
 from fastcomp._data.cohort import Cohort
 from fastcomp._data.columns import is_number
-from fastcomp._data.follow_up import OWN_CAUSE
 from fastcomp._data.gaps import filled_findings, telling_gap_findings
 from fastcomp._data.outcome_values import rare_events
 from fastcomp._data.outliers import outlier_findings
@@ -93,7 +92,7 @@ def _few_events(cohort: Cohort) -> Iterator[Finding]:
     for k, name in enumerate(cohort.schema.outcomes):
         events = rare_events(cohort.outcomes[:, k], cohort.arms)
         if follow_up := cohort.follow_up(k):
-            events = follow_up.event == OWN_CAUSE
+            events = follow_up.had_event
         if events is not None:
             counts = np.bincount(cohort.arms[events], minlength=cohort.n_arms)
             if counts.min() < LEAST_EVENTS:
@@ -252,7 +251,7 @@ def _outcome_outliers(cohort: Cohort) -> Iterator[Finding]:
     for k, name in enumerate(cohort.schema.outcomes):
         values, rows = cohort.outcomes[:, k], cohort.has_outcome(k)
         if follow_up := cohort.follow_up(k):
-            values, rows = follow_up.time, follow_up.time >= 0
+            values, rows = follow_up.time, follow_up.is_recorded
         yield from outlier_findings(values[rows, None], [name], cohort.positions[rows], len(rows))
 
 

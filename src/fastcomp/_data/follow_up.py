@@ -96,6 +96,16 @@ class FollowUp:
         """Each patient's kind of event, if it came by the horizon."""
         return np.where(in_ticks(self.time, self.horizon) > 1, NO_EVENT, self.status)
 
+    @property
+    def had_event(self) -> Bools:
+        """Who had the outcome's own event by the horizon."""
+        return self.event == OWN_CAUSE
+
+    @property
+    def is_recorded(self) -> Bools:
+        """Whose time, event and entry are all known."""
+        return self.time >= 0
+
     @cached_property
     def exits(self) -> Floats:
         """When each patient left, as a share of the horizon, which is at most one."""
@@ -118,7 +128,7 @@ class FollowUp:
 
     def competes_with(self, other: FollowUp) -> bool:
         """Return whether the two differ only in which cause is their own, if at all."""
-        own, others = self.event == OWN_CAUSE, other.event == OWN_CAUSE
+        own, others = self.had_event, other.had_event
         return (
             self.horizon == other.horizon
             and np.array_equal(self.exits, other.exits)
@@ -140,7 +150,7 @@ class FollowUp:
         totals = np.maximum(at_risk(weights), TINY)
         hazards = np.bincount(places, weights * (self.event != NO_EVENT)) / totals
         surviving = np.append(1, np.cumprod(np.maximum(1 - hazards, 0)))
-        own_hazards = np.bincount(places, weights * (self.event == OWN_CAUSE)) / totals
+        own_hazards = np.bincount(places, weights * self.had_event) / totals
         incidence = np.cumsum(surviving[:-1] * own_hazards)
         return Steps(times, at_risk(np.ones(len(places))), surviving, incidence, own_hazards)
 
@@ -189,7 +199,7 @@ def require_support(
     longest = []
     for arm, label in enumerate(labels):
         own = follow_up.take(arms == arm)
-        gathered = np.sort(own.entries[own.time >= 0])[:SMALLEST_CELL].max(initial=0)
+        gathered = np.sort(own.entries[own.is_recorded])[:SMALLEST_CELL].max(initial=0)
         if gathered > _RUN_IN:
             raise ValueError(
                 f"The outcome {name!r} counts from time zero, but arm {label!r} has under "

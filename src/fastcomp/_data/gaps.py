@@ -8,7 +8,6 @@ import numpy as np
 
 from fastcomp._data.cohort import Cohort
 from fastcomp._data.encoding import FEW_GAPS, are_few_gaps
-from fastcomp._data.follow_up import OWN_CAUSE
 from fastcomp._runtime.arrays import Bools, Floats, independent_columns
 from fastcomp._runtime.cautions import Finding, readable
 from fastcomp._runtime.evidence import STRONG, standard_errors_needed
@@ -114,7 +113,7 @@ def _telling_gaps(cohort: Cohort) -> list[tuple[int, int]]:
     for k, follow_up in enumerate(cohort.follow_ups):
         if follow_up:  # these residuals do not depend on who is censored
             expected = follow_up.expected_events(cohort.sample_weights)
-            centred[:, k] = (follow_up.event == OWN_CAUSE) - expected
+            centred[:, k] = follow_up.had_event - expected
     outcomes = centred / np.maximum(cohort.std(centred), TINY)
     large = _large_differences(cohort)
     alone = np.abs(_differences(cohort, flags, outcomes)) / large
@@ -129,14 +128,13 @@ def _telling_gaps(cohort: Cohort) -> list[tuple[int, int]]:
 
 def _gap_text(cohort: Cohort, source: int, k: int) -> str:
     """Return how an outcome differs where a column is missing."""
-    measure, totals, counts = "mean", cohort.outcomes[:, k], 1.0 * cohort.has_outcome(k)
-    totals = totals * counts
     if follow_up := cohort.follow_up(k):
-        measure, totals = (
-            "ratio of observed to expected events",
-            1.0 * (follow_up.event == OWN_CAUSE),
-        )
+        measure = "ratio of observed to expected events"
         counts = follow_up.expected_events(cohort.sample_weights)
+        totals = follow_up.had_event.astype(float)
+    else:
+        measure, counts = "mean", cohort.has_outcome(k).astype(float)
+        totals = cohort.outcomes[:, k] * counts
     without, with_value = (
         readable(cohort.mean(totals * rows) / (cohort.mean(counts * rows) + TINY))
         for rows in (cohort.missing(source), ~cohort.missing(source))

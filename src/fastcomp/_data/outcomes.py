@@ -9,7 +9,7 @@ import numpy as np
 from fastcomp._data.cohort import Cohort, Schema
 from fastcomp._data.columns import Column
 from fastcomp._data.encoding import outcome_numbers
-from fastcomp._data.follow_up import OWN_CAUSE, Endpoint, require_support
+from fastcomp._data.follow_up import Endpoint, require_support
 from fastcomp._data.outcome_values import fixed_values
 from fastcomp._data.survival import SurvivalColumn
 from fastcomp._data.tables import Columns
@@ -61,7 +61,7 @@ def _complete_outcomes(cohort: Cohort, lacking: Bools) -> Floats:
     for k, values in enumerate(cohort.outcomes.T):
         recorded = cohort.has_outcome(k)
         if follow_up := cohort.follow_up(k):
-            columns.append(1.0 * (follow_up.event == OWN_CAUSE))
+            columns.append(1.0 * follow_up.had_event)
         elif recorded[lacking].mean() >= _MOST and fixed_values(values, cohort.arms) is None:
             mean = np.average(values, weights=cohort.shares * recorded)
             columns.append(np.where(recorded, values, mean))
@@ -75,7 +75,7 @@ def _require_enough_seen(cohort: Cohort) -> None:
             require_support(
                 name, endpoint, follow_up, schema.arms, cohort.arms, cohort.sample_weights
             )
-            if not (follow_up.event == OWN_CAUSE).any():
+            if not follow_up.had_event.any():
                 raise ValueError(
                     f"Nobody has the event of {name!r} by the horizon, {follow_up.horizon:g}. "
                     "Check that the horizon is in the units of the times, or drop the outcome."
@@ -93,7 +93,7 @@ def _require_enough_seen(cohort: Cohort) -> None:
 def require_whole_cells_of_events(cohort: Cohort) -> None:
     """Refuse so few events that a fitted rule would hold those patients' own times."""
     for name, follow_up in zip(cohort.schema.outcomes, cohort.follow_ups, strict=False):
-        if follow_up and (count := np.sum(follow_up.event == OWN_CAUSE)) < SMALLEST_CELL:
+        if follow_up and (count := np.sum(follow_up.had_event)) < SMALLEST_CELL:
             raise ValueError(
                 f"Only {count} patients have the event of {name!r} by the horizon, and a rule "
                 f"needs {SMALLEST_CELL}. Raise the horizon, broaden the event, or drop the outcome."

@@ -266,7 +266,7 @@ def _check_roles(cohort: Cohort) -> None:
         if follow_up := cohort.follow_up(k):
             roles[f"the time of {name!r}"] = follow_up.time
             roles[f"the event of {name!r}"] = 1.0 * (follow_up.status != NO_EVENT)
-            recorded = follow_up.time >= 0
+            recorded = follow_up.is_recorded
         if recorded.all():
             of_everyone |= roles
         else:

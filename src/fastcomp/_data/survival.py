@@ -24,7 +24,7 @@ from fastcomp._data.follow_up import (
     in_ticks,
 )
 from fastcomp._data.tables import Columns, DerivedOutcome, check_pairing, read_one_column
-from fastcomp._runtime.arguments import number_between, one_of
+from fastcomp._runtime.arguments import number_between, one_of, true_or_false
 from fastcomp._runtime.arrays import Bools, Floats, Ints
 from fastcomp._runtime.cautions import listing
 from fastcomp._runtime.evidence import STRONG, standard_errors_needed
@@ -237,11 +237,8 @@ class Survival(DerivedOutcome):
     ) -> None:
         horizon = number_between("horizon", horizon, 0, np.inf)
         cause = None if cause is None else _code(cause)
-        if good not in (True, False):
-            raise ValueError(f"good must be True or False, not {good!r}.")
-        self._endpoint = Endpoint(
-            horizon, cause, one_of("scale", scale, ("time", "risk")), bool(good)
-        )
+        good = true_or_false("good", good)
+        self._endpoint = Endpoint(horizon, cause, one_of("scale", scale, ("time", "risk")), good)
         given = {"time": time, "event": event} | ({} if entry is None else {"entry": entry})
         tables = {role: read_one_column(data, role, Reading()) for role, data in given.items()}
         check_pairing(tables)
@@ -258,7 +255,7 @@ class Survival(DerivedOutcome):
             status=np.where(missing, NO_EVENT, events),
             entry=None if entries is None else np.where(missing, 0, entries),
         )
-        payoffs = self._endpoint.payoffs(times) * (follow_up.event == OWN_CAUSE)
+        payoffs = self._endpoint.payoffs(times) * follow_up.had_event
         values = np.where(missing, np.nan, self._endpoint.without_event + payoffs)
         column = SurvivalColumn("", values, endpoint=self._endpoint, follow_up=follow_up)
         self._table = Columns(

@@ -20,7 +20,13 @@ from fastcomp._nuisance.outcomes.models import (
     specifications_by_outcome,
 )
 from fastcomp._policy.limit import Limit, frozen, stated_weights
-from fastcomp._runtime.arguments import as_list, column_list, covariate_choice, one_of
+from fastcomp._runtime.arguments import (
+    as_list,
+    column_list,
+    covariate_choice,
+    one_of,
+    true_or_false,
+)
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.seeds import resolve_seed
 from fastcomp._runtime.threads import count_threads
@@ -83,8 +89,7 @@ class Settings:
         limit = frozen(given["utility"]) if isinstance(given["utility"], Limit) else None
         stated = _stated(given["utility"])
         count_threads(given["n_jobs"])
-        if (withhold := given.get("withhold", True)) not in (True, False):
-            raise ValueError(f"withhold must be True or False, not {withhold!r}.")
+        withhold = true_or_false("withhold", given.get("withhold", True))
         return cls(
             utility=covariate_choice(
                 "utility", "constant" if stated or limit else given["utility"]
@@ -99,7 +104,7 @@ class Settings:
             backend=one_of("backend", given["backend"], BACKENDS),
             n_jobs=None if given["n_jobs"] is None else int(given["n_jobs"]),
             random_state=resolve_seed(given["random_state"]),
-            withhold=bool(withhold),
+            withhold=withhold,
             **cls.check_own(given),
         )
 

@@ -29,9 +29,10 @@ def unseen_blocks(
     schema: Schema, shares: Floats | None, doubly_robust: bool = False
 ) -> Iterator[Block]:
     """Yield each arm's shares (K, arms) and the assumptions, if any outcome has need of them."""
+    if shares is None:
+        return
     rows = []
-    for k, name in enumerate(schema.outcomes if shares is not None else ()):
-        assert shares is not None
+    for k, name in enumerate(schema.outcomes):
         if endpoint := schema.endpoint(k):
             rows.append([f"{name}: {endpoint.text}", "censored", *map(_percent, shares[k])])
         elif shares[k].any():

@@ -15,6 +15,12 @@ def one_of(name: str, value: Any, choices: Iterable[str], hint: str = "") -> str
     return value
 
 
+def true_or_false(name: str, value: Any) -> bool:
+    if value not in (True, False):
+        raise ValueError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def is_whole(value: Any) -> bool:
     """Return whether it is an integer, or a float that equals one, as R writes every number."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):

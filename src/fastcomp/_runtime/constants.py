@@ -40,9 +40,9 @@ LONGEST_STEP = 4.0
 # way to this, as that of censoring does when the date of entry is a covariate.
 LARGEST_LOG_MEAN = 150.0
 LEAST_DISPERSION = 1e-12  # outcomes without noise still have a likelihood
-# Squared Newton decrements. One more step always follows, and squares the error.
 # Late entrants are subtracted from a risk set's total, which is raised by this share of them.
 RISK_SET_ROUNDING = 1e-14
+# Squared Newton decrements. One more step always follows, and squares the error.
 PILOT_DECREMENT = 0.1  # a third of a standard error, for a fit that is only a starting point
 POOLED_DECREMENT = 1e-6  # a thousandth of one
 

@@ -25,7 +25,7 @@ def draw_curves(ax: Axes, cohort: Cohort, k: int, split: Split, observed: str) -
         )
     styled = zip(split.subgroups.items(), _LINE_STYLES, strict=False)
     for ((subgroup, rows), style), arm in itertools.product(styled, range(cohort.n_arms)):
-        own = follow_up.take(rows & (cohort.arms == arm) & (follow_up.time >= 0))
+        own = follow_up.take(rows & (cohort.arms == arm) & follow_up.is_recorded)
         if not len(own.time):
             continue
         steps = own.steps(np.ones(len(own.time)))

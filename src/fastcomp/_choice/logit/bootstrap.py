@@ -35,7 +35,7 @@ from fastcomp._nuisance.outcomes.mean_draws import Projection
 from fastcomp._nuisance.outcomes.posterior import NormalDraws
 from fastcomp._nuisance.outcomes.reweighting import Reweighter
 from fastcomp._policy.policy import user_theta
-from fastcomp._runtime.arrays import Floats, Ints
+from fastcomp._runtime.arrays import Floats, Ints, at_arms
 from fastcomp._runtime.cautions import Finding
 from fastcomp._runtime.evidence import CONFIDENCE
 from fastcomp._runtime.limits import check_fits
@@ -153,7 +153,7 @@ def _value(analysis: Analysis, refits: LogitRefits) -> tuple[float, ValueParts |
     cohort = analysis.cohort
     predictions = analysis.predictions
     policy = predictions.policy
-    under_rule = predictions.means[np.arange(len(cohort.X)), predictions.recommended]
+    under_rule = at_arms(predictions.means, predictions.recommended)
     utilities = (predictions.user_weights * policy.scales * under_rule).sum(axis=1)
     value = float(cohort.mean(utilities))
     if not policy.constant:

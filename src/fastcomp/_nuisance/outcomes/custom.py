@@ -24,7 +24,7 @@ from fastcomp._nuisance.outcomes.user_models import (
     require_estimator,
     seeded_copy,
 )
-from fastcomp._runtime.arrays import Floats
+from fastcomp._runtime.arrays import Floats, at_arms
 from fastcomp._runtime.constants import ZERO_CONTRAST
 
 _MOST_CLASSES = 20  # a round limit; it decides only whether a classifier is refused
@@ -171,5 +171,5 @@ class CustomOutcomes(OutcomeModel):
         residuals = data.observed  # a new array
         for held_out, fit in held_out_fits(self, data, stream):
             means = fit.means(Designs(cohort.X[held_out]))
-            residuals[held_out] -= means[np.arange(len(means)), cohort.arms[held_out]]
+            residuals[held_out] -= at_arms(means, cohort.arms[held_out])
         return residuals

@@ -19,7 +19,7 @@ from fastcomp._nuisance.outcomes.interface import (
     drop_rounding,
 )
 from fastcomp._nuisance.outcomes.least_squares import arm_means, normal_equations
-from fastcomp._runtime.arrays import Floats
+from fastcomp._runtime.arrays import Floats, at_arms
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ class LinearOutcomes(OutcomeModel):
         arms = data.cohort.arms
         counts = np.bincount(arms)
         inflations = counts / np.maximum(counts - self.basis.size, 1)
-        residuals = data.observed - self.means(data.designs)[np.arange(len(arms)), arms]
+        residuals = data.observed - at_arms(self.means(data.designs), arms)
         return residuals * np.sqrt(inflations)[arms, None]
 
     def unestimated(self, data: OutcomeData) -> list[str]:

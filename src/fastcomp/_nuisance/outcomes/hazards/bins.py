@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastcomp._data.cohort import Cohort
-from fastcomp._data.follow_up import TICK, FollowUp
+from fastcomp._data.follow_up import NO_EVENT, TICK, FollowUp
 from fastcomp._engine.hazard_records import RiskSets
 from fastcomp._nuisance.outcomes.curves.knots import round_between
 from fastcomp._runtime.arrays import Bools, Floats, Ints
@@ -67,7 +67,7 @@ class TimeBins:
         """Return bins that share out those who left by the horizon."""
         one_bin = cls((), (0.5,), counts_horizon)
         ended = one_bin.ended(follow_up)
-        left = np.flatnonzero(ended | (follow_up.censored & (follow_up.time >= 0)))
+        left = np.flatnonzero(ended | (follow_up.censored & follow_up.is_recorded))
         if not len(left):
             return one_bin
         left = left[np.argsort(follow_up.exits[left])]
@@ -82,7 +82,7 @@ class TimeBins:
 
     def ended(self, follow_up: FollowUp) -> Bools:
         """Return whose follow-up an event of any cause ended."""
-        return (follow_up.event != 0) & (self.counts_horizon | (follow_up.exits < 1))
+        return (follow_up.event != NO_EVENT) & (self.counts_horizon | (follow_up.exits < 1))
 
     def risk_sets(self, follow_up: FollowUp, cohort: Cohort) -> RiskSets:
         """Return the bins in which each patient was at risk of an event."""

@@ -18,7 +18,7 @@ from typing import Any, Self
 import numpy as np
 
 from fastcomp._data.cohort import Schema
-from fastcomp._data.follow_up import OWN_CAUSE, Endpoint, FollowUp
+from fastcomp._data.follow_up import Endpoint, FollowUp
 from fastcomp._engine.hazard_records import Hazards, Histories, Payoffs
 from fastcomp._engine.interface import load_engine
 from fastcomp._engine.pooled_records import LinkedMeans
@@ -67,7 +67,7 @@ class Causes:
     @classmethod
     def of(cls, data: OutcomeData, bins: TimeBins) -> Causes:
         follow_ups, outcomes = _follow_ups(data), data.cohort.schema.outcomes
-        patterns = [(each.event == OWN_CAUSE).tobytes() for each in follow_ups]
+        patterns = [each.had_event.tobytes() for each in follow_ups]
         distinct = list(dict.fromkeys(patterns))
         names = [
             series([name for name, own in zip(outcomes, patterns, strict=True) if own == pattern])
@@ -82,7 +82,7 @@ class Causes:
         """Return who had each cause (n, C)."""
         follow_ups = _follow_ups(data)
         named = dict(zip(self.of_outcomes, follow_ups, strict=True)).values()
-        own = np.array([each.event == OWN_CAUSE for each in named])
+        own = np.array([each.had_event for each in named])
         return (np.vstack([own, ~own.any(axis=0)]) & bins.ended(follow_ups[0])).T
 
     def specifications(self, data: OutcomeData) -> list[Any]:

@@ -33,7 +33,7 @@ from fastcomp._nuisance.outcomes.pooled.regression import PooledFit, fixed_by_ar
 from fastcomp._nuisance.outcomes.pooled.response import Response
 from fastcomp._nuisance.outcomes.pooled.specification import Pooled, as_pooled
 from fastcomp._nuisance.outcomes.posterior import NormalPosterior
-from fastcomp._runtime.arrays import Floats
+from fastcomp._runtime.arrays import Floats, at_arms
 from fastcomp._runtime.limits import MAX_COEFFICIENTS, check_covariance
 
 # Least squares stands in for an identity link only if the smallest arm has more than this many
@@ -148,7 +148,7 @@ class PooledOutcomes(OutcomeModel):
             1 if fit.exact else regress(data, k, fit.response, self.terms).inflation
             for k, fit in enumerate(self.fits)
         ]
-        residuals = data.observed - self.means(data.designs)[np.arange(len(arms)), arms]
+        residuals = data.observed - at_arms(self.means(data.designs), arms)
         return residuals * np.sqrt(inflations)
 
     def with_error(self, data: OutcomeData) -> tuple[Self, PooledError]:
