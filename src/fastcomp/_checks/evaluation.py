@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 
 from fastcomp._data.cohort import Cohort
-from fastcomp._data.outcome_values import fixed_values, rare_events
+from fastcomp._data.outcome_values import fixed_values
 from fastcomp._nuisance.population import Population
 from fastcomp._runtime.arrays import Bools, Floats, Ints, among
-from fastcomp._runtime.cautions import Finding, listing
+from fastcomp._runtime.cautions import Finding
 from fastcomp._runtime.evidence import STRONG, standard_errors_needed
 from fastcomp._runtime.tolerances import ROUNDING, TINY
 
@@ -19,8 +17,6 @@ _DOMINANT_SHARE = 0.25  # of a variance, for one patient
 _DOMINANT_TIMES_MEAN = 25  # in a small cohort, a score must also be five standard deviations out
 _FEW_IN_AN_ARM = 10  # patients
 _MOST_NAMED = 5  # patients in one message
-_COCHRAN_FACTOR = 25  # a mean is near enough to normal once n exceeds this times skewness squared
-_MARKED_SKEW = 2  # that of an exponential; less can be chance in a small arm
 
 KNOWN_NOT_EVALUATED = Finding(
     "known_not_evaluated",
@@ -93,37 +89,6 @@ def size_findings(population: Population) -> list[Finding]:
         "narrow. Widen the population, or treat its results as tentative."
     )
     return [Finding("few_events", message)]
-
-
-def skew_findings(population: Population) -> list[Finding]:
-    """Return a caution for outcomes that fail Cochran's rule for skewness (Sampling Techniques).
-
-    Rare events are left out, because their variance has a correction of its own.
-    """
-    cohort = population.cohort
-    if not population.used.all():
-        cohort = cohort.take(population.used)
-    skewed = []
-    for k, name in enumerate(cohort.schema.outcomes):
-        recorded = cohort.has_outcome(k)
-        outcome, arms = cohort.outcomes[recorded, k], cohort.arms[recorded]
-        if not (len(outcome) and np.ptp(outcome)):
-            continue
-        mean = partial(np.average, weights=cohort.sample_weights[recorded])
-        deviations = outcome - mean(outcome)
-        skew = mean(deviations**3) / mean(deviations**2) ** 1.5
-        smallest_arm = np.unique(arms, return_counts=True)[1].min()
-        too_skewed = smallest_arm < _COCHRAN_FACTOR * skew**2 and abs(skew) > _MARKED_SKEW
-        if too_skewed and rare_events(outcome, arms) is None:
-            skewed.append(name)
-    if not skewed:
-        return []
-    message = (
-        f"The values of {listing(skewed)} are so skewed, for this many patients, that intervals "
-        "cover too seldom (about 90% in simulations). Use a higher level, or cap the largest "
-        "values."
-    )
-    return [Finding("skewed_outcome", message)]
 
 
 def allocation_findings(cohort: Cohort, propensities: Floats) -> list[Finding]:

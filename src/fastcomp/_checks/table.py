@@ -305,11 +305,6 @@ _RESULTS = {
         "One patient makes over a quarter of an estimate's variance.",
         'Check the row for errors. If its arm was unlikely, pass `population="overlap"`.',
     ),
-    "skewed_outcome": Caution(
-        "evaluate",
-        "An outcome is too skewed for a normal interval with this many patients.",
-        "Use a higher level, or cap the largest values.",
-    ),
     "allocation_differs": Caution(
         "evaluate",
         "The arms received do not fit the chances in `propensity`.",

@@ -254,6 +254,22 @@ class Cohort:
             squares = max(squares, np.sum(self._large_shares**2, axis=0).max() / self.n_arms)
         return max(2.0, round(1 / squares, 6))  # with fewer, Student's t has no degree of freedom
 
+    def oversampling(self, residuals: Floats) -> float:
+        """Return how many times more a mean is known than Kish's number of rows would say.
+
+        It is about one, unless the rows with large residuals were sampled more often, as the cases
+        of a case-control study are. Times Kish's number, it is the size of a simple random sample
+        that would give the same variance (Korn and Graubard, Survey Methodology 24, 1998).
+        """
+        squares = self.shares * residuals**2
+        if self.weights is None or not squares.any():
+            return 1.0
+        return float((self.shares @ self.shares) * squares.sum() / (self.shares @ squares))
+
+    def effective_weights(self, residuals: Floats) -> Floats:
+        """Return the sample weights, scaled to sum to the size of that simple random sample."""
+        return self.shares * (self.oversampling(residuals) / (self.shares @ self.shares))
+
     @cached_property
     def _large_shares(self) -> Floats:
         """Each unit's share of each arm (units, arms), where that is large, and otherwise zero."""

@@ -21,12 +21,15 @@ NO_BOUND = sys.float_info.max  # stands for infinity, which a saved file cannot 
 # wild if it is further outside the bulk than the bulk is wide, which in a large normal sample is
 # 8.6 standard deviations from the mean. The rule is like Tukey's fences, and has no derivation.
 _TAIL_SHARE = 0.002
+_TAIL_OF_OTHERS = 0.02  # at most this share of those off the median, which nearly all may be on
 _STEP = 0.5  # in standard deviations; a bound places the extreme no more closely than this
 
 
 def without_wild(ordered: Floats) -> Floats:
     """Return the sorted values that are not wild."""
-    n_outside = min(math.ceil(_TAIL_SHARE * len(ordered)), (len(ordered) - 1) // 2)
+    n = len(ordered)
+    n_others = np.count_nonzero(ordered != ordered[n // 2])
+    n_outside = min(math.ceil(min(_TAIL_SHARE * n, _TAIL_OF_OTHERS * n_others)), (n - 1) // 2)
     low = ordered[n_outside]
     high = ordered[-1 - n_outside]
     # A whole number can be on the fence itself, and rounding must not put it outside.

@@ -8,10 +8,12 @@ import numpy as np
 
 from fastcomp._data.cohort import Cohort
 from fastcomp._runtime.arrays import Bools, Floats
+from fastcomp._runtime.limits import SMALLEST_CELL
 from fastcomp._runtime.tolerances import ACCUMULATED_ROUNDING
 
-MISSING = "(missing)"
+_MISSING = "(missing)"
 _FEW_VALUES = 6  # a number with no more values than this is a grade or a code
+_SLIVER = 1 / 6  # of the patients: half of what a third should have
 _FEWEST_FIGURES = 3
 _MOST_FIGURES = 17  # they tell any two floats apart
 
@@ -39,9 +41,10 @@ def _figures_needed(values: Floats) -> int:
 
 
 def _tertiles(values: Floats, weights: Floats) -> Floats:
-    """Return the two cuts that come nearest to making thirds. Each is the last value of its part.
+    """Return the cuts that come nearest to making thirds. Each is the last value of its part.
 
-    Equal values stay together, so a value that many share may be a part by itself.
+    Equal values stay together, so a value that many share may be a part by itself. A sliver in
+    the middle then joins its smaller neighbour, and so does a handful of patients at either end.
     """
     distinct, places = np.unique(values, return_inverse=True)
     shares_below = np.cumsum(np.bincount(places, weights))[:-1] / weights.sum()
@@ -49,8 +52,14 @@ def _tertiles(values: Floats, weights: Floats) -> Floats:
     for target in (1 / 3, 2 / 3):
         distances = np.abs(shares_below - target)
         nearest = np.flatnonzero(distances <= distances.min() + ACCUMULATED_ROUNDING)
-        cuts.append(distinct[nearest[0]])
-    return np.unique(cuts)
+        cuts.append(nearest[0])
+    first, last = cuts
+    below, above = shares_below[first], 1 - shares_below[last]
+    if 1 - below - above < _SLIVER:
+        cuts = [first if below >= above else last]
+    elif min(fewer := (np.sum(places <= first), np.sum(places > last))) < 2 * SMALLEST_CELL:
+        cuts = [last if fewer[0] < fewer[1] else first]
+    return distinct[cuts]
 
 
 def _by_number(values: Floats, weights: Floats) -> dict[str, Bools]:
@@ -90,6 +99,10 @@ def split_by(cohort: Cohort, source: int, among: Bools | None = None) -> Split:
         recorded = {"False": values == 0, "True": values == 1}
     else:
         recorded = _by_number(values, cohort.sample_weights * (among & ~gaps))
-    subgroups = {label: rows & ~gaps for label, rows in recorded.items()} | {MISSING: gaps}
+    subgroups = {label: rows & ~gaps for label, rows in recorded.items()}
+    of_gaps = _MISSING
+    while of_gaps in subgroups:  # a level may be spelled like that
+        of_gaps = f"({of_gaps})"
+    subgroups[of_gaps] = gaps
     present = {label: rows for label, rows in subgroups.items() if (rows & among).any()}
     return Split(encoder.names[source], present)

@@ -50,7 +50,8 @@ class TreeFunctions:
         min_leaf : int, default 1
             The fewest patients in a leaf.
         max_bins : int, default 32
-            A column with more values than this is cut at evenly spaced quantiles. The limit is 256.
+            A column with more values than this is cut at evenly spaced quantiles, in which no
+            value counts for more than one bin. The limit is 256.
         n_threads : int, optional
             The number of threads, which never changes the result.
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastcomp._runtime.arrays import Floats, Ints
+from fastcomp._runtime.arrays import Floats, Ints, capped_masses
 from fastcomp._runtime.limits import MAX_NUMBERS
 
 MAX_DEPTH = 3
@@ -17,18 +17,17 @@ _MAX_WORK = 3e11  # additions, which take a few minutes
 
 
 def bin_edges(column: Floats, max_bins: int, weights: Floats | None = None) -> Floats:
-    """Thresholds between all the values, or if those are too many, at evenly spaced quantiles."""
-    ordered = np.sort(column)
-    edges = ordered[:-1][ordered[:-1] != ordered[1:]]
-    if len(edges) < max_bins:
-        return edges
-    running = (
-        np.arange(1, len(column) + 1) if weights is None else np.cumsum(weights[column.argsort()])
-    )
+    """Return thresholds between all the values or, if those are too many, at even quantiles.
+
+    No value counts for more than one bin.
+    """
+    values, counts = np.unique(column, return_counts=True)
+    if len(values) <= max_bins:
+        return values[:-1]
+    masses = counts if weights is None else np.bincount(values.searchsorted(column), weights)
+    running = np.cumsum(capped_masses(masses.astype(float), max_bins))
     wanted = np.arange(1, max_bins) / max_bins * running[-1] * (1 - 1e-12)
-    edges = np.unique(ordered[np.searchsorted(running, wanted)])
-    below_largest = ordered[np.searchsorted(ordered, ordered[-1]) - 1]
-    return np.unique(np.minimum(edges, below_largest))
+    return values[np.unique(np.searchsorted(running, wanted).clip(max=len(values) - 2))]
 
 
 @dataclass(frozen=True)

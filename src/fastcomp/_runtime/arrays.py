@@ -23,6 +23,17 @@ def row_blocks(n: int, size: int = _BLOCK_ROWS) -> Iterator[slice]:
     return (slice(first, first + size) for first in range(0, n, size))
 
 
+def capped_masses(masses: Floats, n_bins: int) -> Floats:
+    """Return distinct values' masses, with none above one bin's share of their new total.
+
+    Quantiles of these give a value that many patients share one bin, and the rest to the others.
+    There must be at least as many values as bins.
+    """
+    ascending = np.sort(masses)
+    caps = np.cumsum(ascending)[-n_bins:] / np.arange(1, n_bins + 1)
+    return np.minimum(masses, caps.min())
+
+
 def independent_columns(gram: Floats, tolerance: float) -> Bools:
     """The columns that earlier ones do not span, by elimination in order, as R's lm has it."""
     size = len(gram)

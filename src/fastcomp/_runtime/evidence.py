@@ -10,9 +10,12 @@ fault clinicians for their habit. One false alarm in twenty would be too many th
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from fastcomp._runtime.arguments import number_between
+from fastcomp._runtime.tolerances import SINGLE_ROUNDING
 
 SIGNIFICANT = 0.05  # the conventional significance level
 STRONG = 0.001  # the smallest level that is conventionally reported
@@ -31,6 +34,20 @@ def critical_value(level: float, dof: float = np.inf) -> float:
     if np.isfinite(dof):
         return float(stdtrit(dof, quantile))
     return float(ndtri(quantile))
+
+
+def margins(level: float, dof: float, error: Any, skewness: Any) -> tuple[Any, Any]:
+    """Return how far an interval reaches below an estimate, and above it.
+
+    Towards its longer tail that is by Hall's transformation (JRSS B 54, 1992). With the estimate's
+    skewness s, the cubic t + s t ** 2 / 3 + s ** 2 t ** 3 / 27 + s / 6 of its t statistic is nearly
+    normal. Hall would also pull the other end in, but we leave it at Wald's. A difference between
+    two skewed arms often seems skewed only by its own error, and that end then misses the truth.
+    """
+    critical, size = critical_value(level, dof), np.maximum(np.abs(skewness), SINGLE_ROUNDING)
+    longer = np.maximum(3 / size * (1 - np.cbrt(1 - size * (critical + size / 6))), critical)
+    below, above = (np.where(side * skewness > 0, longer, critical) for side in (-1, 1))
+    return below * error, above * error
 
 
 def standard_errors_needed(significance: float, dof: float = np.inf, n_tests: int = 1) -> float:

@@ -5,6 +5,8 @@ correction for leverage already in it. Patients in one cluster err together, so
 
     variance = sum over independent units of (the sum of the unit's influences) ** 2 + added.
 
+The sum of their cubes is its third cumulant, by which its interval allows for skewness.
+
 Sums and differences carry the influences along, and other functions do so by the delta method.
 
 An estimate may come from R cross-fittings, each with its own folds. Then
@@ -27,8 +29,8 @@ import numpy as np
 
 from fastcomp._data.cohort import Cohort
 from fastcomp._runtime.arrays import Floats, Ints, without_noise
-from fastcomp._runtime.evidence import CONFIDENCE, critical_value
-from fastcomp._runtime.tolerances import ROUNDING
+from fastcomp._runtime.evidence import CONFIDENCE, margins
+from fastcomp._runtime.tolerances import ROUNDING, TINY
 
 
 def unit_sums(terms: Floats, groups: Ints | None) -> Floats:
@@ -50,6 +52,7 @@ class Estimate:
     repeats: Floats  # (R, ...): the value in each cross-fitting
     influences: Floats  # (R, ..., n)
     added: Floats  # (R, ...): variance that no influence carries, independent of any other's
+    added_third: Floats  # (R, ...): likewise of the third cumulant
     groups: Ints | None = None  # (n,): each patient's cluster
     dof: float = np.inf
 
@@ -60,21 +63,26 @@ class Estimate:
         """Return the mean of a value (n,) that each patient has."""
         influences = cohort.influences(values[:, None]).T
         mean = np.array([cohort.mean(values)])
-        return cls(mean, influences, np.zeros(1), clusters(cohort), cohort.dof)
+        return cls(mean, influences, np.zeros(1), np.zeros(1), clusters(cohort), cohort.dof)
 
     @classmethod
     def stack(cls, parts: Sequence[Estimate]) -> Estimate:
         """Return estimates of one shape along a new first axis."""
-        fields = zip(*((part.repeats, part.influences, part.added) for part in parts), strict=True)
-        repeats, influences, added = (np.stack(np.broadcast_arrays(*x), axis=1) for x in fields)
-        return replace(parts[0], repeats=repeats, influences=influences, added=added)
+        fields = zip(*(part._arrays for part in parts), strict=True)
+        return parts[0]._with(*(np.stack(np.broadcast_arrays(*x), axis=1) for x in fields))
 
     @classmethod
     def repeated(cls, parts: Sequence[Estimate]) -> Estimate:
         """Return the same estimate from all of these cross-fittings."""
-        fields = zip(*((part.repeats, part.influences, part.added) for part in parts), strict=True)
-        repeats, influences, added = map(np.concatenate, fields)
-        return replace(parts[0], repeats=repeats, influences=influences, added=added)
+        fields = zip(*(part._arrays for part in parts), strict=True)
+        return parts[0]._with(*map(np.concatenate, fields))
+
+    @property
+    def _arrays(self) -> tuple[Floats, ...]:
+        return self.repeats, self.influences, self.added, self.added_third
+
+    def _with(self, repeats: Floats, influences: Floats, added: Floats, third: Floats) -> Estimate:
+        return Estimate(repeats, influences, added, third, self.groups, self.dof)
 
     @property
     def value(self) -> Any:
@@ -89,6 +97,16 @@ class Estimate:
     def _within(self) -> Floats:
         terms = unit_sums(self.influences, self.groups)
         return np.einsum("...i,...i->...", terms, terms) + self.added
+
+    @property
+    def _third(self) -> Floats:
+        terms = unit_sums(self.influences, self.groups)
+        return np.einsum("...i,...i,...i->...", terms, terms, terms) + self.added_third
+
+    @property
+    def skewness(self) -> Any:
+        """That of the estimate, which is the patients' over the root of their number."""
+        return self._third.mean(axis=0) / (self.error**3 + TINY)
 
     @property
     def variance(self) -> Any:
@@ -114,9 +132,9 @@ class Estimate:
         return covariance
 
     def interval(self, level: float = CONFIDENCE) -> tuple[Any, Any]:
-        """Return the ends of the Wald interval."""
-        margin = critical_value(level, self.dof) * self.error
-        return self.value - margin, self.value + margin
+        """Return the ends of the Wald interval, lengthened towards any longer tail."""
+        below, above = margins(level, self.dof, self.error, self.skewness)
+        return self.value - below, self.value + above
 
     def row(self) -> tuple[float, ...]:
         """Return a single estimate, its standard error, and the ends of its 95% interval."""
@@ -125,7 +143,7 @@ class Estimate:
     def alone(self) -> Estimate:
         """Return it without its influences, which are large. It then counts as independent."""
         none = np.zeros((*self.repeats.shape, 0))
-        return Estimate(self.repeats, none, self._within, None, self.dof)
+        return Estimate(self.repeats, none, self._within, self._third, None, self.dof)
 
     def by_cluster(self) -> Estimate:
         """Return it with each cluster's influence in place of its patients'."""
@@ -135,32 +153,31 @@ class Estimate:
         """Return it alone, with zero for a value or a variance that is only rounding error."""
         value = without_noise(self.value, scales)[None]
         variance = without_noise(self.variance, ROUNDING * scales**2)[None]
-        return Estimate(value, np.zeros((*value.shape, 0)), variance, None, self.dof)
+        third = self._third.mean(axis=0) * (variance > 0)
+        return Estimate(value, np.zeros((*value.shape, 0)), variance, third, None, self.dof)
 
     def __getitem__(self, index: Any) -> Estimate:
         own = (slice(None), *(index if isinstance(index, tuple) else (index,)))
-        return replace(
-            self, repeats=self.repeats[own], influences=self.influences[own], added=self.added[own]
-        )
+        return self._with(*(array[own] for array in self._arrays))
 
     def _linear(self, value: Any, slope: Any) -> Estimate:
         """Return a function of it that has this value and slope, by the delta method."""
         slope = np.asarray(slope, dtype=float)
         repeats = value + slope * (self.repeats - self.value)
         influences = self.influences * slope[..., None]
-        return replace(self, repeats=repeats, influences=influences, added=self.added * slope**2)
+        return self._with(repeats, influences, self.added * slope**2, self.added_third * slope**3)
 
     def __add__(self, other: Any) -> Estimate:
         if not isinstance(other, Estimate):
             return replace(self, repeats=self.repeats + other)
-        repeats, influences = self.repeats + other.repeats, self.influences + other.influences
-        return replace(self, repeats=repeats, influences=influences, added=self.added + other.added)
+        return self._with(*map(np.add, self._arrays, other._arrays))
 
     def __sub__(self, other: Any) -> Estimate:
         if not isinstance(other, Estimate):
             return self + -other
         repeats, influences = self.repeats - other.repeats, self.influences - other.influences
-        return replace(self, repeats=repeats, influences=influences, added=self.added + other.added)
+        third = self.added_third - other.added_third
+        return self._with(repeats, influences, self.added + other.added, third)
 
     def __mul__(self, other: Any) -> Estimate:
         if not isinstance(other, Estimate):

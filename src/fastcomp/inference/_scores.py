@@ -219,7 +219,8 @@ class Scores:
 
     def _estimate(self, values: Floats, influences: Floats, is_supported: Bools) -> Estimate:
         added = np.broadcast_to(np.where(is_supported, 0, np.inf), values.shape)
-        return Estimate(values, influences, added, clusters(self.cohort), self.population.dof)
+        groups, dof = clusters(self.cohort), self.population.dof
+        return Estimate(values, influences, added, np.zeros(values.shape), groups, dof)
 
     def _observed_mean(self) -> _Mean:
         """Score the arms that the patients received. Their outcomes need no model."""
@@ -312,11 +313,14 @@ class Scores:
         means = [self._mean(policy) for policy in policies]
         alone = Estimate.stack([self._with_rare_events(x.estimate, x).alone() for x in means])
         values = alone.repeats[:, :, None] - alone.repeats[:, None]
-        variances = np.zeros_like(values)
+        variances, thirds = np.zeros((2, *values.shape))
         for j, k in itertools.combinations(range(len(means)), 2):
-            variances[:, j, k] = self._difference(means[j], means[k]).alone().added
+            difference = self._difference(means[j], means[k]).alone()
+            variances[:, j, k], thirds[:, j, k] = difference.added, difference.added_third
         variances += variances.swapaxes(1, 2)
-        return alone, Estimate(values, np.zeros((*values.shape, 0)), variances, None, alone.dof)
+        thirds -= thirds.swapaxes(1, 2)
+        none = np.zeros((*values.shape, 0))
+        return alone, Estimate(values, none, variances, thirds, None, alone.dof)
 
     def within_limits(self, means: Estimate) -> Estimate:
         """Return means (..., m) with none beyond every value seen, such as a negative rate.

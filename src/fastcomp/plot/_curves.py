@@ -66,7 +66,8 @@ def _draw(ax: Axes, fitted: FittedRule, patients: Patients, k: int, source: int)
         places = np.array([rank for rank in encoder.ranks_in_order(source) if rank in places])
     is_smooth = levels is None and len(places) > _FEW_VALUES
     if is_smooth:
-        low, high = np.quantile(recorded, [_TAIL, 1 - _TAIL])
+        low, high = np.quantile(recorded[recorded != np.median(recorded)], [_TAIL, 1 - _TAIL])
+        low, high = min(low, np.median(recorded)), max(high, np.median(recorded))
         places = np.linspace(low, high, _POINTS)
 
     some = X[:: math.ceil(len(X) / _MOST_PATIENTS)]

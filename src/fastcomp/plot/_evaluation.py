@@ -11,7 +11,7 @@ from fastcomp._estimator import Rule, fitted_state
 from fastcomp._report.evaluation.values import Context, context_of
 from fastcomp._report.result import records
 from fastcomp._runtime.cautions import readable
-from fastcomp._runtime.evidence import critical_value
+from fastcomp._runtime.evidence import margins
 from fastcomp.inference import Evaluation, evaluate
 from fastcomp.plot._style import (
     FIRST,
@@ -156,25 +156,19 @@ def tradeoff(
     if evaluation.outcome_names != schema.outcomes:
         raise ValueError("evaluation is of other outcomes. Pass this rule's, or leave it out.")
     context = context_of(evaluation)
-    z = critical_value(level, context.dof)
-    curve = _curve(evaluation)
-    on_edge = ~np.delete(curve[0], shown, axis=1).any(axis=1)
-    weights, means, errors = curve[:, on_edge][..., shown]
+    weights, means, errors = _curve(evaluation)
+    below, above = margins(level, context.dof, errors, context.tradeoff_skewness)
+    curve = np.array([weights, means, means - below, means + above])
+    curve = curve[:, ~np.delete(weights, shown, axis=1).any(axis=1)][..., shown]
+    weights, means = curve[:2]
+    policies = np.array([evaluation.outcomes, *evaluation.interval("outcomes", level)])[..., shown]
     order, ax = np.unique(weights[:, 0], return_index=True)[1], axes(ax)
     ax.plot(*means[order].T, ".-", color="0.45", label="best rule at each rate")
     barred = order[:: max(1, (len(order) - 1) // 4)]
-    points: list[tuple[Any, Any, dict[str, Any]]] = [
-        (means[barred], errors[barred], {"fmt": "none", "ecolor": "0.75", "zorder": 1}),
-        (
-            evaluation.outcomes[:1, shown],
-            evaluation.outcomes_se[:1, shown],
-            {"fmt": "o", "color": colour(1), "label": "learned rule"},
-        ),
-        (
-            evaluation.outcomes[-1:, shown],
-            evaluation.outcomes_se[-1:, shown],
-            {"fmt": "s", "color": colour(0), "label": "standard care"},
-        ),
+    points: list[tuple[Any, dict[str, Any]]] = [
+        (curve[1:, barred], {"fmt": "none", "ecolor": "0.75", "zorder": 1}),
+        (policies[:, :1], {"fmt": "o", "color": colour(1), "label": "learned rule"}),
+        (policies[:, -1:], {"fmt": "s", "color": colour(0), "label": "standard care"}),
     ]
     first = 1 + len(schema.outcomes)
     for number, name in enumerate(evaluation.policies[first:-1]):
@@ -189,14 +183,11 @@ def tradeoff(
             "ms": 9,
             "label": f"all {arm_name(schema, number)}" if single else text(name),
         }
-        points.append((evaluation.outcomes[row, shown], evaluation.outcomes_se[row, shown], style))
-    for centres, spreads, style in points:
+        points.append((policies[:, row], style))
+    for (centres, *ends), style in points:
         if np.isnan(centres).any():  # withheld
             continue
-        bars = np.abs(
-            np.clip([centres - z * spreads, centres + z * spreads], *context.limits[:, shown])
-            - centres
-        )
+        bars = np.abs(np.clip(ends, *context.limits[:, shown]) - centres)
         ax.errorbar(centres[:, 0], centres[:, 1], bars[..., 1], bars[..., 0], elinewidth=1, **style)
     names = [text(schema.outcomes[k]) for k in shown]
     scales = context.scales[shown]

@@ -71,10 +71,11 @@ def _leverage_with_noise(
     missing_variances = weights**2 * leverages(cohort, design, own_breads, working_weights=weights)
     terms = leverage_terms(cohort, design, missing_variances)
 
+    gains = np.sqrt([cohort.oversampling(own) for own in residuals.T])
     with_noise = np.empty((n_arms, q, n_outcomes, q, n_outcomes))
     for arm in range(n_arms):
         members = np.flatnonzero(cohort.arms == arm)
-        arm_residuals = residuals[members]
+        arm_residuals = residuals[members] / gains
         arm_weights = weights[members]
         mean_squares = (arm_residuals.T * arm_weights) @ arm_residuals / arm_weights.sum()
         product = np.einsum("mn,kl->mknl", terms[arm], mean_squares)

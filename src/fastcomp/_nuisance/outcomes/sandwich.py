@@ -26,6 +26,9 @@ are unbiased for unweighted least squares with equal variances. But ours stays f
 and above zero where the residuals vanish, so that a rare level, or a stretch without events, does
 not pass for certainty. The term is for each patient's own leverage, even with groups.
 
+If patients were sampled by their outcome, a heavy weight goes with a small residual, and w_i a_i
+overstates the variance. So the term is divided by `Cohort.oversampling`.
+
 A patient informs only the coefficients of the arm received, so the meat has a block for each arm.
 """
 

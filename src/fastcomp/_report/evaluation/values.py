@@ -13,7 +13,7 @@ from fastcomp._report.blocks import Block, Table
 from fastcomp._runtime.arguments import one_of
 from fastcomp._runtime.arrays import Floats, without_noise
 from fastcomp._runtime.cautions import Finding
-from fastcomp._runtime.evidence import critical_value
+from fastcomp._runtime.evidence import margins
 
 LEARNED_RULE = "learned rule"
 STANDARD_CARE = "standard care"
@@ -57,6 +57,7 @@ class Context(NamedTuple):
     trees: dict[str, bool]  # whether each tree in `compare`, as printed, keeps any limit
     bound: Bound | None  # of the rule's limit
     limit: str  # the same in words
+    tradeoff_skewness: Floats  # (points, K): of the trade-off's means
     overlap: Floats  # (arms, 2, bins): each arm's chances, for those who received it and the rest
 
 
@@ -75,14 +76,16 @@ class PolicyValues:
     gain_se: Floats
     gain_percent: Floats
     _paired_se: Floats  # (policies, policies, K + 1): of the differences between them
+    _skewness: Floats  # (policies, K + 1): of the estimates
+    _paired_skewness: Floats
     _context: Context
 
     def interval(self, name: str = "value", level: float = 0.95) -> tuple[Floats, Floats]:
         """Give confidence intervals for every policy.
 
         Each is a Wald interval: the estimate, give or take its standard error times a quantile of
-        the normal. With groups or sample weights the quantile is Student's t. `evaluate` gives the
-        formulas and their sources.
+        the normal, or of Student's t with groups or sample weights. If the estimate is skewed, it
+        reaches further towards the longer tail. `evaluate` gives the formulas and their sources.
 
         Parameters
         ----------
@@ -97,8 +100,14 @@ class PolicyValues:
             The ends. Those of an outcome stay within the range of its observed values.
         """
         estimate = getattr(self, one_of("name", name, ("value", "gain", "outcomes")))
-        half_width = critical_value(level, self._context.dof) * getattr(self, f"{name}_se")
-        low, high = estimate - half_width, estimate + half_width
+        skewness = {
+            "value": self._skewness[:, -1],
+            "gain": self._paired_skewness[:, -1, -1],
+            "outcomes": self._skewness[:, :-1],
+        }
+        error = getattr(self, f"{name}_se")
+        below, above = margins(level, self._context.dof, error, skewness[name])
+        low, high = estimate - below, estimate + above
         if name == "outcomes":
             return low.clip(*self._context.limits), high.clip(*self._context.limits)
         return low, high
@@ -108,7 +117,7 @@ class PolicyValues:
     ) -> tuple[float, float, float]:
         """Estimate how much better one policy is than another, for the same patients.
 
-        It is a Wald interval for the mean of the paired differences in the two policies' scores.
+        The interval is like `interval`'s, for the paired differences in the two policies' scores.
         `evaluate` gives the formulas and their sources. It is wider than it need be between two
         policies that are both relearned in each fold, such as the rule and its tree.
 
@@ -135,9 +144,10 @@ class PolicyValues:
             (quantity,) = locate([outcome], self.outcome_names, "outcome")
         means = np.column_stack([self.outcomes, self.value])[:, quantity]
         estimate = float(without_noise(means[row] - means[column], self._context.stds[quantity]))
-        error = self._paired_se[row, column, quantity]
-        half_width = float(critical_value(level, self._context.dof) * error)
-        return estimate, estimate - half_width, estimate + half_width
+        at = row, column, quantity
+        spread = self._paired_se[at], self._paired_skewness[at]
+        below, above = margins(level, self._context.dof, *spread)
+        return estimate, estimate - float(below), estimate + float(above)
 
     def _table(self) -> Table:
         of_composite = "value", "value_se", "gain", "gain_se", "gain_percent"

@@ -34,13 +34,17 @@ class AsFitted:
 
 
 def _event_squares(cohort: Cohort) -> Floats:
-    """Return the mean square size (K,) of one rare event, or zero where there is no such event."""
+    """Return the mean square size (K,) of one rare event, or zero where there is no such event.
+
+    If events were oversampled, one more would stand for fewer patients, and so counts for less.
+    """
     squares = np.zeros(cohort.outcomes.shape[1])
     for k, outcome in enumerate(cohort.outcomes.T):
         events = rare_events(outcome, cohort.arms)
         if events is not None:
             usual = outcome[~events][0]
             squares[k] = np.mean((outcome[events] - usual) ** 2)
+            squares[k] /= cohort.oversampling(outcome - cohort.mean(outcome)) ** 2
     return squares
 
 

@@ -21,6 +21,7 @@ from fastcomp._data.further_tables import (
     read_columns,
     read_propensities,
 )
+from fastcomp._data.subgroups import split_by
 from fastcomp._data.tables import Columns
 from fastcomp._nuisance.cross_fit import Folds, HeldOut, cross_fit
 from fastcomp._nuisance.outcomes.user_models import require_estimator
@@ -42,7 +43,6 @@ from fastcomp.inference._evaluate.held_out import AsFitted, Models
 from fastcomp.inference._evaluate.policies import Comparison, policy_arms, relearned
 from fastcomp.inference._evaluate.report import Design, Doubts, report
 from fastcomp.inference._evaluate.result import Evaluation
-from fastcomp.inference._evaluate.subgroups import split_population
 from fastcomp.inference._evaluate.trees import Relearned
 from fastcomp.inference._scores import Scores
 
@@ -172,7 +172,7 @@ def cross_fitted(subject: Subject, options: Options) -> tuple[Scores, Comparison
     with default_progress(options.progress), closing(made):
         stacked = (held | {"propensities": propensity.stacked(held)} for held in made)
         target, cross_fits = _settle_population(target, stacked)
-        splits = split_population(target, subgroup_columns)
+        splits = [split_by(cohort, source, target.members) for source in subgroup_columns]
         for held in cross_fits:
             if not scores:
                 extrapolated = held.get("extrapolated", np.zeros_like(cohort.outcomes))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastcomp._checks.evaluation import dominant_patients, size_findings, skew_findings
+from fastcomp._checks.evaluation import dominant_patients, size_findings
 from fastcomp._checks.overlap import clipping_findings, overlap_findings
 from fastcomp._checks.withholding import masked
 from fastcomp._choice.interface import Analysis
@@ -146,6 +146,8 @@ def _policy_figures(
         "gain_se": masked(comparison.gains.error, withheld),
         "gain_percent": masked(gain_percent(scores, comparison), withheld),
         "_paired_se": differences.error,
+        "_skewness": means.skewness,
+        "_paired_skewness": differences.skewness,
     }
 
 
@@ -160,6 +162,7 @@ def report(scores: Scores, comparison: Comparison, design: Design, doubts: Doubt
     effects, sensitivity = effects_table(scores), sensitivity_table(scores, benchmarks)
     of_gain = [name for name in sensitivity.headers[2:] if name != "strongest covariate"]
     subgroups, of_subgroups = _subgroups(scores, design, withheld)
+    tradeoff, tradeoff_skewness = tradeoff_table(scores)
     fifths, rankings = calibration_table(scores)
 
     who, clipped = _who(scores, design), _clipped(scores)
@@ -176,7 +179,7 @@ def report(scores: Scores, comparison: Comparison, design: Design, doubts: Doubt
     if no_overlap or not population.is_everyone:  # this population's own overlap has been judged
         earlier = [finding for finding in earlier if finding.code != "poor_overlap"]
     findings = [*grave, *clipping, *benchmarks.findings(), *size_findings(population), *dominant]
-    findings += [*skew_findings(population), *earlier, *filter(None, [withheld])]
+    findings += [*earlier, *filter(None, [withheld])]
 
     among = "" if population.is_everyone else population.name
     stand_ins = stand_in_sentence(cohort, population.members)
@@ -213,6 +216,7 @@ def report(scores: Scores, comparison: Comparison, design: Design, doubts: Doubt
         trees={name: tree.keeps_limit for name, tree in relearned(design.compared).items()},
         bound=design.bound,
         limit=design.bound.text(schema) if design.bound else "",
+        tradeoff_skewness=tradeoff_skewness,
         overlap=overlap_histograms(scores),
     )
     by_subgroup = None
@@ -223,7 +227,7 @@ def report(scores: Scores, comparison: Comparison, design: Design, doubts: Doubt
         method="ipw" if scores.weighting_alone else "dr",
         outcome_names=schema.outcomes,
         **_policy_figures(scores, comparison, design.compared, withheld),
-        tradeoff=TableResult(tradeoff_table(scores), of_means, whose),
+        tradeoff=TableResult(tradeoff, of_means, whose),
         effects=TableResult(effects, of_means, whose, printed_effects(effects, events)),
         subgroups=by_subgroup,
         calibration=TableResult(fifths, of_composite, whose, printed_calibration(fifths)),

@@ -148,6 +148,10 @@ def evaluate(
     averaged, and their variance is added to the mean of the variances [3]_. `sensitivity` holds
     robustness values [6]_.
 
+    Intervals are Wald's, but reach as far towards an estimate's longer tail as Hall's
+    transformation gives [13]_. Whether subgroups differ is tested by an analysis of variance for
+    unequal variances [14]_.
+
     An outcome that is censored or missing is first replaced by its doubly robust value, from
     models of who was seen that are fitted in each fold too. `Survival` gives the sources.
 
@@ -185,6 +189,10 @@ def evaluate(
        inference on heterogeneous treatment effects in randomized experiments. NBER working paper
        24678.
     .. [12] Nadeau and Bengio (2003). Inference for the generalization error. Machine Learning 52.
+    .. [13] Hall (1992). On the removal of skewness by transformation. Journal of the Royal
+       Statistical Society B 54.
+    .. [14] Brunner, Dette and Munk (1997). Box-type approximations in nonparametric factorial
+       designs. Journal of the American Statistical Association 92.
 
     Examples
     --------

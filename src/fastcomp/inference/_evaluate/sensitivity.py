@@ -27,7 +27,7 @@ from fastcomp._nuisance.population import inverse_propensities
 from fastcomp._report.blocks import Table
 from fastcomp._report.evaluation.values import GAIN
 from fastcomp._runtime.arrays import Bools, Floats, among
-from fastcomp._runtime.evidence import CONFIDENCE, critical_value
+from fastcomp._runtime.evidence import CONFIDENCE, margins
 from fastcomp._runtime.tolerances import ROUNDING
 from fastcomp.inference._estimate import Estimate
 from fastcomp.inference._evaluate.benchmarks import Benchmarks, equal_share
@@ -111,7 +111,7 @@ def _robustness_values(
     both = Estimate.stack([estimate, replace(scale, influences=influences)])
     covariance = both.covariance
     size, sign = abs(estimate.value), np.sign(estimate.value)
-    critical = critical_value(CONFIDENCE, estimate.dof)
+    critical, _ = margins(CONFIDENCE, estimate.dof, 1, sign * estimate.skewness)
 
     def nearer_end(strength: float) -> float:
         (own, shared), (_, of_scale) = covariance

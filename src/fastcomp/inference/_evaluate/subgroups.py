@@ -1,12 +1,17 @@
 """Each effect and the rule's gain within subgroups, and a test of whether they differ.
 
 By default a subgroup's effect is the mean of its patients' doubly robust scores: a group
-average treatment effect (Semenova and Chernozhukov, The Econometrics Journal 24, 2021). The test is
-Wald's, on the q differences between the first subgroup's estimate and the others'. For independent
-subgroups that is Cochran's Q, which is chi-square on q degrees of freedom. With groups or sample
-weights, whose covariance has v degrees of freedom, it is treated as Hotelling's T ** 2:
+average treatment effect (Semenova and Chernozhukov, The Econometrics Journal 24, 2021).
 
-    Q * (v - q + 1) / (q * v)    is referred to    F(q, v - q + 1).
+Wald's test weighs each subgroup by its own estimated variance, and rejects too often when they are
+many and small. So the test is an analysis of variance for unequal variances (Brown and Forsythe,
+Technometrics 16, 1974), with the degrees of freedom of Brunner, Dette and Munk (JASA 92, 1997). For
+estimates d with the covariance V, let d'Td be their sum of squares about their mean, with both
+weighted by the subgroups' sizes. Then
+
+    d'Td / tr(TV)    is referred to    F(f, g),    f = tr(TV) ** 2 / tr(TVTV),
+
+and g is Satterthwaite's, from each subgroup's own. For two subgroups it is Welch's test.
 """
 
 from __future__ import annotations
@@ -19,13 +24,11 @@ import numpy as np
 
 from fastcomp._checks.overlap import has_overlap, within_support
 from fastcomp._checks.unseen import is_seen
-from fastcomp._data.subgroups import MISSING, Split, split_by
-from fastcomp._nuisance.population import Population
+from fastcomp._data.subgroups import Split
 from fastcomp._report.blocks import Table
 from fastcomp._report.evaluation.values import GAIN
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.cautions import Finding, listing
-from fastcomp._runtime.evidence import wald_pvalue
 from fastcomp._runtime.tolerances import ACCUMULATED_ROUNDING
 from fastcomp.inference._estimate import Estimate
 from fastcomp.inference._scores import COMPOSITE, Scores
@@ -35,27 +38,6 @@ _HEADERS = (
     "covariate", "subgroup", "patients", "outcome", "arms", "effect", "se", "low", "high",
     "p-value", "overlap",
 )  # fmt: skip
-
-
-def split_population(population: Population, sources: Sequence[int]) -> list[Split]:
-    """Return the subgroups of each of these columns. Those that the user defined need every arm.
-
-    The user did not choose who has a gap or who has overlap, so there a subgroup that lacks an arm
-    has no estimate, and is no error.
-    """
-    splits = [split_by(population.cohort, source, population.members) for source in sources]
-    if population.by_overlap and not population.is_everyone:
-        return splits
-    where = "" if population.used.all() else " in population"
-    for column, subgroups in splits:
-        for label, rows in subgroups.items():
-            if label != MISSING and (absent := population.missing_arms(rows)):
-                raise ValueError(
-                    f"In subgroups, nobody{where} whose {column!r} is {label} received "
-                    f"{listing(absent)}, so their effect cannot be estimated. Leave those patients "
-                    "out with a boolean population, or merge that level with another and refit."
-                )
-    return splits
 
 
 def _effects_and_gain(scores: Scores) -> Estimate:
@@ -68,20 +50,23 @@ def _effects_and_gain(scores: Scores) -> Estimate:
     return joined.by_cluster() if scores.cohort.clustered else joined.alone()
 
 
-def _equality_pvalue(estimates: Estimate, rounding: float) -> float:
+def _equality_pvalue(estimates: Estimate, sizes: Floats, dofs: Floats, rounding: float) -> float:
     """Return the p-value for estimates that are all the same, or NaN if there is no test."""
-    count = len(estimates.value)
-    if count < 2:
+    from scipy.special import fdtrc
+
+    if len(sizes) < 2:
         return np.nan
-    contrasts = np.eye(count)[1:] - np.eye(count)[0]
-    variances, axes = np.linalg.eigh(contrasts @ estimates.covariance @ contrasts.T)
+    shares, covariance = sizes / sizes.sum(), estimates.covariance
+    centring = np.diag(shares) - np.outer(shares, shares)
+    product = centring @ covariance
+    expected = np.trace(product)
     # An outcome that the arm fixes has no error, and neither has a rule that changes nothing.
-    varying = variances > max(rounding**2, ACCUMULATED_ROUNDING * variances.max())
-    q = int(np.count_nonzero(varying))
-    if not 0 < q <= estimates.dof:
+    if not expected > rounding**2:
         return np.nan
-    statistic = np.sum((contrasts @ estimates.value @ axes[:, varying]) ** 2 / variances[varying])
-    return wald_pvalue(statistic, q, estimates.dof)
+    parts = np.diag(centring) * np.diag(covariance)
+    dof = min(parts.sum() ** 2 / np.sum(parts**2 / dofs), estimates.dof)
+    squares = shares @ (estimates.value - shares @ estimates.value) ** 2
+    return float(fdtrc(expected**2 / np.sum(product * product.T), dof, squares / expected))
 
 
 def _rows(
@@ -91,7 +76,9 @@ def _rows(
     population, cohort, stds = scores.population, scores.cohort, scores.quantities.stds
     members = list(split.subgroups.values())
     estimates = Estimate.stack([_effects_and_gain(scores.within(rows)) for rows in members])
-    dofs = [population.dof_within(rows) for rows in members]
+    sizes = np.array([scores.member_shares[0] @ rows for rows in members])
+    counts = np.count_nonzero(members & population.members, axis=1)
+    dofs = np.minimum([population.dof_within(rows) for rows in members], np.maximum(counts - 1, 1))
     overlaps = [
         has_overlap(population, supported, rows) and is_seen(population, extrapolated, rows)
         for rows in members
@@ -105,7 +92,9 @@ def _rows(
     for place, (name, std, counted) in enumerate(kinds):
         own = estimates[:, place]
         tested = np.flatnonzero(np.isfinite(own.error) & overlaps)
-        pvalue = _equality_pvalue(own[tested], ACCUMULATED_ROUNDING * std)
+        pvalue = _equality_pvalue(
+            own[tested], sizes[tested], dofs[tested], ACCUMULATED_ROUNDING * std
+        )
         for j, label in enumerate(split.subgroups):
             effect, se, low, high = replace(own[j].without_noise(std), dof=dofs[j]).row()
             count = int(np.count_nonzero(members[j] & counted))

@@ -25,12 +25,14 @@ def _curve_weights(n_outcomes: int) -> Floats:
     return np.vstack([shares * first + (1 - shares) * second for first, second in pairs])
 
 
-def tradeoff_table(scores: Scores) -> Table:
+def tradeoff_table(scores: Scores) -> tuple[Table, Floats]:
+    """Return the table, and the skewness (rows, K) of its means."""
     schema = scores.cohort.schema
-    rows = []
+    rows, skewness = [], []
     for weights in _curve_weights(len(schema.outcomes)):
         arms = scores.best_arms(weights)
         means = scores.within_limits(scores.mean(arms).alone())[OUTCOMES]
+        skewness.append(means.skewness)
         on_arms = [np.sum(scores.member_shares * (arms == arm)) for arm in range(len(schema.arms))]
         in_own_units = user_weights(weights, scores.quantities.scales)
         row = [
@@ -47,4 +49,5 @@ def tradeoff_table(scores: Scores) -> Table:
     headers = [f"{kind} {name}" for kind in kinds for name in schema.outcomes]
     headers += [f"share on {arm}" for arm in schema.arms]
     headers += ["exchange rate"] * (len(schema.outcomes) == 2)
-    return Table("Cross-fitted means of the best rule at each constant weight", headers, rows)
+    title = "Cross-fitted means of the best rule at each constant weight"
+    return Table(title, headers, rows), np.array(skewness)

@@ -20,7 +20,7 @@ from fastcomp._data.extremes import outer_bounds
 from fastcomp._engine.curve_records import Bins
 from fastcomp._nuisance.outcomes.basis import CONSTANT
 from fastcomp._nuisance.outcomes.curves.terms import FeatureSource, Variable
-from fastcomp._runtime.arrays import Floats, Ints, row_blocks
+from fastcomp._runtime.arrays import Floats, Ints, capped_masses, row_blocks
 from fastcomp._runtime.limits import SMALLEST_CELL, check_search
 from fastcomp._runtime.tolerances import ACCUMULATED_ROUNDING, ROUNDING, SINGLE_ROUNDING
 
@@ -87,16 +87,17 @@ def _boundaries(ordered: Floats, least_gap: float) -> Ints:
     """Return how many of the sorted values lie below each knot.
 
     Those are the changes of value nearest to equally spaced quantiles, or all of them if they are
-    few. Of two that are equally near, the one nearer to the median is taken, or both if they are
-    on either side of it. So there are at most as many knots as `_BINS`.
+    few. No value counts for more than one bin. Of two that are equally near, the one nearer to the
+    median is taken, or both if they are on either side of it. So there are at most `_BINS` knots.
     """
     n = len(ordered)
     changes = np.flatnonzero(np.diff(ordered) > least_gap) + 1
     changes = changes[np.minimum(changes, n - changes) >= SMALLEST_CELL]
     if len(changes) <= _BINS:
         return changes
-    # Whole numbers keep a tie exact.
-    places = changes * _BINS
+    counts = np.diff(changes, prepend=0, append=n)
+    below = np.cumsum(np.floor(capped_masses(counts.astype(float), _BINS)))
+    places, n = below[:-1] * _BINS, below[-1]  # whole numbers keep a tie exact
     quantiles = np.arange(1, _BINS)
     later = np.searchsorted(places, n * quantiles).clip(1, len(places) - 1)
     lean = places[later] + places[later - 1] - 2 * n * quantiles

@@ -116,7 +116,8 @@ def _residuals_and_leverage(
     own_breads = np.array([by_arm_pair[arm, :, arm] for arm in range(n_arms)])
     own_leverages = leverages(cohort, problem.design, own_breads, working_weights)
     own_leverages[eventless[cohort.arms]] = 1  # all of their variance is missing
-    missing_variances = own_leverages * working_weights * problem.weights
+    oversampling = problem.weights.sum() * (cohort.shares @ cohort.shares)
+    missing_variances = own_leverages * working_weights * problem.weights / oversampling
     return residuals, leverage_terms(cohort, problem.design, missing_variances)
 
 

@@ -51,7 +51,7 @@ def _largest_ratio(
     from scipy.optimize import brentq
 
     y = cohort.outcomes[:, k]
-    weights = cohort.shares / (cohort.shares @ cohort.shares)  # they sum to Kish's number
+    weights = cohort.effective_weights(y - cohort.mean(y))
     inside = cohort.arms == arm
     outside = cohort.arms == other
     with_event = weights[outside & _differs(y, _limits(y, response)[side])]

@@ -126,6 +126,14 @@ class Regression(NamedTuple):
         )
 
 
+def null_residuals(data: OutcomeData, y: Floats) -> Floats:
+    """Return a response less what it would be expected to be, were all patients alike."""
+    cohort, sets = data.cohort, data.risk_sets
+    if sets is None:
+        return y - cohort.mean(y)
+    return y - sets.while_at_risk(sets.baseline(cohort.shares * y, cohort.shares))
+
+
 def make_problem(
     data: OutcomeData, k: int, response: Response, known: KnownEffects, terms: Terms = ()
 ) -> PooledProblem:
@@ -152,15 +160,11 @@ def make_problem(
     for arms, term in zip(term_arms, terms, strict=True):
         if term.outcome == k:
             arms[list(term.arms)] = 1
-    # The weights then sum to Kish's effective number of patients, whatever their scale.
-    # A hazard's information is in its events, so there they give the effective number of those.
-    counted = cohort.shares * y if response.hazard else cohort.shares
-    weights = cohort.shares * counted.sum() / (counted @ counted)
     return PooledProblem(
         design=CurvedBasis(data.designs.full_basis, terms).design(data.designs),
         arms=cohort.arms,
         response=y,
-        weights=weights,
+        weights=cohort.effective_weights(null_residuals(data, y)),
         link=response.link,
         coding=coding,
         offsets=offsets,
