@@ -13,6 +13,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import pages
 from studies import (
+    awkward_data,
     defaults,
     evaluation,
     heuristics,
@@ -29,6 +30,7 @@ STUDIES = {
     **incomplete.STUDIES,
     **populations.STUDIES,
     **restrictions.STUDIES,
+    **awkward_data.STUDIES,
     **defaults.STUDIES,
     **heuristics.STUDIES,
     **paper.STUDIES,

@@ -119,7 +119,7 @@ def fit_rule(
     model: type[ChoiceModel], cohort: Cohort, settings: Settings
 ) -> tuple[FittedRule, list[Finding]]:
     """Return what the rule keeps, and its findings with the details that only a warning gives."""
-    settings = settings.for_cohort(cohort)
+    settings = settings.for_size(cohort.size)
     analysis = without_chance_separation(learn(model, cohort, settings))
     training = _training(analysis)
     policy = analysis.predictions.policy

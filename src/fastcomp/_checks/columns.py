@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -11,8 +10,10 @@ import numpy as np
 from fastcomp._data.cohort import Cohort
 from fastcomp._data.columns import is_number
 from fastcomp._data.gaps import filled_findings, telling_gap_findings
+from fastcomp._data.identifiers import is_named_like_an_id
 from fastcomp._data.outcome_values import rare_events
 from fastcomp._data.outliers import outlier_findings
+from fastcomp._data.small_cells import OTHER
 from fastcomp._runtime.arrays import Floats, Ints, row_blocks
 from fastcomp._runtime.cautions import Finding, listing
 from fastcomp._runtime.evidence import STRONG
@@ -21,7 +22,6 @@ from fastcomp._runtime.limits import SMALLEST_CELL
 LEAST_EVENTS = 10
 FEW_GROUPS = 30
 _GLANCE = 128  # rows that usually settle a question about a column
-_ID_NAME = re.compile(r"(?i:(^|[\W_]|pt|pat|patient|subj|subject)id$|^unnamed: 0$)|[a-z]I[Dd]$")
 
 
 def _fixed_in_some_arm(column: Floats, arms: Ints, n_arms: int) -> bool:
@@ -31,7 +31,7 @@ def _fixed_in_some_arm(column: Floats, arms: Ints, n_arms: int) -> bool:
 
 def _looks_like_id(name: str, column: Floats, rows: int) -> bool:
     whole = len(column) > 50 and not (column[0] % 1 or (column[:_GLANCE] % 1).any())
-    suspect = _ID_NAME.search(name) or (whole and np.ptp(column) == rows - 1)
+    suspect = is_named_like_an_id(name) or (whole and np.ptp(column) == rows - 1)
     return bool(suspect) and len(np.unique(column)) == len(column)
 
 
@@ -159,8 +159,8 @@ def _numbers_as_levels(cohort: Cohort) -> Iterator[Finding]:
     encoder = cohort.schema.encoder
     for name, levels in zip(encoder.names, encoder.levels, strict=True):
         numbers = [float(level) for level in levels or () if is_number(level)]
-        words = [level for level in levels or () if not is_number(level)]
-        measured = len(numbers) > 30 or any(number % 1 for number in numbers)
+        words = [level for level in levels or () if not is_number(level) and level != OTHER]
+        measured = any(number % 1 for number in numbers)
         if len(numbers) > 2 and (words or measured):
             cause = f"it also holds {listing(words, 3)}" if words else "it is categorical"
             yield Finding(

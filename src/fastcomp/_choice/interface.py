@@ -109,6 +109,7 @@ class Analysis:
     def refitted_with(self, outcome_model: Any) -> Analysis:
         """Return the fit to the same patients under another outcome model."""
         settings = replace(self.settings, outcome_model=outcome_model).for_folds()
+        settings.check_size(self.cohort.schema, self.cohort.size)
         return learn(type(self.choice), self.cohort, settings)
 
     @property
@@ -277,9 +278,23 @@ class ChoiceModel(ABC):
         return None
 
 
+def _require_numbers(estimates: dict[str, Any]) -> None:
+    """Refuse a fit with a NaN, which comparisons would otherwise turn into some quiet choice."""
+    for name, values in estimates.items():
+        if isinstance(values, float | np.ndarray) and np.isnan(values).any():
+            raise ValueError(
+                f"The fit broke down: its {name.replace('_', ' ')} came out as NaN. Merge rare "
+                "levels, and drop columns that repeat others."
+            )
+
+
 def learn(model: type[ChoiceModel], cohort: Cohort, settings: Settings) -> Analysis:
     """Fit the outcome models, and then the choice model on their contrasts."""
-    return model.fit(cohort, Effects.fit(cohort, settings), settings)
+    effects = Effects.fit(cohort, settings)
+    _require_numbers({"effects": effects.contrasts, "standard deviations": effects.scales})
+    analysis = model.fit(cohort, effects, settings)
+    _require_numbers({"weights": analysis.predictions.weights, **vars(analysis.choice)})
+    return analysis
 
 
 def other_grounds_message(pvalue: float) -> str:

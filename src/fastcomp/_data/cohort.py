@@ -15,6 +15,7 @@ from fastcomp._data.contraindications import Contraindications
 from fastcomp._data.encoding import Encoder
 from fastcomp._data.fingerprint import Hashes
 from fastcomp._data.follow_up import Endpoint, FollowUp
+from fastcomp._data.size import Size
 from fastcomp._runtime.arrays import Bools, Floats, Ints, among
 from fastcomp._runtime.cautions import Finding
 from fastcomp._runtime.tolerances import ROUNDING, TINY
@@ -78,6 +79,7 @@ class Cohort:
     # In the user's units and direction, and column-major for quick reductions. A value that is
     # censored or missing is a placeholder, which an outcome model's `completed` replaces.
     outcomes: Floats
+    size: Size  # of all the patients who were read, as it was judged before X was encoded
     rows: Ints | None = None  # their positions in the user's data, if some were left out
     n_dropped: int = 0
     dropped_note: str = ""  # says how many rows were dropped, and for which columns

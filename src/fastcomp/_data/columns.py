@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from fastcomp._data.from_r import refuse_r_logicals
 from fastcomp._runtime.arrays import Bools, Floats
 
 Label = str | int | float | bool
@@ -113,6 +114,14 @@ class Column:
         return numbers[np.nan_to_num(self.values, nan=-1).astype(np.intp)]
 
 
+def require_usable(column: Column, role: str) -> None:
+    if column.unusable:
+        raise ValueError(
+            f"{role} column {column.name!r} holds {column.unusable}. "
+            "Convert it to numbers or labels (days since a start, for a date), or drop it."
+        )
+
+
 def is_number(label: Label) -> bool:
     return not isinstance(label, str) or bool(_NUMBER.fullmatch(label))
 
@@ -209,6 +218,8 @@ def _from_numbers(name: str, values: Floats, label_type: type) -> Column:
 
 
 def from_array(name: str, array: np.ndarray, reading: Reading) -> Column:
+    if array.size and isinstance(array.flat[0], bool | np.bool_):  # R's vectors have one type
+        refuse_r_logicals(name)
     if array.dtype.kind in "biuf":
         label_type = {"b": bool, "f": float}.get(array.dtype.kind, int)
         values = np.ma.filled(array.astype(np.float64, copy=False), np.nan)
@@ -228,6 +239,11 @@ def from_series(name: str, series: Any, reading: Reading) -> Column:
     """From a narwhals series."""
     import narwhals as nw
 
+    native = getattr(series.to_native(), "dtype", None)
+    if isinstance(native, np.dtypes.BoolDType):
+        refuse_r_logicals(name)
+    if hasattr(native, "pyarrow_dtype"):  # narwhals cannot read all of pandas' Arrow types
+        series = nw.from_native(series.to_native().array.__arrow_array__(), series_only=True)
     dtype = series.dtype
     if dtype.is_temporal():
         return Column(name, np.zeros(len(series)), unusable="dates or durations")
@@ -235,7 +251,7 @@ def from_series(name: str, series: Any, reading: Reading) -> Column:
         label_type = int if dtype.is_integer() else float if dtype.is_float() else bool
         # Arrow refuses to cast long integers.
         gaps = series.null_count() and label_type is not float
-        if gaps and label_type is int:
+        if (gaps and label_type is int) or dtype in (nw.Int128, nw.UInt128):  # NumPy lacks these
             values = np.array(
                 [x if isinstance(x, numbers.Real) else np.nan for x in series.to_list()], float
             )

@@ -14,7 +14,7 @@ from fastcomp._runtime.arrays import Floats
 def _own_column(encoder: Encoder, X: Floats, source: int, keep_gaps: bool) -> np.ndarray:
     values, kind = encoder.column(X, source), encoder.kinds[source]
     gaps = encoder.gaps(X, source) & keep_gaps
-    if encoder.levels[source] is not None:
+    if encoder.originals[source]:  # its levels, or a flag's words
         blank = None if encoder.container in ("polars", "pyarrow") else np.nan
         labels = np.array([*encoder.originals[source], blank], dtype=object)
         return labels[np.where(gaps, -1, values.astype(np.intp))]
@@ -36,7 +36,7 @@ def decode(encoder: Encoder, X: Floats, keep_gaps: bool = False) -> Any:
     """A new table, which a model may change as it likes. A dictionary becomes a pandas frame."""
     columns = {name: _own_column(encoder, X, j, keep_gaps) for j, name in enumerate(encoder.names)}
     declared = {
-        name: [encoder.originals[j][rank] for rank in encoder.ranks_in_order(j)]
+        name: [encoder.originals[j][rank] for rank in encoder.ranks_in_order(j) or (0, 1)]
         for j, name in enumerate(encoder.names)
         if encoder.kinds[j] == "category" and encoder.originals[j]
     }

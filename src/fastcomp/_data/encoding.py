@@ -12,10 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from fastcomp._data.columns import Column, Label, Reading, is_number
+from fastcomp._data.columns import Column, Label, Reading, is_number, require_usable
+from fastcomp._data.identifiers import refuse_numbered_labels
 from fastcomp._data.ranges import Range
 from fastcomp._data.small_cells import OTHER, pool_levels, usual_value
 from fastcomp._data.tables import Columns
+from fastcomp._data.yes_no import YES_NO, spellings_of_answers
 from fastcomp._runtime.arrays import Bools, Floats, Ints
 from fastcomp._runtime.cautions import listing
 from fastcomp._runtime.limits import MAX_DATA, check_fits
@@ -23,7 +25,7 @@ from fastcomp._runtime.limits import MAX_DATA, check_fits
 _ENORMOUS = 1e100  # its square and cube would overflow
 FEW_GAPS = 20  # so few patients often share an outcome, or a choice, by chance
 _MAX_TEXT_LEVELS = 30
-_MAX_DECLARED_LEVELS = 200
+_ROWS_FOR_A_LEVEL = 5  # with fewer on average, a column of over ten levels is taken for an ID
 _DATE = re.compile(
     r"\d{1,4}([-/.])(\d{1,2}|[a-z]{3})\1\d{2,4}([ T].*)?|\d{4}-\d\d|\d{1,2}:\d\d.*"
     r"|\d{1,2} ?[a-z]{3,9} ?\d{4}|[a-z]{3,9}\.? \d{1,2},? \d{4}",
@@ -36,15 +38,7 @@ _BLANKS = {
     "levels": None, "originals": (), "kinds": "float", "fills": 0.0, "orders": (), "ranges": None,
     "few_gaps": 0, "pooled": None,
 }  # fmt: skip
-YES_NO = {"yes": 1, "y": 1, "true": 1, "t": 1, "no": 0, "n": 0, "false": 0, "f": 0}
-
-
-def require_usable(column: Column, role: str) -> None:
-    if column.unusable:
-        raise ValueError(
-            f"{role} column {column.name!r} holds {column.unusable}. "
-            "Convert it to numbers or labels (days since a start, for a date), or drop it."
-        )
+_OF_ALL_COLUMNS: dict[str, Any] = dict.fromkeys(("together", "required", "ignored", "caps"), ())
 
 
 def _spelling(label: Label) -> str:
@@ -109,39 +103,11 @@ def outcome_numbers(column: Column) -> Floats:
     return finite_numbers(column, ", or to yes and no")
 
 
-def yes_no_column(column: Column) -> Column:
-    """Return a contraindication's flag as ones and zeros."""
-    start = f"Column {column.name!r} is in contraindications"
-    if column.missing.any():
-        raise ValueError(
-            f"{start}, but is missing for {column.missing.sum()} of {len(column.values)} patients. "
-            "A gap there is never filled in: find out the answer, set it to yes to be safe, or "
-            "leave those rows out."
-        )
-    require_usable(column, "Covariate")
-    labels, codes = column.as_labels()
-    answers = [YES_NO.get(str(x).casefold(), float(x) if is_number(x) else -1) for x in labels]
-    if others := [x for x, answer in zip(labels, answers, strict=True) if answer not in (0, 1)]:
-        raise ValueError(
-            f"{start}, so it must hold yes and no, 1 and 0, or True and False. It has "
-            f"{listing(others, 4)}. Recode it, or add a column that says whether the arm is barred."
-        )
-    values = np.array(answers, dtype=np.float64)[codes]
-    return Column(column.name, values, label_type=int if column.labels else column.label_type)
-
-
-def with_yes_no(table: Columns, sources: Sequence[int]) -> Columns:
-    """Return the table with these columns as ones and zeros."""
-    if not sources:
-        return table
-    columns = [yes_no_column(x) if j in sources else x for j, x in enumerate(table.columns)]
-    return replace(table, columns=columns)
-
-
 def _learn_levels(column: Column) -> tuple[tuple[Label, ...] | None, int | None]:
     """Return a column's levels, unless it is a number, and the rank of any that rare ones join."""
     require_usable(column, "Covariate")
     if column.labels is None:
+        refuse_numbered_labels(column)
         return None, None
     labels, codes = column.as_labels()
     counts = np.bincount(codes)
@@ -158,13 +124,18 @@ def _learn_levels(column: Column) -> tuple[tuple[Label, ...] | None, int | None]
         )
         if mostly or sum(is_number(x) and float(x) % 1 > 0 for x in labels) > 1:
             raise _not_numbers(column, ", drop it if it is an ID, or make it categorical")
-    limit = _MAX_DECLARED_LEVELS if column.declared else _MAX_TEXT_LEVELS
-    if len(labels) > min(limit, max(10, len(codes) // 5)):
+    found = f"Column {column.name!r} has {len(labels)} levels in {len(codes)} rows"
+    if len(labels) > max(10, len(codes) // _ROWS_FOR_A_LEVEL):
         raise ValueError(
-            f"Column {column.name!r} has {len(labels)} levels in {len(codes)} rows "
-            f"({listing(labels, 3)}). Drop it if it is an ID, convert it if it holds numbers, or "
-            f"group its levels. Text may have {_MAX_TEXT_LEVELS} levels and a categorical column "
-            f"{_MAX_DECLARED_LEVELS}, at five rows a level."
+            f"{found} ({listing(labels, 3)}), which is under {_ROWS_FOR_A_LEVEL} rows for each. "
+            "Drop it if it is a patient's ID, pass it as groups if its rows share a patient or a "
+            "clinician, or merge its levels."
+        )
+    if len(labels) > _MAX_TEXT_LEVELS and not column.declared:
+        raise ValueError(
+            f"{found} ({listing(labels, 3)}), and text may have {_MAX_TEXT_LEVELS}. If they are "
+            "labels, as of hospitals, make the column categorical. If they are measurements, "
+            "convert them to numbers."
         )
     reject_variant_spellings(column.name, labels)
     return pool_levels(labels, counts)
@@ -286,6 +257,7 @@ class Encoder:
     ranges: tuple[Range | None, ...] = ()  # of each number, unless it is ignored
     few_gaps: tuple[int, ...] = ()  # each column's gaps if too few to learn from, or else zero
     n_rows: tuple[int, ...] = ()  # that the fit used, and that it was given
+    required: tuple[int, ...] = ()  # the confounders that a fit cannot fill in
     yes_no: tuple[int, ...] = ()  # the columns that bar an arm
     pooled: tuple[int | None, ...] = ()  # the rank of the level that a column's rare ones join
     ignored: tuple[int, ...] = ()  # the features that mark a small cell, which no model may use
@@ -321,6 +293,15 @@ class Encoder:
             orders=orders,
             pooled=pooled,
         )
+
+    def with_answers(self, table: Columns, yes_no: tuple[int, ...]) -> Encoder:
+        """Return it with these columns as flags, and with how the `table` spells no and yes."""
+        originals, kinds = list(self.originals), list(self.kinds)
+        for source in yes_no:
+            if (column := table.columns[source]).labels is not None:
+                originals[source] = spellings_of_answers(column)
+                kinds[source] = "category" if column.declared else "str"
+        return replace(self, yes_no=yes_no, originals=tuple(originals), kinds=tuple(kinds))
 
     def filling(self, table: Columns, weights: Floats | None, n_given: int) -> Encoder:
         """The same encoder, but filling gaps in as the rows kept of `n_given` suggest."""
@@ -359,9 +340,7 @@ class Encoder:
         flagged = tuple(j for j, source in enumerate(sources) if source in self.flagged)
         own: dict[str, Any] = {name: part(getattr(self, name)) for name in ("names", *_BLANKS)}
         yes_no = tuple(j for j, source in enumerate(sources) if source in self.yes_no)
-        return replace(
-            self, **own, flagged=flagged, yes_no=yes_no, together=(), ignored=(), caps=()
-        )
+        return replace(self, **own, flagged=flagged, yes_no=yes_no, **_OF_ALL_COLUMNS)
 
     def with_numbers(self, count: int) -> Encoder:
         """Return it with so many further columns, which are complete numbers."""
@@ -379,7 +358,7 @@ class Encoder:
             for name, blank in _BLANKS.items()
         }
         flagged = tuple(source for source in self.flagged if source in sources)
-        return replace(self, **own, flagged=flagged, together=(), ignored=(), caps=())
+        return replace(self, **own, flagged=flagged, **_OF_ALL_COLUMNS)
 
     def pooled_rank(self, source: int) -> int | None:
         """Return the rank of the level that stands for any unknown one, if there is one."""

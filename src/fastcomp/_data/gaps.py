@@ -42,9 +42,7 @@ def filled_findings(cohort: Cohort) -> Iterator[Finding]:
         return
     others = "; and others" if len(filled) > _MOST_NAMED else ""
     message = (
-        f"Missing covariates were filled in and flagged: {'; '.join(filled[:_MOST_NAMED])}"
-        f"{others}. If clinicians knew those values, they are confounders that the flags only "
-        "partly stand for."
+        f"Missing covariates were filled in and flagged: {'; '.join(filled[:_MOST_NAMED])}{others}."
     )
     if sparsely_missing(cohort):
         message += (
@@ -96,7 +94,19 @@ def _large_differences(cohort: Cohort) -> Floats:
     return large
 
 
-def _telling_gaps(cohort: Cohort) -> list[tuple[int, int]]:
+def standardised_outcomes(cohort: Cohort) -> Floats:
+    """Return the outcomes (n, K) about their means, with zero for any that is missing."""
+    recorded = np.transpose([cohort.has_outcome(k) for k in range(cohort.outcomes.shape[1])])
+    means = cohort.mean(cohort.outcomes * recorded) / cohort.mean(recorded)
+    centred = (cohort.outcomes - means) * recorded
+    for k, follow_up in enumerate(cohort.follow_ups):
+        if follow_up:  # these residuals do not depend on who is censored
+            expected = follow_up.expected_events(cohort.sample_weights)
+            centred[:, k] = follow_up.had_event - expected
+    return centred / np.maximum(cohort.std(centred), TINY)
+
+
+def telling_gaps(cohort: Cohort) -> list[tuple[int, int]]:
     """Return each column whose gaps strongly predict an outcome, and that outcome's position.
 
     They must do so both alone and beyond the arm and the recorded covariates.
@@ -107,14 +117,7 @@ def _telling_gaps(cohort: Cohort) -> list[tuple[int, int]]:
     if cohort.gaps is None or not sources:
         return []
     flags = cohort.gaps[:, sources] - cohort.mean(cohort.gaps[:, sources])
-    recorded = np.transpose([cohort.has_outcome(k) for k in range(cohort.outcomes.shape[1])])
-    means = cohort.mean(cohort.outcomes * recorded) / cohort.mean(recorded)
-    centred = (cohort.outcomes - means) * recorded
-    for k, follow_up in enumerate(cohort.follow_ups):
-        if follow_up:  # these residuals do not depend on who is censored
-            expected = follow_up.expected_events(cohort.sample_weights)
-            centred[:, k] = follow_up.had_event - expected
-    outcomes = centred / np.maximum(cohort.std(centred), TINY)
+    outcomes = standardised_outcomes(cohort)
     large = _large_differences(cohort)
     alone = np.abs(_differences(cohort, flags, outcomes)) / large
     if not (alone > 1).any():
@@ -150,7 +153,7 @@ def telling_gap_findings(cohort: Cohort, dropped: bool = False) -> Iterator[Find
 
     The cohort's gaps are filled. If the analysis `dropped` those rows instead, the harm differs.
     """
-    cases = [_gap_text(cohort, *pair) for pair in _telling_gaps(cohort)[:_MOST_NAMED]]
+    cases = [_gap_text(cohort, *pair) for pair in telling_gaps(cohort)[:_MOST_NAMED]]
     if not cases:
         return
     harm = "dropping those rows selects by" if dropped else "its flag adjusts for"

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastcomp._data.columns import Reading
-from fastcomp._data.encoding import Encoder, unreadable_rows, with_yes_no
+from fastcomp._data.encoding import Encoder, unreadable_rows
 from fastcomp._data.reading import (
     dropped_note,
     encode_later,
@@ -18,6 +18,7 @@ from fastcomp._data.reading import (
     require_complete,
 )
 from fastcomp._data.tables import Columns, Source, check_pairing, find_columns, read_one_column
+from fastcomp._data.yes_no import with_yes_no
 from fastcomp._runtime.arrays import Bools, Floats, Ints
 from fastcomp._runtime.cautions import warn
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -10,7 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastcomp._data.cohort import Cohort, Schema
-from fastcomp._data.columns import R_INTEGER_NA, Column, Label, Reading, label_order
+from fastcomp._data.columns import (
+    R_INTEGER_NA,
+    Column,
+    Label,
+    Reading,
+    from_objects,
+    label_order,
+    require_usable,
+)
 from fastcomp._data.contraindications import Contraindications, Named
 from fastcomp._data.encoding import (
     FEW_GAPS,
@@ -19,9 +27,8 @@ from fastcomp._data.encoding import (
     level_ranks,
     locate,
     reject_variant_spellings,
-    require_usable,
-    with_yes_no,
 )
+from fastcomp._data.filled_confounders import unfillable_columns
 from fastcomp._data.fingerprint import hash_rows
 from fastcomp._data.follow_up import NO_EVENT
 from fastcomp._data.gaps import telling_gap_findings
@@ -38,7 +45,9 @@ from fastcomp._data.outcomes import (
     with_what_was_seen,
 )
 from fastcomp._data.outliers import outlier_findings
+from fastcomp._data.size import Size
 from fastcomp._data.tables import Columns, Source, check_pairing, find_columns, read_one_column
+from fastcomp._data.yes_no import with_yes_no
 from fastcomp._runtime.arrays import Bools, Floats, Ints, row_blocks
 from fastcomp._runtime.cautions import Finding, listing, warn
 from fastcomp._runtime.limits import MAX_ARMS, MAX_OUTCOMES, MAX_TERMS, check_count
@@ -71,6 +80,8 @@ class Coding(NamedTuple):
     contraindications: Named = ()
     caps_wild_values: bool = False
     known_arms: tuple[Label, ...] | None = None  # if the treatment must have just these
+    check_size: Callable[[Schema, Size], None] | None = None  # refuses what is too large to fit
+    required: tuple[int, ...] = ()  # the columns whose gaps are dropped, though others are filled
 
 
 def fitted_columns(source: Source, names: tuple[str, ...], named: bool) -> Source:
@@ -174,7 +185,7 @@ def find_arm(label: Any, arms: tuple[Label, ...]) -> int | None:
     """Return the position of the arm that a label names, as it would be read in the treatment."""
     if not np.isscalar(label):
         return None
-    column = read_one_column([label], "arm", Reading(True, arms)).columns[0]
+    column = from_objects("arm", [label], Reading(True, arms))
     if column.unusable or column.missing.any():
         return None
     try:
@@ -216,7 +227,8 @@ def _read_arms(
             f"{len(labels)}: {listing(labels)}. Pass the column that says which arm each received."
         )
     reject_variant_spellings(column.name, labels)
-    arms = _in_order(tuple(sorted(labels, key=label_order)), order)
+    declared = [label for label in column.order if label in labels]
+    arms = _in_order(tuple(declared or sorted(labels, key=label_order)), order)
     if known is not None:
         if set(arms) != set(known):
             raise ValueError(
@@ -413,6 +425,9 @@ def identify_rows(outcomes: Iterable[Floats]) -> tuple[float, ...]:
 def read_cohort(tables: dict[str, Columns], missing: str, coding: Coding | Schema) -> Cohort:
     """Return the cohort of `assemble`, with any doubt about the rows that it dropped."""
     cohort = assemble(tables, missing, coding)
+    while isinstance(coding, Coding) and (unfillable := unfillable_columns(cohort)):
+        coding = coding._replace(required=(*coding.required, *unfillable))
+        cohort = assemble(tables, missing, coding)
     if missing == "drop" and tables["X"].incomplete:
         with suppress(ValueError):  # the rows that were dropped may hold anything
             filled = assemble(tables, "fill", Coding())
@@ -423,12 +438,13 @@ def read_cohort(tables: dict[str, Columns], missing: str, coding: Coding | Schem
 
 def assemble(tables: dict[str, Columns], missing: str, coding: Coding | Schema) -> Cohort:
     """Return the cohort of the rows that `missing` and the sample weights keep."""
-    schema, coding = (
-        (coding, Coding(known_arms=coding.arms)) if isinstance(coding, Schema) else (None, coding)
-    )
-    lower_is_better, arm_order, contraindications, caps_wild_values, known_arms = coding
+    schema = None
+    if isinstance(coding, Schema):
+        schema, coding = coding, Coding(known_arms=coding.arms, required=coding.encoder.required)
+    lower_is_better, arm_order, contraindications, caps_wild_values, known_arms, *_ = coding
     covariates, arms, results = main = [tables[role] for role in ("X", "treatment", "outcomes")]
-    gaps = [*(() if missing == "fill" else covariates.incomplete), *arms.incomplete]
+    required = [x for j in coding.required if (x := covariates.columns[j]).missing.any()]
+    gaps = [*(required if missing == "fill" else covariates.incomplete), *arms.incomplete]
     if empty := [x.name for x in (*gaps, *results.incomplete) if x.missing.all()]:
         raise ValueError(
             f"Every value of {listing(empty)} is missing, so no row is complete. Drop it, or check "
@@ -475,7 +491,12 @@ def assemble(tables: dict[str, Columns], missing: str, coding: Coding | Schema) 
             )
         fillable = (x.missing.any() for j, x in enumerate(covariates.columns) if j not in yes_no)
         if missing == "drop" and any(fillable):
-            note += ' With missing="fill", a row that lacks only covariates is kept.'
+            note += ' With missing="fill", a row that lacks only covariates can be kept.'
+        if required:
+            note += (
+                f" The gaps in {listing([x.name for x in required])} were not filled in, because "
+                "that would leave confounding behind. The results are for the other patients."
+            )
     with mentioning(note):
         if "groups" in tables:
             groups = _read_groups(tables["groups"].columns[0], kept)
@@ -483,15 +504,19 @@ def assemble(tables: dict[str, Columns], missing: str, coding: Coding | Schema) 
             covariates, arms, results = (table.take(kept) for table in main)
         labels, received = _read_arms(arms.columns[0], known_arms, arm_order)
         rows = None if kept.all() else np.flatnonzero(kept)
-        covariates = with_yes_no(covariates, yes_no)
+        as_written, covariates = covariates, with_yes_no(covariates, yes_no)
         novelties: list[Finding] = []
         hashes = None
         if schema is None:
             schema = _learn_schema(covariates, arms.columns[0], labels, results, lower_is_better)
-            encoder = replace(schema.encoder, yes_no=yes_no)
+            encoder = schema.encoder.with_answers(as_written, yes_no)
             encoder = learn_numbers(encoder, covariates, caps_wild_values)
             if missing == "fill":
                 encoder = encoder.filling(covariates, weights, len(kept))
+                encoder = replace(encoder, required=coding.required)
+            size = Size.of(encoder, covariates, len(labels))
+            if coding.check_size:
+                coding.check_size(schema, size)
             X = encoder.encode(covariates)
             fills, encoder = encoder.fills, learn_ignored(encoder, encoder.capped(X))
             if encoder.fills != fills:
@@ -500,12 +525,14 @@ def assemble(tables: dict[str, Columns], missing: str, coding: Coding | Schema) 
             schema = replace(schema, encoder=encoder, contraindications=barred)
             hashes = hash_rows(covariates.columns, [*arms.columns, *results.columns])
         else:
+            size = Size.of(schema.encoder, covariates, len(labels))
             X, novelties = encode_later(schema.encoder, covariates, rows)
         cohort = Cohort(
             schema,
             schema.encoder.capped(X),
             received,
             np.array([filled_numbers(column) for column in results.columns]).T,
+            size=size,
             rows=rows,
             gaps=covariates.gaps,
             uncapped=X if schema.encoder.caps else None,

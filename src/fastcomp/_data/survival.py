@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from fastcomp._data.columns import Column, Label, Reading, is_number
+from fastcomp._data.columns import Column, Label, Reading, is_number, require_usable
 from fastcomp._data.encoding import (
     YES_NO,
     finite_numbers,
     reject_variant_spellings,
-    require_usable,
 )
 from fastcomp._data.follow_up import (
     NO_EVENT,

@@ -45,7 +45,7 @@ def _user_propensities(
             target = labels[training.arms]
 
     def fit(inputs: ModelInputs) -> tuple[Any, ModelInputs]:
-        fitted = inputs.fit(seeded_copy(model, stream), training.X, target, training.weights)
+        fitted = inputs.fit(seeded_copy(model, stream), training, target)
         inputs.try_gaps(X, [lambda rows: fitted.predict_proba(inputs.inputs(rows))])
         return fitted, inputs
 

@@ -11,7 +11,7 @@ import numpy as np
 from fastcomp._data.cohort import Cohort
 from fastcomp._data.contraindications import Contraindications
 from fastcomp._data.encoding import locate
-from fastcomp._nuisance.outcomes.basis import Basis, Designs, surely_wider
+from fastcomp._nuisance.outcomes.basis import Basis, Designs
 from fastcomp._nuisance.outcomes.interface import OutcomeData
 from fastcomp._nuisance.outcomes.kinds import kind_of
 from fastcomp._nuisance.outcomes.models import OutcomeModels
@@ -20,7 +20,7 @@ from fastcomp._policy.policy import Policy, Predictions
 from fastcomp._policy.settings import Settings
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.cautions import listing
-from fastcomp._runtime.limits import check_model_size
+from fastcomp._runtime.limits import SMALLEST_CELL
 from fastcomp._runtime.seeds import streams
 from fastcomp._runtime.tolerances import ACCUMULATED_ROUNDING
 
@@ -44,10 +44,10 @@ class Effects:
     def fit(cls, cohort: Cohort, settings: Settings) -> Effects:
         """Standardise the data, check that effects can be estimated, and fit the outcome models."""
         specifications = settings.specifications(cohort.schema)
-        _check_sizes(cohort, specifications)
         designs = Designs.of(cohort)
         of_choosers = designs
-        if cohort.allowed is not None:
+        # Two saved bases that differed by a few patients would give those patients away.
+        if np.count_nonzero(~cohort.had_choice) >= SMALLEST_CELL:
             of_choosers = Designs.of(cohort.take(cohort.had_choice))
         utility = of_choosers.basis(cohort.schema.encoder.select(settings.utility, "utility"))
         scales = cohort.outcome_stds()
@@ -64,6 +64,13 @@ class Effects:
         contrasts = outcomes.contrasts(designs)
         barred = cohort.schema.contraindications
         return cls(designs, outcomes, scales, utility, contrasts, stated, of_choosers, barred)
+
+    def basis_of_choices(self, columns: list[int]) -> Basis:
+        """Return everyone's basis, without the columns that add nothing among the choosers."""
+        unused = self.of_choosers.basis(columns).unused
+        if unused == self.designs.basis(columns).unused:
+            return self.designs.basis(columns)
+        return self.designs.basis([j for j in columns if j not in unused]).among(columns)
 
     def predictions(
         self, basis: Basis, samples: Floats, constant: Floats, settings: Settings
@@ -100,18 +107,6 @@ def _weights_within(limit: Limit, data: OutcomeData, means: Floats) -> Floats:
     return limited_weights(
         others, bound.outcome, standardised, means, cohort.shares, cohort.allowed
     )
-
-
-def _check_sizes(cohort: Cohort, specifications: Sequence[Any]) -> None:
-    """Refuse what is too large, before any work is done on it."""
-    n_terms = 1 + cohort.X.shape[1]
-    check_model_size(cohort.n_arms, min(n_terms, len(cohort.X)))
-    kinds = [kind_of(each) for each in specifications]
-    for kind in dict.fromkeys(kinds):
-        kind.check_size(cohort.with_outcomes(tuple(k for k, x in enumerate(kinds) if x is kind)))
-    smallest_arm = int(np.bincount(cohort.arms, minlength=cohort.n_arms).min())
-    if surely_wider(cohort.X, smallest_arm):
-        _require_enough_patients(cohort, specifications, n_terms)
 
 
 def _require_enough_patients(cohort: Cohort, specifications: Sequence[Any], n_terms: int) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import numbers
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
@@ -11,9 +12,11 @@ from typing import Any, Self
 from fastcomp._data.cohort import Cohort, Schema
 from fastcomp._data.contraindications import Named, check_contraindications
 from fastcomp._data.reading import Coding
+from fastcomp._data.size import Size
 from fastcomp._engine.interface import BACKENDS, Engine, load_engine
 from fastcomp._nuisance.outcomes.basis import Designs
 from fastcomp._nuisance.outcomes.interface import OutcomeData
+from fastcomp._nuisance.outcomes.kinds import kind_of
 from fastcomp._nuisance.outcomes.models import (
     asks_for_curves,
     default_model,
@@ -28,6 +31,7 @@ from fastcomp._runtime.arguments import (
     true_or_false,
 )
 from fastcomp._runtime.arrays import Floats
+from fastcomp._runtime.limits import check_model_size
 from fastcomp._runtime.seeds import resolve_seed
 from fastcomp._runtime.threads import count_threads
 
@@ -128,11 +132,19 @@ class Settings:
         """How a fit reads the data. Wild values are capped for every model, if one is flexible."""
         default = "linear" if self.needs_least_squares else "flexible"
         caps = asks_for_curves(self.outcome_model, default)
-        return Coding(self.lower_is_better, self.arms or (), self.contraindications or (), caps)
+        named = self.lower_is_better, self.arms or (), self.contraindications or ()
+        return Coding(*named, caps, check_size=self.check_size)
 
-    def for_cohort(self, cohort: Cohort) -> Self:
+    def check_size(self, schema: Schema, size: Size) -> None:
+        """Refuse what is too large, before any work is done on it."""
+        check_model_size(size.arms, min(size.terms, size.patients))
+        kinds = Counter(map(kind_of, self.for_size(size).specifications(schema)))
+        for kind, n_outcomes in kinds.items():
+            kind.check_size(size, n_outcomes)
+
+    def for_size(self, size: Size) -> Self:
         """Return the settings with the default outcome model settled, so that refits share it."""
-        default = "linear" if self.needs_least_squares else default_model(cohort)
+        default = "linear" if self.needs_least_squares else default_model(size)
         return replace(self, default_model=default)
 
     def specifications(self, schema: Schema) -> list[Any]:

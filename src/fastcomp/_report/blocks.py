@@ -13,6 +13,11 @@ from fastcomp._runtime.cautions import Finding, listing, merged
 Record = dict[str, Any]  # a table's row, by its headers
 
 
+def on_one_line(text: str) -> str:
+    """Return text with a space for each line break or tab, as a spreadsheet's headers can have."""
+    return " ".join(text.replace("\t", " ").splitlines())
+
+
 def cell_text(value: Any) -> str:
     if isinstance(value, float):
         if math.isinf(value):
@@ -22,7 +27,7 @@ def cell_text(value: Any) -> str:
         if math.isnan(value):
             return ""
         return f"{value:.1f}" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}"
-    return str(value)
+    return on_one_line(str(value))
 
 
 @dataclass(frozen=True)

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import textwrap
 
-from fastcomp._report.blocks import Block, Document, Lines, Table, cell_text
+from fastcomp._report.blocks import Block, Document, Lines, Table, cell_text, on_one_line
 from fastcomp._runtime.cautions import Finding
 
 _WIDTH = 96  # of printed prose
 
 
 def _table(table: Table) -> str:
-    lines = [list(table.headers)] * bool(table.headers)
+    lines = [list(map(on_one_line, table.headers))] * bool(table.headers)
     lines += [list(map(cell_text, row)) for row in table.rows]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     left = [not table.headers or isinstance(value, str) for value in table.rows[0]]
@@ -22,16 +22,18 @@ def _table(table: Table) -> str:
         )
         for line in lines
     ]
-    return "\n".join(textwrap.wrap(table.title, _WIDTH) + [f"  {line}".rstrip() for line in body])
+    return "\n".join(
+        textwrap.wrap(on_one_line(table.title), _WIDTH) + [f"  {line}".rstrip() for line in body]
+    )
 
 
 def block_text(block: Block) -> str:
     if isinstance(block, Table):
         return _table(block)
     if isinstance(block, Lines):
-        return "\n".join(block.lines)
+        return "\n".join(map(on_one_line, block.lines))
     prose = f"Caution: {block.message}" if isinstance(block, Finding) else block
-    return textwrap.fill(prose, _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+    return textwrap.fill(on_one_line(prose), _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
 
 
 def as_text(document: Document) -> str:

@@ -22,10 +22,11 @@ from fastcomp._policy.tree.records import (
 )
 from fastcomp._report.blocks import Block, Document, Lines, Table, caution_blocks
 from fastcomp._runtime.arrays import without_noise
-from fastcomp._runtime.cautions import Finding, readable
+from fastcomp._runtime.cautions import Finding, figures_for, readable
 from fastcomp._runtime.limits import SMALLEST_CELL
 from fastcomp._runtime.tolerances import ACCUMULATED_ROUNDING
 
+_MOST_FIGURES = 5  # of a leaf's outcomes, however little the arms differ
 _OWN_WORDS = "missing", "recorded", "not", "or"
 
 
@@ -144,17 +145,15 @@ def limit_sentence(tree: FittedTree) -> str:
     if tree.bound is None:
         return ""
     mean = tree.mean_outcome(tree.bound.outcome)
+    figures = figures_for([mean, tree.bound.value], tree.bound.figures)
     text = (
         f"It {'keeps' if tree.keeps_limit else 'does not keep'} the limit of "
         f"{tree.bound.text(tree.schema)}: its fitted mean for these patients is "
-        f"{readable(mean, tree.bound.figures)}"
+        f"{readable(mean, figures)}"
     )
     if tree.keeps_limit:
         return f"{text}."
-    return (
-        f"{text}, which misses it by {readable(abs(mean - tree.bound.value))}. Refit the rule with "
-        "a stricter bound, until its tree's mean is within this one."
-    )
+    return f"{text}. Run simplify again, for a tree that does."  # only a stored tree can miss it
 
 
 def leaf_table(tree: FittedTree) -> Table:
@@ -182,10 +181,11 @@ def _outcomes_table(tree: FittedTree) -> Table:
     rows = []
     for number, (_, leaf) in enumerate(leaves(tree.root), 1):
         outcomes = without_noise(leaf.outcomes, np.abs(leaf.outcomes).max(axis=0))
+        figures = [min(figures_for(own), _MOST_FIGURES) for own in outcomes.T]
         for arm in sorted(range(len(leaf.outcomes)), key=lambda arm: arm != leaf.arm):
             first = (str(number), f"{leaf.share:.0%}") if arm == leaf.arm else ("", "")
             name = f"{tree.schema.arms[arm]}{' (given)' if arm == leaf.arm else ''}"
-            rows.append((*first, name, *map(readable, outcomes[arm].tolist())))
+            rows.append((*first, name, *map(readable, outcomes[arm].tolist(), figures)))
     title = "Expected outcomes in each leaf, from the top, under its own arm and under the others"
     if tree.substitutes:
         title += ". Patients for whom an arm is barred count with the arm that takes its place."

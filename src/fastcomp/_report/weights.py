@@ -7,7 +7,7 @@ import numpy as np
 from fastcomp._choice.fitted import FittedRule
 from fastcomp._report.blocks import Table
 from fastcomp._runtime.arrays import Floats
-from fastcomp._runtime.cautions import readable
+from fastcomp._runtime.cautions import figures_for, readable
 
 
 def rate_sentence(
@@ -40,7 +40,8 @@ def _with_rate_interval(text: str, ends: tuple[float, float], level: float) -> s
         return f"{text}, but the {interval} is unbounded: this rate is not identified."
     if np.isinf(high):
         return f"{text} ({interval}: from {readable(low)} upward, unbounded)."
-    return f"{text} ({interval}: {readable(low)} to {readable(high)})."
+    figures = figures_for(ends)
+    return f"{text} ({interval}: {readable(low, figures)} to {readable(high, figures)})."
 
 
 def _implied_rate(

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from fastcomp._runtime.evidence import STRONG
+from fastcomp._runtime.tolerances import ACCUMULATED_ROUNDING
 
 STATE_THEM = "state the weights, as in utility={outcome: weight, ...}"
 
@@ -100,10 +101,20 @@ def readable(number: float, figures: int = 3) -> str:
     return f"{float(rounded):,.12g}" if 1e-5 <= abs(number) < 1e12 else rounded
 
 
+def figures_for(numbers: Sequence[float], least: int = 3) -> int:
+    """Return how many significant figures show the span of some numbers, to a tenth of it or so."""
+    finite = [number for number in numbers if math.isfinite(number)] or [0]
+    size, span = max(map(abs, finite)), max(finite) - min(finite)
+    if span <= ACCUMULATED_ROUNDING * size:
+        return least
+    return max(least, math.floor(math.log10(size)) - math.floor(math.log10(span / 3)) + 1)
+
+
 def with_ends(estimate: float, low: float, high: float, *, figures: int = 3) -> str:
     """Return an estimate with its interval, such as "1.2 (0.8 to 1.6)"."""
     if math.isnan(estimate):
         return "not estimable"
+    figures = figures_for([low, high], figures)
     text = readable(estimate, figures)
     if math.isinf(low) and math.isinf(high):
         return f"{text} (unbounded)"

@@ -10,7 +10,7 @@ from typing import Any
 
 
 def write_json(document: Any, path: str | os.PathLike[str]) -> None:
-    target = Path(path).resolve()
+    target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"The folder {target.parent} does not exist. Create it first.")
     temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")

@@ -90,10 +90,10 @@ def run_shared(
     if executor is None:
         yield from (job(*share) for share in shares)
         return
-    token, workers = uuid.uuid4().hex, _count_workers(executor)
+    token = uuid.uuid4().hex
     running: dict[Future[Any], int] = {}
     results: dict[int, Any] = {}
-    sent = 0
+    sent = workers = 0
 
     def submit(number: int, attached: bool) -> None:
         running[executor.submit(_run_share, token, job if attached else None, shares[number])] = (
@@ -103,8 +103,9 @@ def run_shared(
     try:
         for wanted in range(len(shares)):
             while wanted not in results:
+                before, workers = workers, _count_workers(executor)  # some may still be starting
                 while sent < len(shares) and len(running) < workers:
-                    submit(sent, sent < workers)
+                    submit(sent, len(running) >= before)
                     sent += 1
                 for future in wait(running, 0.2, FIRST_COMPLETED).done:
                     number, result = running.pop(future), future.result()

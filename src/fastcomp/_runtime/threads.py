@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastcomp._runtime.arguments import is_whole
+from fastcomp._runtime.blas import serial_blas
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -152,7 +153,8 @@ def in_order(
 
     def run(task: Task) -> Result:
         _shared_stop.set(stop)
-        return job(task)
+        with serial_blas():  # some libraries have a limit for each thread
+            return job(task)
 
     pool = ThreadPoolExecutor(threads, "fastcomp")
     try:

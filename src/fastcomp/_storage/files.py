@@ -32,7 +32,7 @@ def read(path: str | os.PathLike[str]) -> FittedRule | FittedTree:
         f"{path} is truncated, damaged or not a saved fastcomp rule. Restore it, or save again."
     )
     try:
-        document = json.loads(Path(path).read_bytes())
+        document = json.loads(Path(path).expanduser().read_bytes())
     except ValueError as error:
         raise damaged from error
     if not isinstance(document, dict) or document.get("format") != FORMAT:

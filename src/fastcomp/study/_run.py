@@ -111,7 +111,7 @@ def run(
     if folder is not None:
         home = Path(
             folder, f"version={__version__} replications={count} seed={seed}".replace(" ", "_")
-        )
+        ).expanduser()
         home.mkdir(parents=True, exist_ok=True)
         paths = {key: home / f"{' '.join(key).replace(' ', '_')}.json" for key in cells}
         cells = {key: _finished(path) for key, path in paths.items()}

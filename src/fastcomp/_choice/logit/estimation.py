@@ -102,7 +102,9 @@ def estimate(cohort: Cohort, effects: Effects, settings: LogitSettings) -> Logit
     designs = effects.designs
     habit_basis = None
     if settings.habit is not None:
-        habit_basis = designs.basis(cohort.schema.encoder.select(settings.habit, "habit"))
+        habit_basis = effects.basis_of_choices(
+            cohort.schema.encoder.select(settings.habit, "habit")
+        )
     habit = habit_design(designs, habit_basis)
     if effects.stated is None:
         require_identified(cohort, effects, habit)

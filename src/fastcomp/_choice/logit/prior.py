@@ -25,8 +25,8 @@ import numpy as np
 from fastcomp._choice.logit.settings import LogitSettings
 from fastcomp._engine.logit_records import LogitProblem, LogitSolution
 from fastcomp._engine.weights import LOGISTIC_SPREADS
-from fastcomp._runtime.arrays import Floats, softmax
-from fastcomp._runtime.tolerances import TINY_SCALE
+from fastcomp._runtime.arrays import Floats, independent_columns, softmax
+from fastcomp._runtime.tolerances import ACCUMULATED_ROUNDING, TINY_SCALE
 
 # In log-odds for each standard deviation of a covariate. The grid runs from weights that hardly
 # vary to weights that swing from near zero to near one. A saved rule has a probability for each.
@@ -101,7 +101,8 @@ class _Modes:
         fit = self.best[spread]
         ridge = theta_ridge(self.problem, spread)
         log_det_prior = np.log(ridge[ridge > 0]).sum()
-        used = np.diag(fit.information) > 0
+        # Nothing tells the habit for an arm among those who may not have it.
+        used = independent_columns(fit.information, ACCUMULATED_ROUNDING)
         _, log_det_posterior = np.linalg.slogdet(fit.information[np.ix_(used, used)])
         return self._log_posterior(spread, fit) + (log_det_prior - log_det_posterior) / 2
 

@@ -52,7 +52,7 @@ class ArmModel:
             return cls(None, values)
 
         if not is_classifier(model):
-            inputs.fit(model, patients.X, y, patients.weights)
+            inputs.fit(model, patients, y)
             if not hasattr(model, "predict"):
                 raise TypeError(
                     f"outcome_model must have a predict method once fitted: {model!r} has none."
@@ -64,7 +64,7 @@ class ArmModel:
                 f"A classifier for the outcome {name!r} can have at most {_MOST_CLASSES} classes, "
                 f"and this outcome takes {len(values)} values. Give it a regressor."
             )
-        inputs.fit(model, patients.X, codes, patients.weights)
+        inputs.fit(model, patients, codes)
         if not hasattr(model, "predict_proba"):
             raise ValueError(
                 f"The model of the outcome {name!r} is a classifier without predict_proba, so it "

@@ -11,6 +11,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from fastcomp._data.cohort import Cohort, Schema, assign_folds
+from fastcomp._data.size import Size
 from fastcomp._engine.hazard_records import RiskSets
 from fastcomp._engine.interface import Engine, load_engine
 from fastcomp._engine.pooled_records import LinkedMeans
@@ -168,7 +169,7 @@ class OutcomeModel(ABC):
         return False
 
     @classmethod
-    def check_size(cls, cohort: Cohort) -> None:
+    def check_size(cls, size: Size, n_outcomes: int) -> None:
         """Refuse a cohort that it could not finish, before any work is done on that."""
         return None
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from fastcomp._data.cohort import Cohort
 from fastcomp._data.encoding import locate
+from fastcomp._data.size import Size
 from fastcomp._engine.pooled_records import LinkedMeans
 from fastcomp._nuisance.outcomes.basis import Designs
 from fastcomp._nuisance.outcomes.curves.knots import check_size
@@ -57,10 +58,10 @@ def asks_for_curves(outcome_model: Any, default: str) -> bool:
     return any(FlexibleOutcomes.accepts(default if each is None else each) for each in given)
 
 
-def default_model(cohort: Cohort) -> str:
+def default_model(size: Size) -> str:
     """Return the flexible model, or the pooled one if a search for curves would be too large."""
     try:
-        check_size(cohort)
+        check_size(size)
     except ValueError:
         return "pooled"
     return "flexible"

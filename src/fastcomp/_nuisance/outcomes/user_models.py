@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import starmap
 from typing import Any, TypeVar
 
 import numpy as np
 
+from fastcomp._data.cohort import Cohort
 from fastcomp._data.decoding import decode, with_gaps
 from fastcomp._data.encoding import Encoder
 from fastcomp._nuisance.outcomes.model_parts import (
@@ -22,7 +25,7 @@ from fastcomp._nuisance.outcomes.model_parts import (
     unfrozen_parts,
     walk,
 )
-from fastcomp._nuisance.outcomes.weighted_fit import fit_weighted
+from fastcomp._nuisance.outcomes.weighted_fit import fit_sample
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.cautions import listing
 
@@ -31,6 +34,11 @@ Fitted = TypeVar("Fitted")
 _SEEDS = 2**31  # so that a seed fits a signed 32-bit integer
 _COLUMNS_LISTED = 12  # in a message
 _COLUMN_AWARE = {"ColumnTransformer", "OneHotEncoder", "OrdinalEncoder", "TargetEncoder"}
+# Settings that refer to columns by their places, names or types, as in the libraries of boosting.
+_BY_COLUMN = re.compile(
+    r"_cst$|constraint|^mc$|^(cat|categorical|text|ignored)_(feature|column)|^enable_categorical$"
+    r"|^feature_(weights|types|contri|penalty)|_by_feature$|^(lower|upper)_bounds$"
+)
 # The models in these settings are handed other models' predictions, or the outcome.
 _SETTINGS_WITHOUT_X = "final_estimator", "transformer"
 # What a model may raise when it is given columns that it did not expect.
@@ -84,9 +92,34 @@ def _is_column_aware(model: Any) -> bool:
     """Return whether it picks or encodes columns itself, and so expects the user's own."""
     if is_frozen(model) and hasattr(model, "feature_names_in_"):
         return True
-    categorical = getattr(model, "categorical_features", None)
-    names_categorical_columns = categorical is not None and not isinstance(categorical, str)
-    return names_categorical_columns or not _COLUMN_AWARE.isdisjoint(class_names(model))
+    return not _COLUMN_AWARE.isdisjoint(class_names(model))
+
+
+def _says_of_columns(name: str, value: Any) -> bool:
+    """Return whether a setting, or a search's grid of them, says something of single columns."""
+    if name.startswith("param_"):
+        grids = value if isinstance(value, list) else [value]
+        entries = (item for grid in grids if isinstance(grid, Mapping) for item in grid.items())
+        return any(
+            _says_of_columns(key.split("__")[-1], option)
+            for key, options in entries
+            if isinstance(options, list | tuple)
+            for option in options
+        )
+    if isinstance(value, str):  # XGBoost and LightGBM take lists as text
+        value = re.findall(r"\d|^name:", value) if value[:1] in "([-01n" else ()
+    has_entries = isinstance(value, Sized) and len(value) > 0
+    return bool(_BY_COLUMN.search(name)) and (has_entries or value is True)
+
+
+def _has_settings_by_column(model: Any) -> bool:
+    """Return whether it has such a setting, or any part of it that is given the covariates does."""
+    settings = settings_of(model)
+    values = [value for name, value in settings.items() if name not in _SETTINGS_WITHOUT_X]
+    parts = () if is_frozen(model) else parts_of(values)
+    return any(starmap(_says_of_columns, settings.items())) or any(
+        map(_has_settings_by_column, parts)
+    )
 
 
 def _may_pick_columns(model: Any) -> bool:
@@ -154,30 +187,35 @@ class ModelInputs:
         if not all(np.isfinite(predict(X)).all() for predict in predictors):
             raise ValueError("The model predicts nothing for patients with missing values.")
 
-    def fit(self, model: Any, X: Floats, y: np.ndarray, weights: Floats | None) -> Any:
+    def fit(self, model: Any, patients: Cohort, y: np.ndarray) -> Any:
         """Fit the model to copies of the data, and return it."""
-        if weights is None:
-            model.fit(self.inputs(X), y.copy())
-        else:
-            fit_weighted(model, self.inputs(X), y.copy(), weights.copy())
+        X = self.inputs(patients.X)
+        fit_sample(model, X, y.copy(), copy.copy(patients.weights), copy.copy(patients.groups))
         return model
 
 
 def _inputs_to_try(model: Any, encoder: Encoder) -> list[ModelInputs]:
-    """Return the columns to try the model on: first those that it seems to expect, then others."""
+    """Return the columns to try the model on: first those that it seems to expect, then others.
+
+    One that refers to columns gets the encoded ones only if each is still in its place.
+    """
     readers = list(_first_readers(model))
-    column_aware = any(_is_column_aware(reader) for reader in readers)
-    if not column_aware and not any(_may_pick_columns(reader) for reader in readers):
+    in_place = [ModelInputs()] * (encoder.sources == list(range(len(encoder.names))))
+    if any(map(_is_column_aware, readers)):
+        return [ModelInputs(encoder), *in_place]
+    if _has_settings_by_column(model):  # such models take categories, but no text
+        kinds = tuple("category" if kind == "str" else kind for kind in encoder.kinds)
+        return [ModelInputs(replace(encoder, kinds=kinds)), *in_place]
+    if not any(map(_may_pick_columns, readers)):
         return [ModelInputs()]
-    said = f"The model {type(model).__name__} may pick or encode columns, and"
-    encoded = f"the encoded columns ({listing(encoder.features, _COLUMNS_LISTED)}), as an array"
-    own = f"your own columns ({listing(encoder.names, _COLUMNS_LISTED)})"
-    if column_aware:
-        note = f"{said} failed on {own}. It sees {encoded}: check that it picks the ones you meant."
-        return [ModelInputs(encoder), ModelInputs(note=note)]
     note = ""
     if any(levels is not None for levels in encoder.levels):  # so encoding changes the columns
-        note = f"{said} it sees {encoded}. To give it {own}, start it with a ColumnTransformer."
+        note = (
+            f"The model {type(model).__name__} may pick or encode columns, and it sees the encoded "
+            f"columns ({listing(encoder.features, _COLUMNS_LISTED)}), as an array. To give it your "
+            f"own columns ({listing(encoder.names, _COLUMNS_LISTED)}), start it with a "
+            "ColumnTransformer."
+        )
     return [ModelInputs(note=note), ModelInputs(encoder)]
 
 
@@ -192,8 +230,14 @@ def first_that_works(model: Any, encoder: Encoder, fit: Callable[[ModelInputs], 
             return fit(replace(expected, gaps=encoder))
     try:
         return fit(expected)
-    except _INPUT_ERRORS:
+    except _INPUT_ERRORS as error:
         for inputs in others:
             with suppress(*_INPUT_ERRORS):
                 return fit(inputs)
+        if expected.encoder:
+            error.add_note(
+                f"The model {type(model).__name__} refers to columns, so it was given your own "
+                f"({listing(encoder.names, _COLUMNS_LISTED)}). It must take those as they are, "
+                "or start with a ColumnTransformer that encodes them."
+            )
         raise

@@ -1,4 +1,4 @@
-"""Hand sample weights to every part of a user's model that takes them.
+"""Hand sample weights to every part of a user's model that takes them, and groups likewise.
 
 Scikit-learn has two ways. Its metadata routing reaches the scorers of a search and the parts of a
 ColumnTransformer, but some models do not work with it. Arguments named as `step__sample_weight`
@@ -15,13 +15,15 @@ from functools import partial
 from typing import Any
 
 from fastcomp._nuisance.outcomes.model_parts import (
+    class_names,
+    is_classifier,
     is_pipeline,
     last_step,
     parts_of,
     settings_of,
     unfrozen_parts,
 )
-from fastcomp._runtime.arrays import Floats
+from fastcomp._runtime.arrays import Floats, Ints
 from fastcomp._runtime.cautions import Finding, listing
 
 # What these learn is the same whatever the weights.
@@ -151,32 +153,53 @@ def _can_route(model: Any) -> bool:
     predictor = _wrapped_predictor(model)
     if predictor is not None:
         return _can_route(predictor)
-    routes_onwards = "get_metadata_routing" in vars(type(model))
-    return _knows_routing(model) and (_names_weights(model.fit) or routes_onwards)
+    return _knows_routing(model) and (_names_weights(model.fit) or _is_router(model))
 
 
-def fit_weighted(model: Any, X: Any, y: Any, weights: Floats) -> None:
-    """Fit the model with sample weights. It must be our own copy, for its requests may change."""
-    named_weights = dict.fromkeys(_weight_arguments(model), weights)
+def _is_router(model: Any) -> bool:
+    """Return whether some class of it, other than the base of all estimators, passes data on."""
+    return sum("get_metadata_routing" in vars(base) for base in type(model).__mro__) > 1
+
+
+def _splits_by_groups(part: Any) -> bool:
+    return "GroupsConsumerMixin" in class_names(part)
+
+
+def _name_final_estimators(model: Any) -> None:
+    """Give each stack its default last model, which cannot ask for weights until it is named."""
+    from sklearn.linear_model import LogisticRegression, RidgeCV
+
+    for part in list(unfrozen_parts(model)):
+        if "_BaseStacking" in class_names(part) and part.final_estimator is None:
+            part.final_estimator = LogisticRegression() if is_classifier(part) else RidgeCV()
+
+
+def fit_sample(model: Any, X: Any, y: Any, weights: Floats | None, groups: Ints | None) -> None:
+    """Fit the model with any weights and groups. It must be our own copy, for it may change."""
     parts = list(unfrozen_parts(model))
-    if not any(_knows_routing(part) for part in parts):
-        model.fit(X, y, **named_weights)
+    routed: dict[str, Any] = {}
+    if groups is not None and any(map(_splits_by_groups, parts)):
+        routed["groups"] = groups
+    named = {} if weights is None else dict.fromkeys(_weight_arguments(model), weights)
+    if not (named or routed) or not any(map(_knows_routing, parts)):
+        model.fit(X, y, **named)
         return
     import sklearn
 
     nested = any(_is_search(part) or _steps(part) for part in parts)
     routing_enabled = sklearn.get_config().get("enable_metadata_routing")
-    if _can_route(model) and (nested or routing_enabled):
-        # An error that is not about routing is raised again by the plain fit below.
-        with (
-            suppress(NotImplementedError, TypeError, ValueError),
-            sklearn.config_context(enable_metadata_routing=True),
-        ):
-            _request_weights(model)
-            model.fit(X, y, sample_weight=weights)
+    if routed or (_can_route(model) and (nested or routing_enabled)):
+        # Only routing reaches a splitter. Any other error is raised again by the plain fit below.
+        errors = () if routed else (NotImplementedError, TypeError, ValueError)
+        with suppress(*errors), sklearn.config_context(enable_metadata_routing=True):
+            if weights is not None:
+                _name_final_estimators(model)
+                _request_weights(model)
+                routed["sample_weight"] = weights
+            model.fit(X, y, **routed)
             return
     with sklearn.config_context(enable_metadata_routing=False):
-        model.fit(X, y, **named_weights)
+        model.fit(X, y, **named)
 
 
 def unweighted_findings(models: Sequence[Any]) -> list[Finding]:

@@ -32,7 +32,7 @@ from fastcomp._runtime.arrays import Bools, Floats, Ints, pick
 from fastcomp._runtime.memo import memoised
 from fastcomp._runtime.tolerances import ACCUMULATED_ROUNDING
 
-_WORTH_A_ROUND_NUMBER = 0.25  # of what a split must add
+WORTH_A_ROUND_NUMBER = 0.25  # of what a split must add
 
 Node = Branch | Leaf
 
@@ -45,7 +45,7 @@ def _rewards(predictions: Predictions, mass: Floats) -> Floats:
     return (gains - gains.mean(axis=1, keepdims=True, where=allowed)) * mass[:, None]
 
 
-def _asking(node: Branch, **changes: Any) -> Branch:
+def asking(node: Branch, **changes: Any) -> Branch:
     return replace(node, question=replace(node.question, **changes))
 
 
@@ -72,11 +72,12 @@ class Grower:
     mass: Floats
     settings: Settings
     min_leaf: int | None
+    substitutes: Substitutes = ()  # if they are settled already
 
     @cached_property
     def _substitutes(self) -> Substitutes:
-        if self.schema.contraindications is None:
-            return ()
+        if self.substitutes or self.schema.contraindications is None:
+            return self.substitutes
         rewards = _rewards(self.predictions, self.mass)
         allowed = self.predictions.allowed
         if allowed is None:
@@ -104,62 +105,64 @@ class Grower:
         return means * (self.predictions.policy.scales * self.schema.signs)
 
     @cached_property
-    def _recorded(self) -> dict[str, Floats]:
+    def recorded(self) -> dict[str, Floats]:
         return _Recorded(self)
 
     @property
-    def _min_leaf(self) -> int:
+    def smallest_leaf(self) -> int:
         return self.min_leaf or usual_leaf(len(self.mass))
 
     @property
     def _seeks_small_groups(self) -> bool:
-        return self._min_leaf < usual_leaf(len(self.mass))
+        return self.smallest_leaf < usual_leaf(len(self.mass))
 
     @property
-    def _split_price(self) -> float:
-        return worth_of_a_split(self._min_leaf, len(self.mass)) * self.full_gain
+    def split_price(self) -> float:
+        return worth_of_a_split(self.smallest_leaf, len(self.mass)) * self.full_gain
 
-    def _answers(self, question: Question) -> Bools:
-        return question.answers(self.schema.encoder, self._recorded[question.column])
+    def answers(self, question: Question) -> Bools:
+        return question.answers(self.schema.encoder, self.recorded[question.column])
 
-    def _collected(self, node: Node) -> Floats:
+    def collected(self, node: Node) -> Floats:
         """Return each patient's reward (n,), were they all to start at this node."""
-        arms = recommend(node, self.schema.encoder, self._recorded, len(self.mass))
+        arms = recommend(node, self.schema.encoder, self.recorded, len(self.mass))
         return self.rewards[np.arange(len(arms)), arms]
 
     def _reward(self, node: Node, rows: Bools) -> float:
-        return float(self._collected(node) @ rows)
+        return float(self.collected(node) @ rows)
 
     def _worth(self, node: Node, rows: Bools) -> float:
         """Its reward, less a price for each split."""
         splits = len(list(leaves(node))) - 1
-        return self._reward(node, rows) - splits * self._split_price
+        return self._reward(node, rows) - splits * self.split_price
 
     def _sizes(self, node: Node, rows: Bools) -> Ints:
         if isinstance(node, Leaf):
             return np.array([rows.sum()])
-        yes = self._answers(node.question)
+        yes = self.answers(node.question)
         return np.append(self._sizes(node.yes, rows & yes), self._sizes(node.no, rows & ~yes))
 
-    def _is_allowed(self, node: Node, rows: Bools, least_reward: float) -> bool:
-        large_enough = self._sizes(node, rows).min() >= self._min_leaf
+    def is_allowed(self, node: Node, rows: Bools, least_reward: float) -> bool:
+        large_enough = self._sizes(node, rows).min() >= self.smallest_leaf
         return bool(large_enough) and self._reward(node, rows) >= least_reward
 
-    def _leaf(self, rows: Bools) -> Leaf:
+    def leaf(self, rows: Bools, arm: int | None = None) -> Leaf:
+        """Return the leaf of these patients, with their best arm unless one is given."""
         mass, totals = self.mass * rows, rows @ self.rewards
         outcomes = np.tensordot(mass / mass.sum(), self._outcomes, 1)
         allowed = self.predictions.allowed
         open_to_some = None if allowed is None else np.array([allowed[rows].any(axis=0)])
-        arm = int(best_arms_of_utilities(totals[None], open_to_some)[0])
+        if arm is None:
+            arm = int(best_arms_of_utilities(totals[None], open_to_some)[0])
         n_barred = 0 if allowed is None else count_kept(np.count_nonzero(~allowed[rows, arm]))
         return Leaf(arm, int(rows.sum()), float(mass.sum() / self.mass.sum()), outcomes, n_barred)
 
     def _built(self, questions: dict[int, Question], node: int, rows: Bools) -> Node:
         """From the question at each numbered node, without the splits that are not worth it."""
-        leaf = self._leaf(rows)
+        leaf = self.leaf(rows)
         if node not in questions:
             return leaf
-        yes = self._answers(questions[node])
+        yes = self.answers(questions[node])
         if not (rows & yes).any() or not (rows & ~yes).any():
             return leaf
         branch = Branch(
@@ -169,7 +172,7 @@ class Grower:
         )
         # Whatever it asks, it may only part the gaps from the values.
         column = branch.question.column
-        recorded = ~np.isnan(self._recorded[column][rows])
+        recorded = ~np.isnan(self.recorded[column][rows])
         if (yes[rows] == recorded).all():
             branch = Branch(Question(column), branch.yes, branch.no)
         elif (yes[rows] != recorded).all():
@@ -178,24 +181,24 @@ class Grower:
 
     def _at_best_value(self, node: Branch, rows: Bools) -> Branch:
         """Return it with its threshold at the best of all the values, and not only of the edges."""
-        values = self._recorded[node.question.column]
+        values = self.recorded[node.question.column]
         among = rows & ~np.isnan(values)
         distinct, places = np.unique(values[among], return_inverse=True)
-        advantages = self._collected(node.yes) - self._collected(node.no)
+        advantages = self.collected(node.yes) - self.collected(node.no)
         gains = np.cumsum(np.bincount(places, advantages[among]))
         below = np.cumsum(np.bincount(places))
-        gains[np.minimum(below, among.sum() - below) < self._min_leaf] = -np.inf
-        moved = _asking(node, threshold=float(distinct[gains.argmax()]))
-        return moved if self._is_allowed(moved, rows, self._reward(node, rows)) else node
+        gains[np.minimum(below, among.sum() - below) < self.smallest_leaf] = -np.inf
+        moved = asking(node, threshold=float(distinct[gains.argmax()]))
+        return moved if self.is_allowed(moved, rows, self._reward(node, rows)) else node
 
     def _at_round_number(self, node: Branch, rows: Bools) -> Branch:
         """Return it with its threshold at the roundest number nearby that costs next to nothing."""
-        values = self._recorded[node.question.column]
+        values = self.recorded[node.question.column]
         ordered = np.sort(values[~np.isnan(values)])
-        least = self._reward(node, rows) - _WORTH_A_ROUND_NUMBER * self._split_price
+        least = self._reward(node, rows) - WORTH_A_ROUND_NUMBER * self.split_price
         for number in readable_thresholds(node.question.threshold or 0.0, ordered):
-            moved = _asking(node, threshold=number)
-            if self._is_allowed(moved, rows, least):
+            moved = asking(node, threshold=number)
+            if self.is_allowed(moved, rows, least):
                 return moved
         return node
 
@@ -225,9 +228,9 @@ class Grower:
         encoder = self.schema.encoder
         column = node.question.column
         levels = range(len(encoder.levels[encoder.names.index(column)] or ()))
-        for level in np.setdiff1d(levels, self._recorded[column]).tolist():
+        for level in np.setdiff1d(levels, self.recorded[column]).tolist():
             with_level = tuple(sorted({*node.question.levels, level}))
-            node = self._preferred(node, _asking(node, levels=with_level), rows, level)
+            node = self._preferred(node, asking(node, levels=with_level), rows, level)
         return node
 
     def _with_gaps_placed(self, node: Branch, rows: Bools) -> Branch:
@@ -238,17 +241,17 @@ class Grower:
         encoder = self.schema.encoder
         column = node.question.column
         now = bool(node.question.answer_if_missing(encoder))
-        same = _asking(node, if_missing=now)
-        other = _asking(node, if_missing=not now)
-        if np.isnan(self._recorded[column][rows]).any():
+        same = asking(node, if_missing=now)
+        other = asking(node, if_missing=not now)
+        if np.isnan(self.recorded[column][rows]).any():
             least = self._reward(same, rows) + ACCUMULATED_ROUNDING * self.full_gain
-            return other if self._is_allowed(other, rows, least) else same
+            return other if self.is_allowed(other, rows, least) else same
         return self._preferred(same, other, rows, None)
 
     def _polished(self, node: Node, rows: Bools) -> Node:
         """Return it with readable thresholds and a way for gaps, and its leaves worked out anew."""
         if isinstance(node, Leaf):
-            return self._leaf(rows)
+            return self.leaf(rows)
         if node.question.threshold is not None and not node.question.binary:
             if self._seeks_small_groups:
                 node = self._at_best_value(node, rows)
@@ -257,12 +260,12 @@ class Grower:
         places_gaps = takes_gaps and not node.question.is_about_gaps
         if places_gaps:
             node = self._with_gaps_placed(node, rows)
-        yes = self._answers(node.question)
+        yes = self.answers(node.question)
         sides = self._polished(node.yes, rows & yes), self._polished(node.no, rows & ~yes)
         node = Branch(node.question, *sides)
         if node.question.levels:
             node = self._with_absent_levels_placed(node, rows)
-        if places_gaps and not np.isnan(self._recorded[node.question.column][rows]).any():
+        if places_gaps and not np.isnan(self.recorded[node.question.column][rows]).any():
             return self._with_gaps_placed(node, rows)  # its sides may have sent them elsewhere
         return node
 
@@ -275,14 +278,14 @@ class Grower:
         self, depth: int, sources: list[int], gaps_either_side: bool
     ) -> tuple[TreeProblem, list[Scale]]:
         encoder = self.schema.encoder
-        small_leaf = self._min_leaf if self._seeks_small_groups else None
+        small_leaf = self.smallest_leaf if self._seeks_small_groups else None
         scales = Scales(encoder, self.rewards, self.mass, small_leaf, gaps_either_side)
-        lines = [x for j in sources for x in scales.of(j, self._recorded[encoder.names[j]])]
+        lines = [x for j in sources for x in scales.of(j, self.recorded[encoder.names[j]])]
         # The search gives a tie to the first, which must not depend on the columns' order.
         lines = sorted((x for x in lines if x.questions), key=self._contrast, reverse=True)
         columns = np.reshape([line.values for line in lines], (-1, len(self.mass)))
         edges = tuple(line.edges for line in lines)
-        return TreeProblem(columns, edges, self.rewards, depth, self._min_leaf), lines
+        return TreeProblem(columns, edges, self.rewards, depth, self.smallest_leaf), lines
 
     def _search(self, problem: TreeProblem, lines: list[Scale]) -> dict[int, Question]:
         splits = self.settings.engine.search_tree(problem, self.settings.threads).tolist()
@@ -294,14 +297,18 @@ class Grower:
         problem, lines = self._problem(depth, sources, gaps_either_side=True)
         if not problem.is_feasible:
             problem, lines = self._problem(depth, sources, gaps_either_side=False)
-        trees: list[Node] = [self._leaf(everyone)]
+        trees: list[Node] = [self.leaf(everyone)]
         if lines and self.full_gain > 0:
             problem.require_feasible()
             for each in range(1, depth + 1):
                 questions = self._search(replace(problem, depth=each), lines)
                 trees.append(self._built(questions, 0, everyone))
         root = self._polished(max(trees, key=lambda tree: self._worth(tree, everyone)), everyone)
-        gains = np.append(self.rewards.sum(axis=0), self._reward(root, everyone))
+        return self.as_tree(root, depth, sources)
+
+    def as_tree(self, root: Node, depth: int, sources: list[int]) -> FittedTree:
+        """Return the tree with this root, and with the share of the rule's gain that it keeps."""
+        gains = np.append(self.rewards.sum(axis=0), self.collected(root).sum())
         kept = gains / self.full_gain if self.full_gain > 0 else np.ones(len(gains))
         names = tuple(self.schema.encoder.names[source] for source in sources)
         tree = FittedTree(self.schema, root, depth, names, float(kept[-1]), kept[:-1])

@@ -24,7 +24,7 @@ from fastcomp._data.contraindications import Named
 from fastcomp._data.encoding import Position
 from fastcomp._data.fingerprint import Fingerprint
 from fastcomp._data.patients import read_for_tree
-from fastcomp._data.reading import Coding, UserData, assemble, mentioning, read_tables
+from fastcomp._data.reading import Coding, UserData, assemble, mentioning, read_cohort, read_tables
 from fastcomp._data.tables import Columns
 from fastcomp._estimator import Rule, fitted_state
 from fastcomp._policy.limit import Bound
@@ -66,7 +66,7 @@ def _read_afresh(tables: dict[str, Columns], schema: Schema, missing: str) -> Co
         barred = tuple(zip(schema.arms, columns, strict=True))
     lower_is_better = tuple(map(Position, np.flatnonzero(schema.signs < 0)))
     coding = Coding(lower_is_better, (), barred, caps_wild_values=True, known_arms=schema.arms)
-    return assemble(tables, missing, coding)
+    return read_cohort(tables, missing, coding)
 
 
 def _new_patients_models(cohort: Cohort, weights: Any, **settings: Any) -> Analysis:
@@ -78,7 +78,7 @@ def _new_patients_models(cohort: Cohort, weights: Any, **settings: Any) -> Analy
     ]
     estimator: Rule = LogitRule(stated, outcome_model=models, **settings)
     with mentioning(cohort.dropped_note):
-        return learn(estimator._model, cohort, estimator._settings().for_cohort(cohort))
+        return learn(estimator._model, cohort, estimator._settings().for_size(cohort.size))
 
 
 def _rule_as_fitted(fitted: FittedRule, cohort: Cohort, n_jobs: int | None) -> AsFitted:
@@ -160,8 +160,9 @@ def _fitted_rule(rule: Rule, data: UserData, n_jobs: int | None) -> Subject:
     settings = fitted.settings
     n_jobs = rule.n_jobs if n_jobs is None else n_jobs
     tables = read_tables(data, fitted.schema)
-    as_rule_reads = assemble(tables, settings.missing, fitted.schema)
     cohort = _read_afresh(tables, fitted.schema, settings.missing)
+    encoder = replace(fitted.schema.encoder, required=cohort.schema.encoder.required)
+    as_rule_reads = assemble(tables, settings.missing, replace(fitted.schema, encoder=encoder))
     totals_match = same_patients(fitted, as_rule_reads)
     _refuse_own_patients("the rule", cohort, fitted.training.fingerprint, totals_match)
     as_fitted = _rule_as_fitted(fitted, as_rule_reads, n_jobs)

@@ -17,6 +17,7 @@ import numpy as np
 from fastcomp._data.cohort import Cohort
 from fastcomp._data.encoding import Encoder
 from fastcomp._data.extremes import outer_bounds
+from fastcomp._data.size import Size
 from fastcomp._engine.curve_records import Bins
 from fastcomp._nuisance.outcomes.basis import CONSTANT
 from fastcomp._nuisance.outcomes.curves.terms import FeatureSource, Variable
@@ -26,7 +27,6 @@ from fastcomp._runtime.tolerances import ACCUMULATED_ROUNDING, ROUNDING, SINGLE_
 
 # It has no derivation. The study "curves-bins" in benches/studies varies it.
 _BINS = 24  # a step is then misplaced for about 2% of the patients at most
-_ROWS_IN_A_GLANCE = 200  # enough to tell which columns will need every knot
 
 
 @dataclass(frozen=True)
@@ -122,14 +122,10 @@ def round_between(below: Floats, above: Floats) -> Floats:
     return units * np.round((below + above) / 2 / units * (1 + ROUNDING))
 
 
-def check_size(cohort: Cohort) -> None:
-    """Refuse a search that is too large, from a glance at the patients."""
-    variables = [reading for _, reading in readings(cohort.schema.encoder)]
-    glance = np.sort(cohort.X[:: 1 + len(cohort.X) // _ROWS_IN_A_GLANCE], axis=0)
-    n_values = 1 + np.count_nonzero(glance[1:] != glance[:-1], axis=0)
-    own_values = n_values[[reading.features[0] for reading in variables]]
-    n_bins = int(own_values.clip(2, _BINS).sum())
-    check_search(len(cohort.X), len(variables), n_bins, cohort.n_arms)
+def check_size(size: Size) -> None:
+    """Refuse a search that is too large."""
+    n_bins = int(np.clip(size.n_values, 2, _BINS).sum())
+    check_search(size.patients, len(size.n_values), n_bins, size.arms)
 
 
 def make_grid(cohort: Cohort) -> Grid:

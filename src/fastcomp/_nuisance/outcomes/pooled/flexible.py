@@ -10,6 +10,7 @@ import numpy as np
 
 from fastcomp._data.cohort import Cohort
 from fastcomp._data.extremes import covariate_limits
+from fastcomp._data.size import Size
 from fastcomp._nuisance.outcomes.curves.knots import check_size, make_grid
 from fastcomp._nuisance.outcomes.curves.terms import Atom, FeatureSource, Term, Variable
 from fastcomp._nuisance.outcomes.curves.words import capped_columns, describe
@@ -46,9 +47,9 @@ class FlexibleOutcomes(PooledOutcomes):
         return isinstance(specification, Pooled) and bool(specification.curves)
 
     @classmethod
-    def check_size(cls, cohort: Cohort) -> None:
-        check_size(cohort)
-        super().check_size(cohort)
+    def check_size(cls, size: Size, n_outcomes: int) -> None:
+        check_size(size)
+        super().check_size(size, n_outcomes)
 
     @classmethod
     def fit(cls, data: OutcomeData, stream: np.random.Generator) -> Self:

@@ -8,8 +8,9 @@ from typing import Any, Self
 import numpy as np
 
 from fastcomp._data.cohort import Cohort
+from fastcomp._data.size import Size
 from fastcomp._engine.pooled_records import LinkedMeans
-from fastcomp._nuisance.outcomes.basis import Basis, Designs, surely_wider
+from fastcomp._nuisance.outcomes.basis import Basis, Designs
 from fastcomp._nuisance.outcomes.curves.terms import CurvedBasis, Curves, Terms
 from fastcomp._nuisance.outcomes.effect_error import (
     Axes,
@@ -34,7 +35,7 @@ from fastcomp._nuisance.outcomes.pooled.response import Response
 from fastcomp._nuisance.outcomes.pooled.specification import Pooled, as_pooled
 from fastcomp._nuisance.outcomes.posterior import NormalPosterior
 from fastcomp._runtime.arrays import Floats, at_arms
-from fastcomp._runtime.limits import MAX_COEFFICIENTS, check_covariance
+from fastcomp._runtime.limits import check_covariance
 
 # Least squares stands in for an identity link only if the smallest arm has more than this many
 # patients for each column of the design. It is a rule of thumb, with no derivation.
@@ -80,11 +81,8 @@ class PooledOutcomes(OutcomeModel):
         return isinstance(specification, Pooled) and not specification.curves
 
     @classmethod
-    def check_size(cls, cohort: Cohort) -> None:
-        by_patients = len(cohort.X) - cohort.n_arms - 1
-        by_memory = MAX_COEFFICIENTS // (cohort.n_arms * cohort.outcomes.shape[1])
-        if surely_wider(cohort.X, min(by_patients, by_memory)):
-            require_estimable(cohort, 1 + cohort.X.shape[1])
+    def check_size(cls, size: Size, n_outcomes: int) -> None:
+        check_covariance(size.arms, min(size.terms, size.patients), n_outcomes)
 
     @classmethod
     def fit(cls, data: OutcomeData, stream: np.random.Generator) -> Self:

@@ -1,0 +1,165 @@
+"""Samples that were drawn by their outcomes, gaps in a confounder, skewed costs and hospitals."""
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+from lifelines import CoxPHFitter
+from scipy.special import expit, ndtr
+
+import fastcomp as fc
+from studies.common import EQUAL, column_ends, covered, of_rule
+from studies.replications import Study
+
+_POPULATION = 400_000
+_HORIZON = 5
+
+
+def _population(stream):
+    """Return a covariate that raises the risk, and the arm, which follows it."""
+    risk = stream.normal(size=_POPULATION)
+    return risk, 1 * (stream.random(_POPULATION) < expit(0.8 * risk))
+
+
+def _analysed(stream, risk, arms, outcome, weights):
+    """Return the rule and its evaluation. The drug is worth its cost to about half the patients."""
+    data = {"risk": risk}, arms, {"event": outcome, "cost": arms + stream.normal(size=len(arms))}
+    rule = fc.LogitRule({"event": 400, "cost": 1}, lower_is_better=["event", "cost"], n_jobs=1)
+    rule.fit(*data, sample_weight=weights)
+    return rule, fc.evaluate(rule, *data, sample_weight=weights, n_repeats=1)
+
+
+def _log_width(ends):
+    return np.log(ends[1] / ends[0])
+
+
+def case_control(stream, design):
+    """The drug halves the odds. The rival is a weighted logistic regression with a sandwich."""
+    incidence, n_cases, n_controls = design
+    risk, arms = _population(stream)
+    chances = expit(np.log(incidence) + 0.8 * risk[:, None] + np.log([1, 0.5]))
+    own = chances[np.arange(_POPULATION), arms]
+    strata = (own, n_cases), (1 - own, n_controls)
+    rows = np.concatenate([stream.choice(_POPULATION, n, p=x / x.sum()) for x, n in strata])
+    event = np.repeat([1.0, 0], [n_cases, n_controls])
+    weights = np.repeat([x.sum() / n for x, n in strata], [n_cases, n_controls])
+    rule, held = _analysed(stream, risk[rows], arms[rows], event, weights)
+    terms = np.column_stack([np.ones(len(rows)), arms[rows], risk[rows]])
+    rival = sm.GLM(event, terms, sm.families.Binomial(), var_weights=weights).fit(cov_type="HC0")
+    width = np.ptp(rival.conf_int()[1])
+    ratio, risk_ratio = column_ends(rule.effects_)[:, 0], column_ends(held.effects, "ratio ")[:, 0]
+    risks = chances.mean(axis=0)
+    return {
+        "ratio": covered(ratio, 0.5),
+        "its width": _log_width(ratio) / width,
+        "risk ratio": covered(risk_ratio, risks[1] / risks[0]),
+        "its width, too": _log_width(risk_ratio) / width,
+        "effect": covered(column_ends(held.effects)[:, 0], risks[1] - risks[0]),
+        "wrong arm": np.mean(rule.predict({"risk": risk}) != (400 * np.ptp(chances, axis=1) > 1)),
+    }
+
+
+def case_cohort(stream, design):
+    """Every death is kept, with a random subcohort. The rival is a weighted Cox model."""
+    rate, share = design
+    risk, arms = _population(stream)
+    hazards = rate * np.exp(0.6 * risk)[:, None] * [1, 0.5]
+    death = stream.exponential(1 / hazards[np.arange(_POPULATION), arms])
+    end = stream.uniform(0, 3 * _HORIZON, _POPULATION).clip(max=_HORIZON)
+    kept = (death <= end) | (stream.random(_POPULATION) < share)
+    time, died = np.minimum(death, end)[kept], (death <= end)[kept]
+    weights = np.where(died, 1, 1 / share)
+    outcome = fc.Survival(time, died, _HORIZON, scale="risk")
+    rule, held = _analysed(stream, risk[kept], arms[kept], outcome, weights)
+    frame = pd.DataFrame(
+        {"arm": arms[kept], "risk": risk[kept], "t": time, "d": died, "w": weights}
+    )
+    rival = CoxPHFitter().fit(frame, "t", "d", weights_col="w", robust=True)
+    ratio = column_ends(rule.effects_)[:, 0]
+    risks = -np.expm1(-_HORIZON * hazards).mean(axis=0)
+    return {
+        "ratio": covered(ratio, 0.5),
+        "its width": _log_width(ratio) / np.ptp(rival.confidence_intervals_.loc["arm"]),
+        "effect": covered(column_ends(held.effects)[:, 0], risks[1] - risks[0]),
+        "means": covered([end[3:5, 0] for end in held.interval("outcomes")], risks),
+    }
+
+
+def filled(stream, design):
+    """The drug does nothing to the first outcome. A value is lost by chance, or was never known."""
+    how, share, strength, n = design
+    X, gaps = stream.normal(size=(n, 2)), stream.random(n) < share
+    known = X[:, 0] * (~gaps if how == "never known" else how != "trial")
+    arms = 1 * (stream.random(n) < expit(known))
+    outcomes = np.c_[-strength * X[:, 0], arms * X[:, 1]] + stream.normal(size=(n, 2))
+    X[gaps, 0] = np.nan
+    rule = fc.LogitRule(EQUAL, missing="fill", n_jobs=1).fit(X, arms, outcomes)
+    held = fc.evaluate(rule, X, arms, outcomes, n_repeats=1)
+    return {
+        "rows dropped": rule.n_dropped_ > 0,
+        "bias": held.effects.to_frame().effect[0],
+        "effect": covered(column_ends(held.effects)[:, 0], 0),
+        "rule's own effect": covered(column_ends(rule.effects_)[:, 0], 0),
+    }
+
+
+def skewed_cost(stream, design):
+    """The cost is lognormal with this spread and a mean of 5,000, whatever the arm."""
+    spread, treated, n = design
+    X = stream.normal(size=(n, 2))
+    arms = 1 * (stream.random(n) < expit(0.5 * X[:, 0] + np.log(treated / (1 - treated))))
+    cost = 5000 * stream.lognormal(-(spread**2) / 2, spread, n)
+    data = X, arms, np.c_[arms * X[:, 1] + stream.normal(size=n), cost]
+    rule = fc.LogitRule({0: 5000, 1: 1}, lower_is_better=1, n_jobs=1).fit(*data)
+    held = fc.evaluate(rule, *data, n_repeats=1)
+    new = stream.normal(size=(20_000, 2))
+    gain = np.mean(rule.predict(new) * new[:, 1]) * rule.weights_[0]
+    return {
+        "mean cost": covered([end[1] for end in of_rule(held, "outcomes")], 5000),
+        "effect on cost": covered(column_ends(held.effects)[:, 1], 0),
+        "gain": covered(of_rule(held, "gain"), gain),
+    }
+
+
+def many_subgroups(stream, design):
+    """The drug does the same for everyone, in a trial of 600 at thirty hospitals."""
+    X = pd.DataFrame(stream.normal(size=(600, 2)), columns=["a", "b"])
+    sizes = np.geomspace(1, 8 if design == "unequal hospitals" else 1, 30)
+    X["hospital"] = pd.Categorical(stream.choice(30, 600, p=sizes / sizes.sum()))
+    arms = stream.integers(2, size=600)
+    noise = stream.normal(size=(600, 2))
+    outcomes = X[["a"]].to_numpy() + 0.3 * arms[:, None] + noise
+    if design == "events":
+        outcomes = 1.0 * (outcomes > 1.3)
+    if design == "lognormal":
+        outcomes += np.exp(noise) - noise
+    rule = fc.LogitRule(EQUAL, n_jobs=1).fit(X, arms, outcomes)
+    chances = {0: 0.5, 1: 0.5}
+    held = fc.evaluate(rule, X, arms, outcomes, subgroups="hospital", propensity=chances)
+    table = held.subgroups.to_frame().query("outcome != 'composite'")
+    truth = np.ptp(ndtr(np.array([1, 1.3]) / np.sqrt(2))) if design == "events" else 0.3
+    return {
+        "test": table.groupby("outcome")["p-value"].first().lt(0.05).mean(),
+        "summary says they differ": "subgroups differ significantly in"
+        in " ".join(str(held).split()),
+        "subgroups": covered((table.low, table.high), truth),
+    }
+
+
+CASE_CONTROL = (0.005, 900, 1500), (0.0002, 900, 1500), (0.005, 150, 600), (0.005, 400, 400)
+FILLED = (
+    *(("lost", 0.3, strength, 2000) for strength in (1, 0.5, 0.25, 0.1)),
+    ("lost", 0.1, 1, 500),
+    ("lost", 0.6, 0.5, 2000),
+    ("never known", 0.3, 1, 2000),
+    ("never known", 0.3, 0.25, 2000),
+    ("trial", 0.3, 1, 2000),
+)
+SKEWED = (1, 0.5, 400), (1.5, 0.5, 400), (1.5, 0.2, 400), (1.5, 0.5, 4000), (2, 0.5, 400)
+SUBGROUPS = "normal", "unequal hospitals", "events", "lognormal"
+STUDIES = {
+    "case-control": Study(case_control, CASE_CONTROL, 300),
+    "case-cohort": Study(case_cohort, ((0.0005, 0.005), (0.0001, 0.002)), 300),
+    "filled": Study(filled, FILLED, 300),
+    "skewed-cost": Study(skewed_cost, SKEWED, 300),
+    "many-subgroups": Study(many_subgroups, SUBGROUPS, 300),
+}

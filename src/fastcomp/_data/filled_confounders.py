@@ -1,0 +1,140 @@
+"""Find the columns whose gaps, once filled in, would leave confounding behind.
+
+A flag for gaps adjusts for a value that nobody knew when the arm was chosen. But if it was known,
+and was lost later, the patients who lack it stay confounded by it (Groenwold and others, CMAJ 184,
+2012). The data can tell which, from three linear regressions of an outcome on an arm:
+
+    long    among those who have the value, adjusted for it and for the other covariates
+    short   among them, adjusted for the others alone
+    gaps    among those who lack it, adjusted for the others
+
+So short - long is how far the column confounds (Clogg, Petkova and Haritou, American Journal of
+Sociology 100, 1995). If it was known, gaps is near short, and otherwise near long. Its gaps are not
+filled if there is strong evidence of that confounding, it would bias the whole cohort's effect
+materially, and gaps is the nearer to short. In a trial the first never holds.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from fastcomp._data.cohort import Cohort
+from fastcomp._data.gaps import standardised_outcomes, telling_gaps
+from fastcomp._runtime.arrays import Bools, Floats, independent_columns
+from fastcomp._runtime.evidence import SIGNIFICANT, STRONG, standard_errors_needed
+from fastcomp._runtime.limits import SMALLEST_CELL
+from fastcomp._runtime.tolerances import ACCUMULATED_ROUNDING, SINGLE_ROUNDING, TINY
+
+# In standard errors. Such a bias leaves a 95% interval covering 92% (Cochran, Sampling Techniques).
+_MATERIAL_BIAS = 0.5
+
+
+class _Slopes(NamedTuple):
+    """Of each outcome on one arm."""
+
+    values: Floats  # (K,)
+    influences: Floats  # (n, K)
+
+    @classmethod
+    def of(cls, arm: Floats, outcomes: Floats, shares: Floats) -> _Slopes:
+        centred = arm - shares @ arm / shares.sum()
+        factors = shares * centred / (shares @ centred**2 + TINY)
+        values = factors @ outcomes
+        residuals = outcomes - shares @ outcomes / shares.sum() - np.outer(centred, values)
+        return cls(values, factors[:, None] * residuals)
+
+
+def _error(cohort: Cohort, influences: Floats) -> Floats:
+    return np.linalg.norm(cohort.unit_totals(influences), axis=0) + ACCUMULATED_ROUNDING
+
+
+def _residuals(design: Floats, gram: Floats, shares: Floats, values: Floats) -> Floats:
+    """Return everyone's residuals (n, m), from the regression among those who have a share."""
+    used = independent_columns(gram, SINGLE_ROUNDING)
+    slopes = np.zeros((len(gram), values.shape[1]))
+    products = design.T @ (shares[:, None] * values)
+    slopes[used] = np.linalg.solve(gram[np.ix_(used, used)], products[used])
+    return values - design @ slopes
+
+
+def _evidence(cohort: Cohort, gaps: Bools, own: Floats, arms: Floats, outcomes: Floats) -> Floats:
+    """Return four figures (4, arms, K), from residuals on the other covariates.
+
+    They are the confounding in its own standard errors, and the bias in the effect's. Then comes
+    gaps - long, as a share of the confounding and in its own standard errors.
+    """
+    recorded = cohort.shares * ~gaps
+    both = np.hstack([arms, outcomes])
+    adjusted = _residuals(own, (own.T * recorded) @ own, recorded, both)
+    figures = []
+    for j, arm in enumerate(arms.T):
+        long = _Slopes.of(adjusted[:, j], adjusted[:, arms.shape[1] :], recorded)
+        short = _Slopes.of(arm, outcomes, recorded)
+        excess = _Slopes.of(arm, outcomes - np.outer(arm, long.values), cohort.shares * gaps)
+        confounding = short.values - long.values
+        size, towards = np.abs(confounding), np.sign(confounding) * excess.values
+        of_effect = _error(cohort, long.influences) * np.sqrt(recorded.sum())
+        figures.append(
+            [
+                size / _error(cohort, short.influences - long.influences),
+                size * cohort.mean(gaps) / of_effect,
+                towards / (size + TINY),
+                towards / _error(cohort, excess.influences - long.influences),
+            ]
+        )
+    return np.swapaxes(figures, 0, 1)
+
+
+def _suspects(cohort: Cohort) -> Iterator[tuple[tuple[int, ...], float]]:
+    """Yield each such set of columns, and by how many standard errors its gaps disagree."""
+    encoder = cohort.schema.encoder
+    shared = {source for sources in encoder.together for source in sources}
+    sets = [*encoder.together, *((j,) for j in encoder.flagged if j not in shared)]
+    sets = [own for own in sets if cohort.missing(own[0]).sum() >= SMALLEST_CELL]
+    if not sets:
+        return
+    X = (cohort.X - cohort.mean(cohort.X)) / np.maximum(cohort.std(cohort.X), TINY)
+    design = np.column_stack([np.ones(len(X)), X * (np.ptp(cohort.X, axis=0) > 0)])
+    gram = (design.T * cohort.shares) @ design
+    arms = cohort.arms[:, None] == np.arange(cohort.n_arms == 2, cohort.n_arms)
+    outcomes = standardised_outcomes(cohort)
+    needed = standard_errors_needed(STRONG, cohort.dof, arms.shape[1] * outcomes.shape[1])
+    for sources in sets:
+        gaps = cohort.missing(sources[0])
+        is_own = np.isin([-1, *encoder.sources], sources)
+        if np.count_nonzero(~gaps) < design.shape[1] + SMALLEST_CELL:
+            continue
+        of_others = gram - (design[gaps].T * cohort.shares[gaps]) @ design[gaps]
+        of_others *= np.outer(~is_own, ~is_own)
+        own = np.hstack([design[:, is_own], design[:, is_own] ** 2])  # so that a bend shows too
+        values = np.hstack([own, arms, outcomes])
+        residuals = _residuals(design, of_others, cohort.shares * ~gaps, values)
+        own, *rest = np.hsplit(residuals, [own.shape[1], -outcomes.shape[1]])
+        own = own[:, np.abs(own[~gaps]).max(axis=0) > SINGLE_ROUNDING]
+        confounding, bias, share, disagreement = _evidence(cohort, gaps, own, *rest)
+        is_left = (confounding > needed) & (bias > _MATERIAL_BIAS) & (share > 1 / 2)
+        if is_left.any():
+            yield sources, float(disagreement[is_left].max())
+
+
+def unfillable_columns(cohort: Cohort) -> tuple[int, ...]:
+    """Return the columns without which a patient must be left out.
+
+    That is no remedy if the gaps may have followed an outcome. Then the user must decide, where the
+    two sets of patients disagree significantly.
+    """
+    suspects = list(_suspects(cohort))
+    telling = {source for source, _ in telling_gaps(cohort)} if suspects else set()
+    for sources, disagreement in suspects:
+        if telling.intersection(sources) and disagreement > standard_errors_needed(SIGNIFICANT):
+            raise ValueError(
+                f"Column {cohort.schema.encoder.names[sources[0]]!r} is a confounder, and filling "
+                "in its gaps would leave a bias: the patients who lack it show another effect than "
+                "the rest. Being missing also predicts an outcome. If the column was settled "
+                'before the arm was chosen, drop the rows that lack it, as missing="drop" does. '
+                "Otherwise drop the column."
+            )
+    return tuple(sorted(j for own, _ in suspects if telling.isdisjoint(own) for j in own))
