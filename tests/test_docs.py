@@ -40,17 +40,33 @@ def test_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatch, c
         assert passage.strip() in printed
 
 
+_AFTER_THE_EXAMPLE = """
+cat("dropped", rule$n_dropped_, "\\n")
+attempt <- function(X) cat(tryCatch(rule$predict(X), error = conditionMessage), "\\n")
+attempt(X[1:2, ])
+attempt(as.list(X[1:2, ]))
+options(reticulate.pandas_use_nullable_dtypes = FALSE)
+attempt(X[1:2, ])
+attempt(transform(X[1:2, ], allergy = as.integer(allergy)))
+"""
+
+
 @pytest.mark.slow
-def test_the_example_in_r_finds_the_true_rate():
-    found = shutil.which("Rscript") and subprocess.run(["Rscript", "-e", "library(reticulate)"])
-    if not found or found.returncode:
-        pytest.skip("needs R and reticulate")
+def test_the_example_in_r_finds_the_true_rate_and_never_loses_an_na():
+    rscript = shutil.which(os.environ.get("RSCRIPT", "Rscript"))
+    is_recent = 'stopifnot(packageVersion("reticulate") >= "1.32")'
+    if not rscript or subprocess.run([rscript, "-e", is_recent]).returncode:
+        pytest.skip("needs R and reticulate 1.32")
     (code,) = blocks(ROOT / "docs" / "analysis.md", "r")
     environment = os.environ | {"RETICULATE_PYTHON": sys.executable}
-    shown = subprocess.check_output(["Rscript", "-"], input=code, env=environment, text=True)
-    low, high = map(float, shown.split()[-2:])
-    assert "does better than standard care" in shown
+    code += _AFTER_THE_EXAMPLE
+    shown = subprocess.check_output([rscript, "-"], input=code, env=environment, text=True)
+    example, after = shown.split("dropped 1 \n")
+    low, high = map(float, example.split()[-2:])
+    assert "does better than standard care" in example
     assert 5000 < low < 10_000 < high < 20_000
+    refusals = re.findall("'allergy' is (in contraindications|a logical from R)", after)
+    assert [refusal[0] for refusal in refusals] == list("iaai")
 
 
 def test_the_citation_has_this_version():

@@ -20,10 +20,10 @@ def _population(stream):
     return risk, 1 * (stream.random(_POPULATION) < expit(0.8 * risk))
 
 
-def _analysed(stream, risk, arms, outcome, weights):
+def _analysed(stream, risk, arms, outcome, weights, price):
     """Return the rule and its evaluation. The drug is worth its cost to about half the patients."""
     data = {"risk": risk}, arms, {"event": outcome, "cost": arms + stream.normal(size=len(arms))}
-    rule = fc.LogitRule({"event": 400, "cost": 1}, lower_is_better=["event", "cost"], n_jobs=1)
+    rule = fc.LogitRule({"event": price, "cost": 1}, lower_is_better=["event", "cost"], n_jobs=1)
     rule.fit(*data, sample_weight=weights)
     return rule, fc.evaluate(rule, *data, sample_weight=weights, n_repeats=1)
 
@@ -42,7 +42,7 @@ def case_control(stream, design):
     rows = np.concatenate([stream.choice(_POPULATION, n, p=x / x.sum()) for x, n in strata])
     event = np.repeat([1.0, 0], [n_cases, n_controls])
     weights = np.repeat([x.sum() / n for x, n in strata], [n_cases, n_controls])
-    rule, held = _analysed(stream, risk[rows], arms[rows], event, weights)
+    rule, held = _analysed(stream, risk[rows], arms[rows], event, weights, 2 / incidence)
     terms = np.column_stack([np.ones(len(rows)), arms[rows], risk[rows]])
     rival = sm.GLM(event, terms, sm.families.Binomial(), var_weights=weights).fit(cov_type="HC0")
     width = np.ptp(rival.conf_int()[1])
@@ -54,7 +54,9 @@ def case_control(stream, design):
         "risk ratio": covered(risk_ratio, risks[1] / risks[0]),
         "its width, too": _log_width(risk_ratio) / width,
         "effect": covered(column_ends(held.effects)[:, 0], risks[1] - risks[0]),
-        "wrong arm": np.mean(rule.predict({"risk": risk}) != (400 * np.ptp(chances, axis=1) > 1)),
+        "wrong arm": np.mean(
+            rule.predict({"risk": risk}) != (np.ptp(chances, axis=1) > incidence / 2)
+        ),
     }
 
 
@@ -69,7 +71,7 @@ def case_cohort(stream, design):
     time, died = np.minimum(death, end)[kept], (death <= end)[kept]
     weights = np.where(died, 1, 1 / share)
     outcome = fc.Survival(time, died, _HORIZON, scale="risk")
-    rule, held = _analysed(stream, risk[kept], arms[kept], outcome, weights)
+    rule, held = _analysed(stream, risk[kept], arms[kept], outcome, weights, 0.4 / rate)
     frame = pd.DataFrame(
         {"arm": arms[kept], "risk": risk[kept], "t": time, "d": died, "w": weights}
     )
@@ -145,6 +147,25 @@ def many_subgroups(stream, design):
     }
 
 
+def hospitals(stream, design):
+    """Good hospitals give the drug more often, and it does nothing on average."""
+    count, n = design
+    hospital, X = stream.integers(count, size=n), stream.normal(size=(n, 2))
+    quality = stream.normal(size=count)[hospital]
+    arms = 1 * (stream.random(n) < expit(0.7 * quality + X @ [1, 0.6]))
+    outcomes = 0.6 * quality[:, None] + 0.8 * arms[:, None] * X + stream.normal(size=(n, 2))
+    table = {"a": X[:, 0], "b": X[:, 1], "hospital": pd.Categorical(hospital)}
+    rule = fc.LogitRule(EQUAL, n_jobs=1).fit(table, arms, outcomes)
+    held = fc.evaluate(rule, table, arms, outcomes, n_repeats=1)
+    effects = 0.8 * X[held.population].mean(axis=0) * (not held.population.all())
+    return {
+        "bias": np.mean(held.effects.to_frame().effect - effects),
+        "effects": covered(column_ends(held.effects), effects),
+        "rule's own effects": covered(column_ends(rule.effects_), 0),
+        "share with overlap": held.population.mean(),
+    }
+
+
 CASE_CONTROL = (0.005, 900, 1500), (0.0002, 900, 1500), (0.005, 150, 600), (0.005, 400, 400)
 FILLED = (
     *(("lost", 0.3, strength, 2000) for strength in (1, 0.5, 0.25, 0.1)),
@@ -159,6 +180,7 @@ SUBGROUPS = "normal", "unequal hospitals", "events", "lognormal"
 STUDIES = {
     "case-control": Study(case_control, CASE_CONTROL, 300),
     "case-cohort": Study(case_cohort, ((0.0005, 0.005), (0.0001, 0.002)), 300),
+    "hospitals": Study(hospitals, ((20, 1000), (50, 1000), (100, 2000)), 150),
     "filled": Study(filled, FILLED, 300),
     "skewed-cost": Study(skewed_cost, SKEWED, 300),
     "many-subgroups": Study(many_subgroups, SUBGROUPS, 300),

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fastcomp._checks.fit import check_all, without_chance_separation
+from fastcomp._checks.fit import arms_predictable, check_all, without_chance_separation
 from fastcomp._checks.table import Trait, has_trait
 from fastcomp._checks.withholding import reason_to_withhold
 from fastcomp._choice.fitted import FittedRule, Training
@@ -24,7 +24,6 @@ from fastcomp._policy.policy import Predictions
 from fastcomp._policy.settings import Settings
 from fastcomp._runtime.arrays import Floats, pick
 from fastcomp._runtime.cautions import Finding, without_details
-from fastcomp._runtime.evidence import STRONG, loglik_needed
 
 
 def _quartiles(cohort: Cohort, predictions: Predictions) -> dict[str, Any]:
@@ -49,15 +48,6 @@ def _mean_weights(cohort: Cohort, predictions: Predictions) -> Floats:
     # Rounding undoes a grid's trip to the standardised scale and back.
     exact = user_weights(policy.constant_weights, policy.scales)
     return np.array([float(f"{weight:.14g}") for weight in exact])
-
-
-def _arms_predictable(analysis: Analysis) -> bool:
-    """Return whether a model of the arms beats their shares, by a likelihood-ratio test."""
-    cohort = analysis.cohort
-    of_shares = cohort.sample_weights @ cohort.luce_log_scores
-    gain = max(analysis.plain.loglik, analysis.choice.loglik) - of_shares
-    n_slopes = (analysis.design.shape[1] - 1) * (cohort.n_arms - 1)
-    return bool(gain > loglik_needed(STRONG, n_slopes))
 
 
 def _count_barred(cohort: Cohort) -> tuple[int, ...]:
@@ -105,7 +95,7 @@ def _training(analysis: Analysis) -> Training:
         sampling=cohort.sampling_moments(),
         received=cohort.arm_shares,
         as_given=cohort.as_given,
-        arms_predictable=_arms_predictable(analysis),
+        arms_predictable=arms_predictable(analysis),
         outcome_ranges=outcome_ranges(cohort),
         unseen=cohort.shares_unseen(),
         n_barred=_count_barred(cohort),

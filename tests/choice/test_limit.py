@@ -166,20 +166,53 @@ def test_evaluate_and_trees_say_whether_it_held(data):
     X = data[0]
     rule = fit(data, fc.Limit("harm", 5.7))
     trees = {"deep": fc.simplify(rule, X), "blunt": fc.simplify(rule, X, columns=[])}
-    assert not trees["blunt"]._fitted.keeps_limit
+    assert (trees["blunt"].predict(X) == "none").all()
     of_some = fc.simplify(rule, X[X.risk < 0])
     assert of_some._fitted.keeps_limit
     assert "800" in message(of_some, "unlike_the_fit")
-    policies = {"blunt": trees["blunt"], "nobody": np.full(N, "none")}
+    policies = {"everybody": np.full(N, "drug"), "nobody": np.full(N, "none")}
     value = fc.evaluate(rule, *data, compare=policies, n_repeats=2)
     _, learned, _, blunt, nobody = map(text, str(value).split("\n\n")[1:6])
     assert "not significantly inside or outside" in learned
     assert f"its mean is {value.outcomes[0, 1]:.3g} (95% interval" in learned
     assert "it broke the limit" in blunt and "it kept the limit" in nobody
-    assert "The printed one does not keep the limit" in blunt
     loose = fit(data, fc.Limit("harm", 50))
     value = fc.evaluate(loose, *data, compare={"tree": fc.simplify(loose, X)}, n_repeats=1)
     assert "does not keep" not in text(value)
+
+
+@pytest.mark.parametrize("depth", [1, 2, 3])
+@pytest.mark.parametrize("bound", [5.1, 5.3, 5.55, 5.8])
+def test_a_tree_keeps_the_limit_and_wastes_little_of_it(data, bound, depth):
+    X = data[0].assign(allergy=np.arange(N) % 9 == 0)
+    weights = 1 + (X.risk > 1.0).to_numpy()
+    data = X, np.where(X.allergy, "none", data[1]), data[2]
+    rule = fit(
+        data, fc.Limit("harm", bound), sampling=[weights], contraindications={"drug": "allergy"}
+    )
+    tree = fc.simplify(rule, X, depth, sample_weight=weights)
+    means = rule.predict_outcomes(X)[np.arange(N), np.searchsorted(rule.arms_, tree.predict(X))]
+    relief, harm = np.average(means, axis=0, weights=weights)
+    assert bound - 0.03 < harm <= bound
+    assert relief > 0.85 * fitted_means(rule, X, weights)[0]
+    assert not (tree.predict(X) == "drug")[X.allergy].any()
+
+
+def test_a_tree_of_one_question_is_about_the_best_that_keeps_a_capacity(data):
+    X = data[0]
+    rule = fit(data, fc.Limit("beds", 0.3), ("relief", "beds"))
+    given = fc.simplify(rule, X, 1, "risk").predict(X) == "drug"
+    gains = -rule.predict_contrasts(X)[:, 0]  # the drug is the first arm
+    assert given.mean() <= 0.3
+    assert gains[given].sum() > 0.98 * gains[X.risk.rank(ascending=False) <= 0.3 * N].sum()
+
+
+def test_a_limit_that_no_tree_can_keep_is_refused(data):
+    X = data[0]
+    outcomes = data[2].assign(harm=5 + data[2].beds * X.frailty)
+    rule = fit((*data[:2], outcomes), fc.Limit("harm", 4.8))
+    with pytest.raises(ValueError, match="No tree of depth 2 on these columns keeps the limit"):
+        fc.simplify(rule, X, columns="risk")
 
 
 def test_it_is_saved_pickled_and_cloned(data, tmp_path):

@@ -209,13 +209,13 @@ def test_every_index_is_checked_against_every_other(ward, first, second):
         fc.evaluate(rule, *data, **given | {"compare": {"guideline": given["compare"]}})
 
 
-@pytest.mark.parametrize(("model", "message"), [("linear", "arm . has"), (None, "Too few rows")])
-def test_too_wide_a_table_is_refused_before_its_design_is_built(monkeypatch, model, message):
+@pytest.mark.parametrize("model", ["linear", None])
+def test_too_wide_a_table_is_refused_before_its_design_is_built(monkeypatch, model):
     monkeypatch.delattr("fastcomp._nuisance.outcomes.basis.orthonormalise")
     stream = np.random.default_rng(0)
     X, rest = stream.normal(size=(200, 2600)), (np.arange(200) % 2, stream.normal(size=(200, 2)))
     rule = fc.LogitRule(EQUAL, outcome_model=model, missing="fill")
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises(ValueError, match="Too few rows"):
         rule.fit(X, *rest)
     X[0] = np.nan
     with pytest.raises(ValueError, match="5,200 terms"):

@@ -8,8 +8,8 @@ from fastcomp.inference._estimate import Estimate
 
 
 def estimate(value, influences, added=0.0, groups=None):
-    return Estimate(
-        np.array([value], float), np.array([influences], float), np.array([added]), groups
+    return Estimate.of(
+        np.array([value], float), np.array([influences], float), np.array([added]), groups, np.inf
     )
 
 

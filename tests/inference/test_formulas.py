@@ -7,7 +7,9 @@ no held-out prediction depends on the folds, and the formulas need none.
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import brentq
 from scipy.special import expit
+from scipy.stats import skew
 
 import fastcomp as fc
 
@@ -53,6 +55,18 @@ def mean_and_error(score):
     return score.mean(), score.std(ddof=1) / np.sqrt(N)
 
 
+def ends(score):
+    """Hall's cubic is solved numerically, and gives the end that lies beyond Wald's."""
+    mean, error = mean_and_error(score)
+    s = skew(score) / np.sqrt(N)
+
+    def excess(t, z):
+        return t + s * t**2 / 3 + s**2 * t**3 / 27 + s / 6 - z
+
+    low, high = (mean - error * brentq(excess, -50, 50, z) for z in (1.959964, -1.959964))
+    return min(low, mean - 1.959964 * error), max(high, mean + 1.959964 * error)
+
+
 @pytest.mark.parametrize(("method", "means"), [("dr", MEANS), ("ipw", 0 * MEANS)])
 def test_the_value(method, means):
     found = evaluate(method=method)
@@ -70,9 +84,10 @@ def test_the_gain():
 @pytest.mark.parametrize("k", [0, 1])
 def test_the_average_effect(k):
     found = evaluate().effects.to_frame().iloc[k]
-    effect, error = mean_and_error(scores(1, OUTCOMES[:, k]) - scores(0, OUTCOMES[:, k]))
+    score = scores(1, OUTCOMES[:, k]) - scores(0, OUTCOMES[:, k])
+    effect, error = mean_and_error(score)
     assert_allclose((found.effect, found.se), (effect, error), rtol=1e-12)
-    assert_allclose(found.high, effect + 1.959964 * error, rtol=1e-6)
+    assert_allclose((found.low, found.high), ends(score), rtol=1e-6)
 
 
 def test_sample_weights():
@@ -120,9 +135,9 @@ def test_the_returned_scores_are_not_normalised():
 
 def test_each_outcomes_change_from_standard_care():
     y = OUTCOMES[:, 1]
-    change, error = mean_and_error(scores(RULE, y) - y)
+    score = scores(RULE, y) - y
     found = evaluate().difference("learned rule", "standard care", outcome="y1")
-    assert_allclose(found, change + 1.959964 * error * np.array([0, -1, 1]), rtol=1e-6)
+    assert_allclose(found, (score.mean(), *ends(score)), rtol=1e-6)
 
 
 @pytest.mark.parametrize("population", [X[:, 1] > -0.5, {"received": 1}])

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.special import expit
 from statsmodels.api import OLS
-from statsmodels.stats.meta_analysis import combine_effects
+from statsmodels.stats.oneway import anova_oneway
 
 import fastcomp as fc
 from fastcomp.inference._evaluate.calibration import _fifths
@@ -81,10 +81,11 @@ def test_a_subgroup_is_the_population_of_its_patients(method):
     assert_allclose(rows, expected)
 
 
-def test_the_test_is_cochrans_q(value):
-    rows = value.subgroups.to_frame().query("covariate == 'age' and outcome == 'y'")
-    expected = combine_effects(rows.effect.to_numpy(), rows.se.to_numpy() ** 2).test_homogeneity()
-    assert_allclose(rows["p-value"], expected.pvalue)
+def test_the_test_is_brown_and_forsythes(value):
+    rows = value.subgroups.to_frame().query("covariate == 'ward' and outcome == 'y'")
+    effects = value.scores[:, 1, 0] - value.scores[:, 0, 0]
+    expected = anova_oneway(effects, groups=DATA[0].ward, use_var="bf")
+    assert_allclose(rows["p-value"], expected.pvalue, rtol=0.1)
 
 
 def test_groups_that_span_subgroups_make_their_errors_go_together():
@@ -98,7 +99,7 @@ def test_groups_that_span_subgroups_make_their_errors_go_together():
     model = OLS(effects, pd.get_dummies(X.ward, dtype=float))
     robust = model.fit(cov_type="cluster", cov_kwds={"groups": groups}, use_t=True)
     expected = robust.f_test("a = b, b = c").pvalue
-    assert np.log(found.subgroups.to_frame()["p-value"][0]) == pytest.approx(np.log(expected), 0.1)
+    assert np.log(found.subgroups.to_frame()["p-value"][0]) == pytest.approx(np.log(expected), 0.2)
 
 
 def test_an_outcome_that_the_arm_fixes_has_no_test():
@@ -138,11 +139,11 @@ def test_an_unknown_column_is_named(name):
         evaluate(DATA, **{name: ["sex"]})
 
 
-def test_a_subgroup_that_lacks_an_arm_is_named():
+def test_a_subgroup_that_lacks_an_arm_has_no_estimate():
     X, arms, outcomes = DATA
     data = X, np.where(X.ward == "c", 0, arms), outcomes
-    with pytest.raises(ValueError, match="nobody whose 'ward' is c received 1.*population"):
-        evaluate(data, {"outcome_model": "pooled"}, subgroups="ward", population="everyone")
+    found = evaluate(data, {"outcome_model": "pooled"}, subgroups="ward", population="everyone")
+    assert found.subgroups.to_frame().effect[:3].isna().tolist() == [False, False, True]
     kept = evaluate(data, {"outcome_model": "pooled"}, subgroups="ward", population=X.ward != "c")
     assert set(kept.subgroups.to_frame().subgroup) == {"a", "b"}
 

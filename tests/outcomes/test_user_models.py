@@ -124,14 +124,15 @@ def test_a_function_that_picks_by_name_gets_the_frame(frames, either):
     )
 
 
-@pytest.mark.parametrize(
-    "first",
-    [FunctionTransformer(np.sin), make_column_transformer((StandardScaler(), [0, 4]))],
-    ids=["unclear", "written for the encoded columns"],
-)
-def test_it_is_said_which_columns_a_model_sees(frames, either, first):
+def test_it_is_said_which_columns_a_model_sees(frames, either):
     with warns("model_columns", r"'site\[b\]'"):
-        either(*frames, outcome_model=make_pipeline(first, LinearRegression()))
+        either(*frames, outcome_model=make_pipeline(FunctionTransformer(np.sin), Ridge()))
+
+
+def test_a_position_never_lands_on_an_encoded_column(frames, either):
+    model = make_pipeline(make_column_transformer((StandardScaler(), [0, 4])), Ridge())
+    with pytest.raises(ValueError, match="given your own"):
+        either(*frames, outcome_model=model)
 
 
 CLASSIFIERS = [("a", LogisticRegression()), ("b", GaussianNB())]

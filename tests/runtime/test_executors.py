@@ -3,6 +3,8 @@
 import multiprocessing
 import os
 import pickle
+import threading
+import time
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 
 import pytest
@@ -11,6 +13,7 @@ from numpy.testing import assert_array_equal
 from sklearn.linear_model import Ridge
 
 import fastcomp as fc
+from fastcomp._runtime.sharing import run_shared
 
 
 def die_once(marker, task, *arguments):
@@ -92,3 +95,28 @@ def test_the_data_travel_about_once_for_each_worker(estimator):
         found = fc.bootstrap(rule, *data, n_draws=128, executor=(weighing := Weighing(pool)))
     assert_array_equal(found.weights, fc.bootstrap(rule, *data, n_draws=128).weights)
     assert len(weighing.sizes) >= 64 and sum(size > 10_000 for size in weighing.sizes) <= 5
+
+
+def worker_of(_):
+    time.sleep(0.05)
+    return threading.get_ident()
+
+
+def test_dask_workers_that_start_late_are_used():
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False}
+    with (
+        LocalCluster(n_workers=0, protocol="tcp://", threads_per_worker=1, **loopback) as local,
+        Client(local, set_as_default=False) as client,
+    ):
+        executor, in_flight = client.get_executor(pure=False), []
+        submit, futures = executor.submit, []
+
+        def counting(*arguments):
+            futures.append(submit(*arguments))
+            in_flight.append(sum(not future.done() for future in futures))
+            return futures[-1]
+
+        executor.submit = counting
+        threading.Timer(0.3, local.scale, [3]).start()
+        workers = list(run_shared(executor, worker_of, [(j,) for j in range(64)]))
+    assert len(set(workers)) == max(in_flight) == 3

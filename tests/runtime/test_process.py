@@ -7,13 +7,14 @@ import sys
 import threading
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from threadpoolctl import threadpool_info
 
 import fastcomp as fc
-from fastcomp._runtime import sharing, threads
+from fastcomp._runtime import blas, sharing, threads
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
 PRELUDE = "import fastcomp as fc; data = fc.study.patient_specific(500).data\n"
@@ -160,6 +161,33 @@ with serial_blas():
 go.set(), thread.join(), show()
 """
     assert python(PRELUDE + code, OPENBLAS_NUM_THREADS="2").stdout == "{1}{1}{2}"
+
+
+class LimitOfEachThread(threading.local):
+    """It stands in for threadpoolctl's handle on MKL."""
+
+    internal_api, filepath, num_threads = "mkl", "libmkl_rt.so", 4
+
+    def set_num_threads(self, count):
+        self.num_threads = count
+
+
+def test_a_limit_that_is_each_threads_own_is_set_and_lifted_by_each(monkeypatch):
+    library = LimitOfEachThread()
+    found = SimpleNamespace(select=lambda **_: SimpleNamespace(lib_controllers=[library]))
+    monkeypatch.setattr("threadpoolctl.ThreadpoolController", lambda: found)
+    monkeypatch.setattr(blas, "_blas", blas._BlasLimit())
+
+    def within_and_after():
+        with blas.serial_blas():
+            within = library.num_threads
+        return within, library.num_threads
+
+    with blas.serial_blas(), ThreadPoolExecutor(1) as pool:
+        assert pool.submit(within_and_after).result() == (1, 4)
+        assert set(threads.in_order(lambda _: library.num_threads, range(6), 2)) == {1}
+        assert within_and_after() == (1, 1)
+    assert library.num_threads == 4
 
 
 def test_a_worker_forgets_a_job_that_outlasts_its_idle_time(monkeypatch):

@@ -8,7 +8,7 @@ from fastcomp._data.cohort import Cohort
 from fastcomp._data.outcome_values import fixed_values
 from fastcomp._nuisance.population import Population
 from fastcomp._runtime.arrays import Bools, Floats, Ints, among
-from fastcomp._runtime.cautions import Finding
+from fastcomp._runtime.cautions import STATE_THEM, Finding
 from fastcomp._runtime.evidence import STRONG, standard_errors_needed
 from fastcomp._runtime.tolerances import ROUNDING, TINY
 
@@ -22,6 +22,10 @@ KNOWN_NOT_EVALUATED = Finding(
     "known_not_evaluated",
     "The rule uses known effects, but these figures come from the cohort's own outcomes, and so "
     "assume no confounding. If the cohort is confounded, they can make a good rule look bad.",
+)
+RANDOMISED = Finding(
+    "weights_unidentified",
+    f"Arms that were randomised show nobody's weights. So {STATE_THEM}, or set a Limit.",
 )
 
 

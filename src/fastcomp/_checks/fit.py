@@ -19,7 +19,7 @@ from fastcomp._nuisance.outcomes.linear import LinearOutcomes
 from fastcomp._nuisance.plain import plain_probabilities
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.cautions import STATE_THEM, Finding, listing, merged
-from fastcomp._runtime.evidence import NEARLY_EVERYONE
+from fastcomp._runtime.evidence import NEARLY_EVERYONE, STRONG, loglik_needed
 from fastcomp._runtime.memo import memoised
 from fastcomp._runtime.tolerances import ROUNDING
 
@@ -30,6 +30,12 @@ _MANY_EXTREME = 0.1  # of the patients
 _FEW_CONFLICTS = 20  # patients
 _FEW_CONFLICTS_SHARE = 0.05  # of the patients
 _NEGLIGIBLE_WEIGHT = 0.02  # standardised
+
+NOBODY_CHOSE = Finding(
+    "weights_unidentified",
+    "The weights are not identified. As in a trial, there is no strong evidence that anything "
+    f"about the patients decided their arms. So {STATE_THEM}, or set a Limit.",
+)
 
 
 def _unused_columns(analysis: Analysis) -> list[str]:
@@ -239,11 +245,22 @@ def rule_figures(analysis: Analysis, withheld: Finding | None) -> dict[str, Figu
     return figures | analysis.choice.figures(analysis)
 
 
+def arms_predictable(analysis: Analysis) -> bool:
+    """Return whether a model of the arms beats their shares, by a likelihood-ratio test."""
+    cohort = analysis.cohort
+    of_shares = cohort.sample_weights @ cohort.luce_log_scores
+    gain = max(analysis.plain.loglik, analysis.choice.loglik) - of_shares
+    n_slopes = (analysis.design.shape[1] - 1) * (cohort.n_arms - 1)
+    return bool(gain > loglik_needed(STRONG, n_slopes))
+
+
 def check_all(analysis: Analysis) -> list[Finding]:
     """Return every finding on these patients: of the data, search, choice model and rule."""
     findings = [*data_findings(analysis), *analysis.search_findings]
     if analysis.settings.learns_weights:
         of_model = analysis.choice.findings(analysis)
         is_void = any(has_trait(finding.code, Trait.VOIDS_WEIGHTS) for finding in of_model)
+        if is_void and not arms_predictable(analysis):
+            of_model = [NOBODY_CHOSE]
         findings += of_model if is_void else [*of_model, *_weight_findings(analysis)]
     return merged([*findings, *_overlap_findings(analysis), *tied_link_findings(analysis)])

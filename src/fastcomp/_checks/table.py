@@ -350,8 +350,8 @@ CAUTIONS = {code: caution for topic in TOPICS.values() for code, caution in topi
 
 
 def has_trait(code: str, trait: Trait) -> bool:
-    """Return whether a caution has this trait. A code from another release has none."""
-    return code in CAUTIONS and trait in CAUTIONS[code].traits
+    """Return whether a caution has any of these traits. Another release's code has none."""
+    return code in CAUTIONS and bool(trait & CAUTIONS[code].traits)
 
 
 def bears_on_effects(code: str) -> bool:

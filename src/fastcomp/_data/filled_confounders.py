@@ -11,7 +11,8 @@ and was lost later, the patients who lack it stay confounded by it (Groenwold an
 So short - long is how far the column confounds (Clogg, Petkova and Haritou, American Journal of
 Sociology 100, 1995). If it was known, gaps is near short, and otherwise near long. Its gaps are not
 filled if there is strong evidence of that confounding, it would bias the whole cohort's effect
-materially, and gaps is the nearer to short. In a trial the first never holds.
+materially, and gaps is the nearer to short. In a trial the first never holds. Where most
+patients would be lost by that, gaps must also differ significantly from long.
 """
 
 from __future__ import annotations
@@ -116,6 +117,8 @@ def _suspects(cohort: Cohort) -> Iterator[tuple[tuple[int, ...], float]]:
         own = own[:, np.abs(own[~gaps]).max(axis=0) > SINGLE_ROUNDING]
         confounding, bias, share, disagreement = _evidence(cohort, gaps, own, *rest)
         is_left = (confounding > needed) & (bias > _MATERIAL_BIAS) & (share > 1 / 2)
+        if cohort.mean(gaps) > 1 / 2:
+            is_left &= disagreement > standard_errors_needed(SIGNIFICANT)
         if is_left.any():
             yield sources, float(disagreement[is_left].max())
 

@@ -124,6 +124,11 @@ def check_pairing(tables: dict[str, Columns]) -> None:
             )
 
 
+def is_one_value(given: Any) -> bool:
+    """Return what `np.ndim(given) == 0` would, without a conversion that some columns refuse."""
+    return np.isscalar(given) or getattr(given, "ndim", int(hasattr(given, "__len__"))) == 0
+
+
 def _require_distinct(names: Sequence[str], role: str) -> None:
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise ValueError(f"{role} has several columns named {repeated[0]!r}. Rename or drop one.")
@@ -145,8 +150,7 @@ def _load_categorical(data: Any, name: str, reading: Reading) -> tuple[Column, l
 def _load_entry(entry: Any, role: str, name: str, reading: Reading) -> tuple[Column, list[Any]]:
     if isinstance(entry, DerivedOutcome) and role == "outcomes":
         return replace(entry._table.columns[0], name=name), entry._table.indexes
-    single = not isinstance(entry, list | tuple) and np.ndim(entry) == 0
-    source = find_columns([entry] if single else entry, role, "")
+    source = find_columns([entry] if is_one_value(entry) else entry, role, "")
     if len(source.loaders) > 1:
         raise ValueError(f"Each entry of {role} must be one column, and {name!r} is not.")
     return source.loaders[0](name, reading)
@@ -160,6 +164,10 @@ def _find_in_frame(data: Any, role: str) -> Source | None:
         import pyarrow
 
         data = pyarrow.Table.from_batches([data])
+    if type(data).__name__ == "DictionaryArray":  # narwhals takes only arrays in chunks
+        import pyarrow
+
+        data = pyarrow.chunked_array([data])
     if type(data).__name__ == "Categorical":
         return Source(role, [""], [partial(_load_categorical, data)], False)
     if index and data.ndim == 2:  # by position: columns that are not used may share a name
@@ -222,7 +230,8 @@ def find_columns(data: Any, role: str, prefix: str) -> Source:
     if isinstance(data, Mapping):
         entries = list(data.items())
     elif isinstance(data, list | tuple):
-        if data and all(hasattr(item, "name") and np.ndim(item) for item in data):  # of Series
+        are_series = (hasattr(item, "name") and not is_one_value(item) for item in data)
+        if data and all(are_series):
             entries = [(item.name, item) for item in data]
     elif not isinstance(data, np.ndarray):
         source = _find_in_frame(data, role)

@@ -11,7 +11,7 @@ import numpy as np
 from fastcomp._data.cohort import Cohort
 from fastcomp._data.contraindications import Contraindications
 from fastcomp._data.encoding import locate
-from fastcomp._nuisance.outcomes.basis import Basis, Designs
+from fastcomp._nuisance.outcomes.basis import Basis, Designs, surely_wider
 from fastcomp._nuisance.outcomes.interface import OutcomeData
 from fastcomp._nuisance.outcomes.kinds import kind_of
 from fastcomp._nuisance.outcomes.models import OutcomeModels
@@ -44,6 +44,7 @@ class Effects:
     def fit(cls, cohort: Cohort, settings: Settings) -> Effects:
         """Standardise the data, check that effects can be estimated, and fit the outcome models."""
         specifications = settings.specifications(cohort.schema)
+        _refuse_more_terms_than_patients(cohort, specifications)
         designs = Designs.of(cohort)
         of_choosers = designs
         # Two saved bases that differed by a few patients would give those patients away.
@@ -107,6 +108,16 @@ def _weights_within(limit: Limit, data: OutcomeData, means: Floats) -> Floats:
     return limited_weights(
         others, bound.outcome, standardised, means, cohort.shares, cohort.allowed
     )
+
+
+def _refuse_more_terms_than_patients(cohort: Cohort, specifications: Sequence[Any]) -> None:
+    """Refuse them before the design is built, unless the models are all the user's own."""
+    n, n_columns = cohort.X.shape
+    if not all(kind_of(x).holds_code for x in specifications) and surely_wider(cohort.X, n - 1):
+        raise ValueError(
+            f"Too few rows: {n} patients, for {n_columns} covariate terms. Use fewer covariates or "
+            "more patients."
+        )
 
 
 def _require_enough_patients(cohort: Cohort, specifications: Sequence[Any], n_terms: int) -> None:

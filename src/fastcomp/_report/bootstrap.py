@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -12,8 +13,9 @@ from fastcomp._report.restrictions import unmet_sentence
 from fastcomp._report.rule import LIKE_A_TRIAL
 from fastcomp._report.weights import rate_sentence
 from fastcomp._runtime.arrays import Floats
-from fastcomp._runtime.cautions import Finding
+from fastcomp._runtime.cautions import Finding, figures_for
 
+_USUAL_FIGURES = 4  # of a number in a table
 _WITHHELD = "The weights are withheld, and so is every interval that rests on them."
 
 
@@ -31,9 +33,19 @@ def _left_out(fitted: FittedRule) -> set[str]:
     return names
 
 
+def _told_apart(row: Sequence[Any]) -> Sequence[Any]:
+    """Return a row whose last three are an estimate and its ends, as text if they need it."""
+    figures = figures_for(row[-2:], _USUAL_FIGURES)
+    if figures == _USUAL_FIGURES:
+        return row
+    return (*row[:-3], *(f"{number:.{figures}g}" for number in row[-3:]))
+
+
 def _printed(fitted: FittedRule, table: Table) -> Block:
     hidden = _left_out(fitted)
-    rows = [row for row in table.rows if row[0] not in hidden and not np.isnan(row[-1])]
+    rows = [
+        _told_apart(row) for row in table.rows if row[0] not in hidden and not np.isnan(row[-1])
+    ]
     rows.sort(key=lambda row: row[0] != "standardised weights")
     title = f"{table.title}."
     if not fitted.settings.stated:

@@ -23,7 +23,7 @@ _MOST_TERMS = 12  # a longer inequality tells a reader nothing
 _SIMPLIFY = "Use predict for a patient's arm, and fastcomp.simplify for a tree that can be read."
 LIKE_A_TRIAL = (
     "As in a trial, there is no strong evidence that the covariates predict who received which "
-    "arm. So the figures on how clinicians choose are left out here; to_frame has them."
+    "arm. So the figures on how arms were chosen are left out here; to_frame has them."
 )
 
 

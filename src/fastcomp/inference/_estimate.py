@@ -28,7 +28,7 @@ from typing import Any
 import numpy as np
 
 from fastcomp._data.cohort import Cohort
-from fastcomp._runtime.arrays import Floats, Ints, without_noise
+from fastcomp._runtime.arrays import Bools, Floats, Ints, without_noise
 from fastcomp._runtime.evidence import CONFIDENCE, margins
 from fastcomp._runtime.tolerances import ROUNDING, TINY
 
@@ -53,17 +53,26 @@ class Estimate:
     influences: Floats  # (R, ..., n)
     added: Floats  # (R, ...): variance that no influence carries, independent of any other's
     added_third: Floats  # (R, ...): likewise of the third cumulant
+    is_event: Bools  # (R, ...): it is of an event, whose skewness `added` allows for instead
     groups: Ints | None = None  # (n,): each patient's cluster
     dof: float = np.inf
 
     __array_ufunc__ = None  # so that an array on the left leaves the arithmetic to this class
 
     @classmethod
+    def of(
+        cls, repeats: Floats, influences: Floats, added: Floats, groups: Ints | None, dof: float
+    ) -> Estimate:
+        """Return one whose influences carry all of its skewness."""
+        none = np.zeros(repeats.shape)
+        return cls(repeats, influences, added, none, none > 0, groups, dof)
+
+    @classmethod
     def of_mean(cls, cohort: Cohort, values: Floats) -> Estimate:
         """Return the mean of a value (n,) that each patient has."""
         influences = cohort.influences(values[:, None]).T
         mean = np.array([cohort.mean(values)])
-        return cls(mean, influences, np.zeros(1), np.zeros(1), clusters(cohort), cohort.dof)
+        return cls.of(mean, influences, np.zeros(1), clusters(cohort), cohort.dof)
 
     @classmethod
     def stack(cls, parts: Sequence[Estimate]) -> Estimate:
@@ -78,11 +87,12 @@ class Estimate:
         return parts[0]._with(*map(np.concatenate, fields))
 
     @property
-    def _arrays(self) -> tuple[Floats, ...]:
-        return self.repeats, self.influences, self.added, self.added_third
+    def _arrays(self) -> tuple[Any, ...]:
+        return self.repeats, self.influences, self.added, self.added_third, self.is_event
 
-    def _with(self, repeats: Floats, influences: Floats, added: Floats, third: Floats) -> Estimate:
-        return Estimate(repeats, influences, added, third, self.groups, self.dof)
+    def _with(self, *arrays: Any) -> Estimate:
+        repeats, influences, added, third, is_event = arrays
+        return Estimate(repeats, influences, added, third, is_event, self.groups, self.dof)
 
     @property
     def value(self) -> Any:
@@ -101,7 +111,8 @@ class Estimate:
     @property
     def _third(self) -> Floats:
         terms = unit_sums(self.influences, self.groups)
-        return np.einsum("...i,...i,...i->...", terms, terms, terms) + self.added_third
+        third = np.einsum("...i,...i,...i->...", terms, terms, terms) + self.added_third
+        return third * ~self.is_event
 
     @property
     def skewness(self) -> Any:
@@ -143,7 +154,9 @@ class Estimate:
     def alone(self) -> Estimate:
         """Return it without its influences, which are large. It then counts as independent."""
         none = np.zeros((*self.repeats.shape, 0))
-        return Estimate(self.repeats, none, self._within, self._third, None, self.dof)
+        return Estimate(
+            self.repeats, none, self._within, self._third, self.is_event, None, self.dof
+        )
 
     def by_cluster(self) -> Estimate:
         """Return it with each cluster's influence in place of its patients'."""
@@ -154,7 +167,8 @@ class Estimate:
         value = without_noise(self.value, scales)[None]
         variance = without_noise(self.variance, ROUNDING * scales**2)[None]
         third = self._third.mean(axis=0) * (variance > 0)
-        return Estimate(value, np.zeros((*value.shape, 0)), variance, third, None, self.dof)
+        none = np.zeros((*value.shape, 0))
+        return Estimate(value, none, variance, third, self.is_event[:1], None, self.dof)
 
     def __getitem__(self, index: Any) -> Estimate:
         own = (slice(None), *(index if isinstance(index, tuple) else (index,)))
@@ -165,7 +179,8 @@ class Estimate:
         slope = np.asarray(slope, dtype=float)
         repeats = value + slope * (self.repeats - self.value)
         influences = self.influences * slope[..., None]
-        return self._with(repeats, influences, self.added * slope**2, self.added_third * slope**3)
+        added = self.added * slope**2, self.added_third * slope**3
+        return self._with(repeats, influences, *added, self.is_event | np.zeros(slope.shape, bool))
 
     def __add__(self, other: Any) -> Estimate:
         if not isinstance(other, Estimate):
@@ -176,8 +191,8 @@ class Estimate:
         if not isinstance(other, Estimate):
             return self + -other
         repeats, influences = self.repeats - other.repeats, self.influences - other.influences
-        third = self.added_third - other.added_third
-        return self._with(repeats, influences, self.added + other.added, third)
+        added = self.added + other.added, self.added_third - other.added_third
+        return self._with(repeats, influences, *added, self.is_event | other.is_event)
 
     def __mul__(self, other: Any) -> Estimate:
         if not isinstance(other, Estimate):

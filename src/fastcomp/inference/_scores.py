@@ -73,6 +73,7 @@ class Quantities(NamedTuple):
     stds: Floats  # (m,)
     scales: Floats  # (K,): what standardises the outcomes for a rule's weights
     event_squares: Floats  # (m,): the mean square size of one rare event, or zero if it has none
+    is_event: Bools  # (m,): it has two values, or is a sum of outcomes that have
 
 
 class _Mean(NamedTuple):
@@ -171,7 +172,9 @@ class Scores:
         recorded, squares = quantities.recorded[last], quantities.event_squares[last]
         return replace(
             self,
-            quantities=quantities._replace(recorded=recorded, event_squares=squares),
+            quantities=quantities._replace(
+                recorded=recorded, event_squares=squares, is_event=quantities.is_event[last]
+            ),
             observed=self.observed[:, last],
             means=self.means[:, last],
             predicted=self.predicted[:, last],
@@ -219,8 +222,10 @@ class Scores:
 
     def _estimate(self, values: Floats, influences: Floats, is_supported: Bools) -> Estimate:
         added = np.broadcast_to(np.where(is_supported, 0, np.inf), values.shape)
-        groups, dof = clusters(self.cohort), self.population.dof
-        return Estimate(values, influences, added, np.zeros(values.shape), groups, dof)
+        estimate = Estimate.of(
+            values, influences, added, clusters(self.cohort), self.population.dof
+        )
+        return replace(estimate, is_event=np.broadcast_to(self.quantities.is_event, values.shape))
 
     def _observed_mean(self) -> _Mean:
         """Score the arms that the patients received. Their outcomes need no model."""
@@ -320,7 +325,8 @@ class Scores:
         variances += variances.swapaxes(1, 2)
         thirds -= thirds.swapaxes(1, 2)
         none = np.zeros((*values.shape, 0))
-        return alone, Estimate(values, none, variances, thirds, None, alone.dof)
+        pairs = Estimate.of(values, none, variances, None, alone.dof)
+        return alone, replace(pairs, added_third=thirds)
 
     def within_limits(self, means: Estimate) -> Estimate:
         """Return means (..., m) with none beyond every value seen, such as a negative rate.

@@ -21,6 +21,7 @@ from fastcomp._runtime.arrays import (
     Floats,
     Ints,
     column_extremes,
+    independent_columns,
     row_blocks,
 )
 from fastcomp._runtime.memo import memoised
@@ -30,6 +31,7 @@ from fastcomp._runtime.tolerances import SINGLE_ROUNDING
 _WIDE = 16  # columns; a narrower block is copied so that its patients are contiguous
 _CACHED = 30_000  # numbers in a block that stays in the cache
 _LEAST_ROWS_IN_A_BLOCK = 512
+_SLOW_TO_ORTHONORMALISE = 500  # columns
 # The covariance is factorised only if earlier columns leave each column this share of its variance.
 # Otherwise the rows are, which is slower and more accurate.
 _WELL_APART = 1e-2
@@ -214,6 +216,20 @@ def orthonormalise(
     signs = _orientation(design, shares)
     design *= signs
     return Basis(tuple(columns), centre, transform * signs[1:]), design
+
+
+def surely_wider(X: Floats, n_terms: int) -> bool:
+    """Return whether a corner of a wide X already shows that its design has over so many columns.
+
+    A fit can then be refused without the whole design, which may take minutes.
+    """
+    if X.shape[1] < max(n_terms, _SLOW_TO_ORTHONORMALISE):
+        return False
+    width = max(n_terms + n_terms // 4, 1)  # some of them may be collinear
+    corner = X[: 3 * width, :width]
+    centred = corner - corner[0]
+    independent = independent_columns(centred.T @ centred, _WELL_APART)
+    return bool(1 + independent.sum() > n_terms)
 
 
 def outside_span(cohort: Cohort, design: Floats, values: Floats) -> Floats:

@@ -106,10 +106,11 @@ def _says_of_columns(name: str, value: Any) -> bool:
             if isinstance(options, list | tuple)
             for option in options
         )
+    if not _BY_COLUMN.search(name):
+        return False
     if isinstance(value, str):  # XGBoost and LightGBM take lists as text
-        value = re.findall(r"\d|^name:", value) if value[:1] in "([-01n" else ()
-    has_entries = isinstance(value, Sized) and len(value) > 0
-    return bool(_BY_COLUMN.search(name)) and (has_entries or value is True)
+        return bool(re.search(r"\d|^name:", value))
+    return value is True or (isinstance(value, Sized) and len(value) > 0)
 
 
 def _has_settings_by_column(model: Any) -> bool:

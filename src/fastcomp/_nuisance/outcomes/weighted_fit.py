@@ -174,8 +174,18 @@ def _name_final_estimators(model: Any) -> None:
             part.final_estimator = LogisticRegression() if is_classifier(part) else RidgeCV()
 
 
+def _split_for_stack(model: Any, y: Any, groups: Ints) -> None:
+    """Draw a stack's folds for it, because routing passes nothing to its splitter."""
+    if is_pipeline(model):
+        _split_for_stack(last_step(model), y, groups)
+    elif "_BaseStacking" in class_names(model) and _splits_by_groups(model.cv):
+        model.cv = list(model.cv.split(y, y, groups))
+
+
 def fit_sample(model: Any, X: Any, y: Any, weights: Floats | None, groups: Ints | None) -> None:
     """Fit the model with any weights and groups. It must be our own copy, for it may change."""
+    if groups is not None:
+        _split_for_stack(model, y, groups)
     parts = list(unfrozen_parts(model))
     routed: dict[str, Any] = {}
     if groups is not None and any(map(_splits_by_groups, parts)):

@@ -7,14 +7,15 @@ attributes" (Twala, Jones and Hand, Pattern Recognition Letters 29, 2008).
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from fastcomp._data.encoding import Encoder
-from fastcomp._engine.tree_records import bin_edges
-from fastcomp._policy.tree.records import Question
+from fastcomp._engine.tree_records import MAX_BINS, bin_edges
+from fastcomp._policy.tree.records import Question, usual_leaf
 from fastcomp._runtime.arrays import Floats, Ints
 
 _BINS = 32  # of a number, about 3% of the patients each; more would only slow the search
@@ -126,13 +127,16 @@ class Scales:
         stand_in = gap if self.gaps_either_side or not gaps.any() else self.encoder.fills[source]
         codes = np.where(gaps, stand_in, ranks).astype(np.int64)
         present = np.flatnonzero(np.bincount(codes, self.mass)).tolist()
+        counts, smallest = np.bincount(codes), self.small_leaf or usual_leaf(len(codes))
         few = len(set(present) - {gap}) <= _FEW_LEVELS
         largest = len(present) // 2 if few else 1
         for size in range(1, largest + 1):
             for chosen in itertools.combinations(present, size):
-                if 2 * size < len(present) or chosen[0] == present[0]:
+                is_new = 2 * size < len(present) or chosen[0] == present[0]
+                if is_new and counts[list(chosen)].sum() >= smallest:
                     order = [*chosen, *(code for code in present if code not in chosen)]
                     yield self._in_order(source, codes, order, range(size, size + 1))
         if not few:
+            step = math.ceil(len(present) / MAX_BINS)  # the search takes no more edges
             for order in self._orders(source, codes, present):
-                yield self._in_order(source, codes, order, range(1, len(order)))
+                yield self._in_order(source, codes, order, range(1, len(order), step))

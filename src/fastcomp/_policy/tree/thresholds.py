@@ -71,7 +71,8 @@ def _clear_of_values(number: float, ordered: Floats) -> float | None:
 def readable_thresholds(threshold: float, ordered: Floats) -> Iterator[float]:
     """Yield thresholds near this one among the sorted values, roundest first."""
     above = int(np.searchsorted(ordered, threshold, "right"))
-    reach = len(ordered) // _MOST_PASSED
+    # Those on the median do not count, for they may be nearly everyone.
+    reach = int(np.count_nonzero(ordered != ordered[len(ordered) // 2])) // _MOST_PASSED
     low = float(ordered[max(above - 1 - reach, 0)])
     high = float(ordered[min(above + reach, len(ordered) - 1)])
     if not low.is_integer():

@@ -13,7 +13,7 @@ import numpy as np
 
 from fastcomp._choice.interface import Analysis, learn
 from fastcomp._data.cohort import Cohort
-from fastcomp._data.outcome_values import rare_events
+from fastcomp._data.outcome_values import rare_events, two_values
 from fastcomp._nuisance.cross_fit import Fold, HeldOut
 from fastcomp._nuisance.outcomes.basis import Designs
 from fastcomp._nuisance.population import Population
@@ -72,8 +72,10 @@ class Models:
         weights = unscaled / cohort.mean(unscaled).sum() * cohort.schema.signs
         recorded = _with_sums(cohort.outcomes, weights)
         squares = _event_squares(cohort)
+        is_event = np.array([two_values(outcome) is not None for outcome in cohort.outcomes.T])
+        is_event = np.append(is_event, is_event[weights.any(axis=0)].all())
         squares = np.append(squares, cohort.mean(weights**2) @ squares)
-        return Quantities(recorded, weights, cohort.std(recorded.T), scales, squares)
+        return Quantities(recorded, weights, cohort.std(recorded.T), scales, squares, is_event)
 
     def predict(self, fold: Fold) -> HeldOut:
         """Fit every model without a fold, and predict for its patients."""

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from fastcomp._checks.evaluation import KNOWN_NOT_EVALUATED, allocation_findings
+from fastcomp._checks.evaluation import KNOWN_NOT_EVALUATED, RANDOMISED, allocation_findings
 from fastcomp._checks.fit import means_check
 from fastcomp._checks.overlap import those_with_overlap, where_overlap_holds
+from fastcomp._checks.table import Trait, has_trait
 from fastcomp._checks.unseen import unseen_findings
 from fastcomp._choice.interface import Analysis
 from fastcomp._data.further_tables import (
@@ -126,6 +127,13 @@ class Subject:
     as_fitted: AsFitted | None = None  # if the rule is not to be relearned in each fold
 
 
+def _of_a_trial(doubts: Doubts) -> Doubts:
+    """Return the doubts without those about clinicians, who chose nobody's arm."""
+    about_choices = Trait.ASSUMES_CHOICE | Trait.VOIDS_WEIGHTS
+    findings = [x for x in doubts.findings if not has_trait(x.code, about_choices)]
+    return doubts._replace(findings=findings, withheld=doubts.withheld and RANDOMISED)
+
+
 def _check_models(options: Options) -> None:
     one_of("method", options.method, ESTIMATORS)
     if options.propensity_model is not None:
@@ -205,7 +213,8 @@ def cross_fitted(subject: Subject, options: Options) -> tuple[Scores, Comparison
         bound=subject.bound,
         as_fitted=subject.as_fitted.kind if subject.as_fitted else "",
     )
-    doubts = subject.doubts._replace(findings=[*findings, *subject.doubts.findings])
+    doubts = _of_a_trial(subject.doubts) if randomised and not subject.as_fitted else subject.doubts
+    doubts = doubts._replace(findings=[*findings, *doubts.findings])
     return Scores.repeated(scores), comparison, design, doubts
 
 
