@@ -29,7 +29,7 @@ def _analysed(stream, risk, arms, outcome, weights, price):
 
 
 def _log_width(ends):
-    return np.log(ends[1] / ends[0])
+    return np.log(ends[1] / ends[0]) if ends[0] else np.inf
 
 
 def case_control(stream, design):
@@ -48,16 +48,20 @@ def case_control(stream, design):
     width = np.ptp(rival.conf_int()[1])
     ratio, risk_ratio = column_ends(rule.effects_)[:, 0], column_ends(held.effects, "ratio ")[:, 0]
     risks = chances.mean(axis=0)
-    return {
+    figures = {
         "ratio": covered(ratio, 0.5),
-        "its width": _log_width(ratio) / width,
+        "width of ratio": _log_width(ratio) / width,
+        "no risk ratio": np.isinf(risk_ratio[1]),
         "risk ratio": covered(risk_ratio, risks[1] / risks[0]),
-        "its width, too": _log_width(risk_ratio) / width,
+        "width of risk ratio": _log_width(risk_ratio) / width,
         "effect": covered(column_ends(held.effects)[:, 0], risks[1] - risks[0]),
         "wrong arm": np.mean(
             rule.predict({"risk": risk}) != (np.ptp(chances, axis=1) > incidence / 2)
         ),
     }
+    if figures["no risk ratio"]:
+        del figures["risk ratio"], figures["width of risk ratio"]
+    return figures
 
 
 def case_cohort(stream, design):
@@ -80,7 +84,7 @@ def case_cohort(stream, design):
     risks = -np.expm1(-_HORIZON * hazards).mean(axis=0)
     return {
         "ratio": covered(ratio, 0.5),
-        "its width": _log_width(ratio) / np.ptp(rival.confidence_intervals_.loc["arm"]),
+        "width of ratio": _log_width(ratio) / np.ptp(rival.confidence_intervals_.loc["arm"]),
         "effect": covered(column_ends(held.effects)[:, 0], risks[1] - risks[0]),
         "means": covered([end[3:5, 0] for end in held.interval("outcomes")], risks),
     }
@@ -90,13 +94,19 @@ def filled(stream, design):
     """The drug does nothing to the first outcome. A value is lost by chance, or was never known."""
     how, share, strength, n = design
     X, gaps = stream.normal(size=(n, 2)), stream.random(n) < share
+    if how == "lost by age":
+        gaps = stream.random(n) < expit(np.log(share / (1 - share)) + X[:, 1])
     known = X[:, 0] * (~gaps if how == "never known" else how != "trial")
     arms = 1 * (stream.random(n) < expit(known))
     outcomes = np.c_[-strength * X[:, 0], arms * X[:, 1]] + stream.normal(size=(n, 2))
     X[gaps, 0] = np.nan
-    rule = fc.LogitRule(EQUAL, missing="fill", n_jobs=1).fit(X, arms, outcomes)
+    try:
+        rule = fc.LogitRule(EQUAL, missing="fill", n_jobs=1).fit(X, arms, outcomes)
+    except ValueError:
+        return {"refused": True}
     held = fc.evaluate(rule, X, arms, outcomes, n_repeats=1)
     return {
+        "refused": False,
         "rows dropped": rule.n_dropped_ > 0,
         "bias": held.effects.to_frame().effect[0],
         "effect": covered(column_ends(held.effects)[:, 0], 0),
@@ -134,11 +144,17 @@ def many_subgroups(stream, design):
         outcomes = 1.0 * (outcomes > 1.3)
     if design == "lognormal":
         outcomes += np.exp(noise) - noise
+    truth = np.ptp(ndtr(np.array([1, 1.3]) / np.sqrt(2))) if design == "events" else 0.3
+    if design == "three that differ":
+        X["hospital"] = hospital = pd.Categorical(np.arange(600) % 3)
+        outcomes += 8 * noise * (hospital == 2)[:, None] + 0.8 * (arms * (hospital == 0))[:, None]
+        truth = np.tile([1.1, 0.3, 0.3], 2)
     rule = fc.LogitRule(EQUAL, n_jobs=1).fit(X, arms, outcomes)
     chances = {0: 0.5, 1: 0.5}
-    held = fc.evaluate(rule, X, arms, outcomes, subgroups="hospital", propensity=chances)
+    held = fc.evaluate(
+        rule, X, arms, outcomes, subgroups="hospital", propensity=chances, n_repeats=1
+    )
     table = held.subgroups.to_frame().query("outcome != 'composite'")
-    truth = np.ptp(ndtr(np.array([1, 1.3]) / np.sqrt(2))) if design == "events" else 0.3
     return {
         "test": table.groupby("outcome")["p-value"].first().lt(0.05).mean(),
         "summary says they differ": "subgroups differ significantly in"
@@ -171,17 +187,20 @@ FILLED = (
     *(("lost", 0.3, strength, 2000) for strength in (1, 0.5, 0.25, 0.1)),
     ("lost", 0.1, 1, 500),
     ("lost", 0.6, 0.5, 2000),
+    ("lost by age", 0.3, 1, 2000),
+    ("lost by age", 0.3, 0.25, 2000),
     ("never known", 0.3, 1, 2000),
     ("never known", 0.3, 0.25, 2000),
     ("trial", 0.3, 1, 2000),
 )
 SKEWED = (1, 0.5, 400), (1.5, 0.5, 400), (1.5, 0.2, 400), (1.5, 0.5, 4000), (2, 0.5, 400)
-SUBGROUPS = "normal", "unequal hospitals", "events", "lognormal"
+SUBGROUPS = "normal", "unequal hospitals", "events", "lognormal", "three that differ"
+_SHRINKAGE = "fastcomp.inference._evaluate.subgroups._SHRINKAGE_DOF"
 STUDIES = {
     "case-control": Study(case_control, CASE_CONTROL, 300),
     "case-cohort": Study(case_cohort, ((0.0005, 0.005), (0.0001, 0.002)), 300),
     "hospitals": Study(hospitals, ((20, 1000), (50, 1000), (100, 2000)), 150),
     "filled": Study(filled, FILLED, 300),
     "skewed-cost": Study(skewed_cost, SKEWED, 300),
-    "many-subgroups": Study(many_subgroups, SUBGROUPS, 300),
+    "many-subgroups": Study(many_subgroups, SUBGROUPS, 200, _SHRINKAGE, (0, 50, np.inf)),
 }

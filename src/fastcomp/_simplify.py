@@ -15,7 +15,7 @@ from fastcomp._engine.tree_records import MAX_DEPTH
 from fastcomp._estimator import Rule, fitted_state
 from fastcomp._policy.tree.growing import Grower
 from fastcomp._policy.tree.records import FittedTree, Origin
-from fastcomp._policy.tree.within_limit import grow_within
+from fastcomp._policy.tree.within_limit import bound_for, grow_within
 from fastcomp._report.blocks import Document, Table
 from fastcomp._report.result import Result
 from fastcomp._report.tree import describe_tree, leaf_table, tree_findings
@@ -115,7 +115,7 @@ def simplify(
     is dropped, and thresholds are moved to round numbers where that costs next to nothing. If the
     rule fills gaps, a missing value goes to the side that it prefers, and the tree says which.
     The rule's contraindications are the tree's exceptions. If the rule has a limit, the tree keeps
-    it too, on the fitted means of these patients.
+    it too, on the fitted means. For a subgroup it is held to the rule's own mean there.
 
     Parameters
     ----------
@@ -205,20 +205,25 @@ def simplify(
     predictions = fitted.policy.predict(fitted.designs(patients.X), settings)
     predictions = without_weights(predictions, fitted.withheld)
     grower = Grower(fitted.schema, predictions, patients.gaps, patients.weights, settings, min_leaf)
-    grown = grow_within(grower, depth, sources, training.bound)
+    target = training.bound and bound_for(grower, training.bound, training.limited_mean or 0.0)
+    grown = grow_within(grower, depth, sources, target)
     cautions = [Finding("dropped_rows", patients.note)] if patients.note else []
     if bound := training.bound:
-        if not grown.keeps_limit:
+        mean = grown.mean_outcome(bound.outcome)
+        kept = bound.is_kept_by(mean, fitted.schema, fitted.policy.scales[bound.outcome])
+        grown = replace(grown, bound=bound, keeps_limit=kept)
+        if target is bound and not kept:
             raise ValueError(
                 f"No tree of depth {depth} on these columns keeps the limit of "
                 f"{bound.text(fitted.schema)} for these patients. The nearest has a fitted mean of "
-                f"{grown.mean_outcome(bound.outcome):.6g}. Allow more depth or columns, or refit "
+                f"{mean:.6g}. Allow more depth or columns, or refit "
                 "with a looser limit or with stated weights."
             )
-        if not training.n <= grown.patients <= training.n + training.n_dropped:
+        if target is not bound:
             message = (
-                f"The limit was set for the rule's {training.n:,} patients. These are "
-                f"{grown.patients:,}, and the tree keeps the same limit for them."
+                f"The limit was set for the rule's {training.n:,} patients, and these "
+                f"{grown.patients:,} are unlike them. So the tree is held instead to the "
+                "rule's own mean for these."
             )
             cautions.append(Finding("unlike_the_fit", message))
     codes = tuple(finding.code for finding in fitted.findings)

@@ -66,7 +66,7 @@ class CompositeRule(Rule):
         of a patient-specific posterior start at the fit instead, unless `chain_length` is set.
     arms : list of labels or one label, optional
         The order of the arms, or only the first. That is the reference, which effects are set
-        against. By default they are sorted.
+        against. By default they are sorted, unless the treatment is an ordered categorical.
     contraindications : dict, optional
         For an arm, the yes/no column or columns of X that bar it, as in ``{"drug": ["allergy"]}``.
         It is then never recommended to a patient with a yes, and is left out of their choices.
@@ -78,7 +78,8 @@ class CompositeRule(Rule):
     missing : {"raise", "drop", "fill"}, default "raise"
         Whether a missing covariate is an error, or its row is left out with a warning, or it is
         filled in and flagged, at prediction too. Under "drop" and "fill", a row without its arm is
-        left out. One without an outcome is kept, and that is taken to be missing at random.
+        left out. One without an outcome is kept, and that is taken to be missing at random. "fill"
+        also leaves out, with a warning, those who lack a confounder that it cannot stand in for.
     withhold : bool, default True
         Whether a figure that the data cannot support is NaN, with the reason in the findings. A
         rule whose weights are withheld recommends no arm that depends on them. Turn it off only for
@@ -290,7 +291,7 @@ class LogitRule(Rule):
         The outcomes of which less is better. For the others, more is.
     arms : list of labels or one label, optional
         The order of the arms, or only the first. That is the reference, which effects are set
-        against. By default they are sorted.
+        against. By default they are sorted, unless the treatment is an ordered categorical.
     contraindications : dict, optional
         For an arm, the yes/no column or columns of X that bar it, as in ``{"drug": ["allergy"]}``.
         It is then never recommended to a patient with a yes, and is left out of their choices.
@@ -301,7 +302,8 @@ class LogitRule(Rule):
     missing : {"raise", "drop", "fill"}, default "raise"
         Whether a missing covariate is an error, or its row is left out with a warning, or it is
         filled in and flagged, at prediction too. Under "drop" and "fill", a row without its arm is
-        left out. One without an outcome is kept, and that is taken to be missing at random.
+        left out. One without an outcome is kept, and that is taken to be missing at random. "fill"
+        also leaves out, with a warning, those who lack a confounder that it cannot stand in for.
     withhold : bool, default True
         Whether a figure that the data cannot support is NaN, with the reason in the findings. A
         rule whose weights are withheld recommends no arm that depends on them. Turn it off only for
@@ -423,7 +425,8 @@ class LogitRule(Rule):
         sample_weight : (n,) array, optional
             Sampling weights: how much each row counts, relative to the others. Their scale never
             changes a result, and each row is one sampled patient however heavy it is. If a row
-            stands for several identical patients, repeat it instead.
+            stands for several identical patients, repeat it instead. In a case-control or
+            case-cohort sample, give each row one over its chance of having been sampled.
         groups : (n,) array, optional
             A label that related rows share, such as a patient or a hospital. Intervals and tests
             take only different groups as independent.

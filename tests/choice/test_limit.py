@@ -207,6 +207,16 @@ def test_a_tree_of_one_question_is_about_the_best_that_keeps_a_capacity(data):
     assert gains[given].sum() > 0.98 * gains[X.risk.rank(ascending=False) <= 0.3 * N].sum()
 
 
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_subgroups_tree_is_held_to_the_rules_own_mean_there(data, side):
+    rule = fit(data, fc.Limit("harm", 5.4))
+    X = data[0][side * data[0].risk > 0.2]
+    tree = fc.simplify(rule, X)
+    of_rule = fitted_means(rule, X)[1]
+    assert abs(of_rule - 5.4) > 0.2
+    assert of_rule - 0.05 < tree._fitted.mean_outcome(1) < of_rule + 1e-6
+
+
 def test_a_limit_that_no_tree_can_keep_is_refused(data):
     X = data[0]
     outcomes = data[2].assign(harm=5 + data[2].beds * X.frailty)

@@ -62,6 +62,20 @@ def test_the_user_decides_if_the_gaps_also_follow_an_outcome():
         fit((X, arms, outcomes))
 
 
+def test_the_user_decides_if_those_who_lack_it_are_other_patients():
+    X, arms, outcomes = cohort()
+    X["frailty"] = X.severity.isna() + np.random.default_rng(1).normal(size=N)
+    with pytest.raises(ValueError, match="'severity' is a confounder"):
+        fit((X, arms, outcomes))
+
+
+def test_a_test_that_only_men_have_costs_no_woman():
+    X, arms, outcomes = cohort("never known")
+    X["female"] = X.severity.isna()
+    outcomes["y"] = outcomes["y"] - arms * X.female
+    assert fit((X, arms, outcomes)).n_dropped_ == 0
+
+
 def test_a_saved_rule_leaves_out_the_same_patients_and_still_advises_them(tmp_path):
     data = cohort()
     rule = fit(data)

@@ -23,7 +23,17 @@ def registry(count, n):
 
 @pytest.mark.parametrize("kind", [int, float, str])
 @pytest.mark.parametrize(
-    "name", ["hospital_id", "hospital", "Site No.", "centreCode", "siteID", "zip", "patient id"]
+    "name",
+    [
+        "hospital_id",
+        "hospital",
+        "Site No.",
+        "centreCode",
+        "siteID",
+        "zip",
+        "hospital #",
+        "patient id",
+    ],
 )
 def test_numbers_that_are_named_like_labels_are_refused(name, kind):
     hospital, age, *rest = registry(12, 300)
@@ -35,6 +45,13 @@ def test_numbers_that_are_named_like_labels_are_refused(name, kind):
 def test_amounts_are_not(name):
     hospital, age, *rest = registry(12, 300)
     assert not codes(fc.LogitRule(EQUAL).fit({"age": age, name: hospital}, *rest))
+
+
+def test_a_name_that_leaves_it_open_is_warned_of():
+    hospital, age, *rest = registry(30, 600)
+    assert codes(fc.LogitRule(EQUAL).fit({"age": age, "HOSP_NIS": hospital}, *rest)) == [
+        "id_column"
+    ]
 
 
 def test_hundreds_of_hospitals_are_adjusted_for_and_can_be_asked_about():

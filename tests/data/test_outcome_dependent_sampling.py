@@ -71,6 +71,14 @@ def test_an_arm_without_cases_has_a_bound_near_zero():
     assert fit(data, weights, 1e-4).effects_.to_frame().high[0] < 0.01
 
 
+def test_events_that_miss_the_heavy_rows_by_chance_are_not_taken_for_cases():
+    X, arms = np.random.default_rng(0).normal(size=(1000, 1)), np.arange(1000) % 2
+    weights = np.where(np.arange(1000) < 100, 20.0, 1)
+    data = X, arms, {"event": np.arange(1000) > 984, "cost": X[:, 0] + arms}
+    value = fc.evaluate(fit(data, weights, 0.01), *data, sample_weight=weights, n_repeats=1)
+    assert (value.interval("outcomes")[1][3:5, 0] > 0.03).all()  # the heavy rows may have such risk
+
+
 def test_a_case_cohorts_hazard_ratio_is_a_weighted_cox_models():
     stream = np.random.default_rng(0)
     risk, arms = stream.normal(size=200_000), stream.integers(2, size=200_000)

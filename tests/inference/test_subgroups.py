@@ -81,11 +81,20 @@ def test_a_subgroup_is_the_population_of_its_patients(method):
     assert_allclose(rows, expected)
 
 
-def test_the_test_is_brown_and_forsythes(value):
+def test_with_sizes_for_weights_the_test_is_brown_and_forsythes(monkeypatch):
+    monkeypatch.setattr("fastcomp.inference._evaluate.subgroups._SHRINKAGE_DOF", np.inf)
+    value = evaluate(DATA, subgroups="ward")
     rows = value.subgroups.to_frame().query("covariate == 'ward' and outcome == 'y'")
     effects = value.scores[:, 1, 0] - value.scores[:, 0, 0]
     expected = anova_oneway(effects, groups=DATA[0].ward, use_var="bf")
     assert_allclose(rows["p-value"], expected.pvalue, rtol=0.1)
+
+
+def test_one_noisy_subgroup_does_not_hide_what_the_others_show():
+    X, arms, outcomes = DATA
+    noise = np.random.default_rng(1).normal(size=N) * np.where(X.ward == "c", 10, 1)
+    found = evaluate((X, arms, outcomes | {"y": noise + arms * (X.ward == "a")}), subgroups="ward")
+    assert found.subgroups.to_frame()["p-value"][0] < 0.001
 
 
 def test_groups_that_span_subgroups_make_their_errors_go_together():

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.compose import make_column_transformer
 from sklearn.ensemble import (
+    AdaBoostRegressor,
     BaggingRegressor,
     HistGradientBoostingRegressor,
     RandomForestRegressor,
@@ -131,6 +132,7 @@ class Watched(GroupKFold):
     [
         GridSearchCV(Ridge(), {"alpha": [1, 2]}, cv=Watched(2)),
         scaled(LassoCV(cv=Watched(2))),
+        GridSearchCV(AdaBoostRegressor(n_estimators=2), {}, cv=Watched(2)),
         StackingRegressor([("a", scaled(Ridge()))], cv=Watched(2)),
     ],
     ids=lambda model: type(model).__name__,
@@ -144,3 +146,12 @@ def test_groups_reach_an_inner_splitter(model, weights):
     fc.evaluate(rule, X, ARMS, OUTCOMES, cv=2, n_repeats=1, propensity_model=chances, **sampling)
     assert set(Watched.n_groups) == {30, 15}
     assert np.isfinite(fc.bootstrap(rule, X, ARMS, OUTCOMES, n_draws=2, **sampling).value).all()
+
+
+def test_groups_reach_a_deeper_splitter_or_the_error_gives_a_remedy():
+    Watched.n_groups.clear()
+    parts = [("a", LassoCV(cv=Watched(2))), ("b", Ridge())]
+    fit(VotingRegressor(parts), sampling={"groups": GROUPS})
+    assert set(Watched.n_groups) == {30}
+    with pytest.raises(TypeError, match="outermost model alone"):
+        fit(StackingRegressor(parts, cv=2), sampling={"groups": GROUPS})

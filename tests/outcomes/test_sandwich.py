@@ -27,15 +27,6 @@ def second_arm_covariance(analysis):
     return error.covariance[:, :, 0, :, :, 0].sum(axis=(0, 2))  # both of that arm's codes are +1
 
 
-def oversampling(analysis):
-    cohort = analysis.cohort
-    w, r = cohort.sample_weights, np.empty(N)
-    for members in (cohort.arms == 0, cohort.arms == 1):
-        fit = sm.WLS(cohort.outcomes[members, 0], analysis.design[members], w[members]).fit()
-        r[members] = fit.resid
-    return (w @ w / w.sum()) / (w**2 @ r**2 / (w @ r**2))
-
-
 @pytest.mark.parametrize("weights", [None, WEIGHTS], ids=["equal", "weighted"])
 def test_least_squares_follows_the_formula(weights):
     analysis = analysed(sample_weight=weights)
@@ -49,7 +40,7 @@ def test_least_squares_follows_the_formula(weights):
     residuals = y - x @ bread @ (x.T @ (w * y))
     leverages = w * np.diag(x @ bread @ x.T)
     noise = np.average(residuals**2, weights=w) * n / (n - q)
-    meat = (x.T * w**2 * (residuals**2 + leverages * noise / oversampling(analysis))) @ x
+    meat = (x.T * w**2 * (residuals**2 + leverages * noise)) @ x
     assert_allclose(second_arm_covariance(analysis), bread @ meat @ bread, atol=1e-14)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from fastcomp._data.cohort import Cohort
 from fastcomp._data.columns import is_number
 from fastcomp._data.gaps import filled_findings, telling_gap_findings
-from fastcomp._data.identifiers import is_named_like_an_id
+from fastcomp._data.identifiers import is_named_like_an_id, may_be_labels
 from fastcomp._data.outcome_values import rare_events
 from fastcomp._data.outliers import outlier_findings
 from fastcomp._data.small_cells import OTHER
@@ -236,6 +236,12 @@ def _number_findings(cohort: Cohort) -> Iterator[Finding]:
             yield Finding(
                 "id_column",
                 f"Column {name!r} looks like an ID, and is used as a number. Drop it from X.",
+            )
+        elif may_be_labels(name, values):
+            yield Finding(
+                "id_column",
+                f"Column {name!r} is used as a number. If it labels hospitals or the like, that "
+                "adjusts for nothing: make it categorical.",
             )
     if cohort.gaps is None:  # the whole table at once is quicker
         yield from outlier_findings(X, encoder.features, cohort.positions)

@@ -230,7 +230,12 @@ _DATA = {
     "numbers_as_levels": Caution(
         "fit", "Numbers were read as labels.", "Convert the column.", Trait.WARNS
     ),
-    "id_column": Caution("fit", "An ID was read as a number.", "Drop the column.", Trait.WARNS),
+    "id_column": Caution(
+        "fit",
+        "An ID was read as a number.",
+        "Drop the column, or make it categorical if it labels hospitals.",
+        Trait.WARNS,
+    ),
     "few_groups": Caution(
         "fit",
         "The clusters in `groups` count as fewer than 30 equal ones.",

@@ -18,6 +18,7 @@ from fastcomp._data.follow_up import Endpoint, FollowUp
 from fastcomp._data.size import Size
 from fastcomp._runtime.arrays import Bools, Floats, Ints, among
 from fastcomp._runtime.cautions import Finding
+from fastcomp._runtime.evidence import STRONG, standard_errors_needed
 from fastcomp._runtime.tolerances import ROUNDING, TINY
 
 # A group's share of one arm counts once it is above this. Smaller shares are left out so that a
@@ -259,12 +260,19 @@ class Cohort:
     def oversampling(self, residuals: Floats) -> float:
         """Return how many times more a mean is known than Kish's number of rows would say.
 
-        It is about one, unless the rows with large residuals were sampled more often, as the cases
-        of a case-control study are. Times Kish's number, it is the size of a simple random sample
-        that would give the same variance (Korn and Graubard, Survey Methodology 24, 1998).
+        It is large if the rows with large residuals were sampled more often, as the cases of a
+        case-control study are. Times Kish's number, it is the size of a simple random sample that
+        would give the same variance (Korn and Graubard, Survey Methodology 24, 1998).
+
+        A few events can all miss the heavy rows by chance. So it is one without strong evidence
+        that the weights go with the residuals, by the score test of their correlation.
         """
         squares = self.shares * residuals**2
         if self.weights is None or not squares.any():
+            return 1.0
+        sizes, logs = (x - x.mean() for x in (np.abs(residuals), np.log(self.weights + TINY)))
+        error = np.sqrt((sizes @ sizes) * (logs @ logs) / len(logs))
+        if abs(sizes @ logs) <= standard_errors_needed(STRONG) * error:
             return 1.0
         return float((self.shares @ self.shares) * squares.sum() / (self.shares @ squares))
 

@@ -9,10 +9,10 @@ and was lost later, the patients who lack it stay confounded by it (Groenwold an
     gaps    among those who lack it, adjusted for the others
 
 So short - long is how far the column confounds (Clogg, Petkova and Haritou, American Journal of
-Sociology 100, 1995). If it was known, gaps is near short, and otherwise near long. Its gaps are not
-filled if there is strong evidence of that confounding, it would bias the whole cohort's effect
-materially, and gaps is the nearer to short. In a trial the first never holds. Where most
-patients would be lost by that, gaps must also differ significantly from long.
+Sociology 100, 1995). If it was known, gaps is near short, and otherwise near long. A column is
+suspect if there is strong evidence of that confounding, it would bias the whole cohort's effect
+materially, and gaps is the nearer to short. In a trial the first never holds. Nor is a column
+suspect if the others mostly tell who lacks it, as sex does for a test that only men have.
 """
 
 from __future__ import annotations
@@ -25,12 +25,13 @@ import numpy as np
 from fastcomp._data.cohort import Cohort
 from fastcomp._data.gaps import standardised_outcomes, telling_gaps
 from fastcomp._runtime.arrays import Bools, Floats, independent_columns
-from fastcomp._runtime.evidence import SIGNIFICANT, STRONG, standard_errors_needed
+from fastcomp._runtime.evidence import SIGNIFICANT, STRONG, standard_errors_needed, wald_pvalue
 from fastcomp._runtime.limits import SMALLEST_CELL
 from fastcomp._runtime.tolerances import ACCUMULATED_ROUNDING, SINGLE_ROUNDING, TINY
 
 # In standard errors. Such a bias leaves a 95% interval covering 92% (Cochran, Sampling Techniques).
 _MATERIAL_BIAS = 0.5
+_STRUCTURAL = 0.5  # R ** 2 of being missing on the other covariates; a round convention
 
 
 class _Slopes(NamedTuple):
@@ -46,6 +47,12 @@ class _Slopes(NamedTuple):
         values = factors @ outcomes
         residuals = outcomes - shares @ outcomes / shares.sum() - np.outer(centred, values)
         return cls(values, factors[:, None] * residuals)
+
+
+class _Suspect(NamedTuple):
+    sources: tuple[int, ...]  # columns that are missing for the same patients
+    disagrees: bool  # gaps differs significantly from long
+    follows_covariates: bool  # there is strong evidence that those patients are unlike the rest
 
 
 def _error(cohort: Cohort, influences: Floats) -> Floats:
@@ -89,8 +96,7 @@ def _evidence(cohort: Cohort, gaps: Bools, own: Floats, arms: Floats, outcomes: 
     return np.swapaxes(figures, 0, 1)
 
 
-def _suspects(cohort: Cohort) -> Iterator[tuple[tuple[int, ...], float]]:
-    """Yield each such set of columns, and by how many standard errors its gaps disagree."""
+def _suspects(cohort: Cohort) -> Iterator[_Suspect]:
     encoder = cohort.schema.encoder
     shared = {source for sources in encoder.together for source in sources}
     sets = [*encoder.together, *((j,) for j in encoder.flagged if j not in shared)]
@@ -117,27 +123,36 @@ def _suspects(cohort: Cohort) -> Iterator[tuple[tuple[int, ...], float]]:
         own = own[:, np.abs(own[~gaps]).max(axis=0) > SINGLE_ROUNDING]
         confounding, bias, share, disagreement = _evidence(cohort, gaps, own, *rest)
         is_left = (confounding > needed) & (bias > _MATERIAL_BIAS) & (share > 1 / 2)
-        if cohort.mean(gaps) > 1 / 2:
-            is_left &= disagreement > standard_errors_needed(SIGNIFICANT)
-        if is_left.any():
-            yield sources, float(disagreement[is_left].max())
+        if not is_left.any():
+            continue
+        is_other = ~is_own & ~np.isin(np.arange(len(is_own)) - 1, encoder.flags)
+        flag = gaps[:, None].astype(float)
+        left = _residuals(design, gram * np.outer(is_other, is_other), cohort.shares, flag)
+        explained = 1 - (cohort.std(left) / cohort.std(flag)).item() ** 2
+        if explained < _STRUCTURAL:
+            pvalue = wald_pvalue(explained * cohort.effective_units, is_other.sum(), np.inf)
+            disagrees = disagreement[is_left].max() > standard_errors_needed(SIGNIFICANT)
+            yield _Suspect(sources, disagrees, pvalue < STRONG)
 
 
 def unfillable_columns(cohort: Cohort) -> tuple[int, ...]:
-    """Return the columns without which a patient must be left out.
+    """Return the suspect columns that were lost by chance. Little is lost with those rows.
 
-    That is no remedy if the gaps may have followed an outcome. Then the user must decide, where the
-    two sets of patients disagree significantly.
+    Dropping any others would change whom the results are for, or would select by an outcome. So
+    they are filled, unless the two sets of patients disagree, and then the user must decide.
     """
     suspects = list(_suspects(cohort))
     telling = {source for source, _ in telling_gaps(cohort)} if suspects else set()
-    for sources, disagreement in suspects:
-        if telling.intersection(sources) and disagreement > standard_errors_needed(SIGNIFICANT):
+    unfillable: list[int] = []
+    for sources, disagrees, follows_covariates in suspects:
+        if not follows_covariates and telling.isdisjoint(sources):
+            unfillable += sources
+        elif disagrees:
             raise ValueError(
-                f"Column {cohort.schema.encoder.names[sources[0]]!r} is a confounder, and filling "
-                "in its gaps would leave a bias: the patients who lack it show another effect than "
-                "the rest. Being missing also predicts an outcome. If the column was settled "
-                'before the arm was chosen, drop the rows that lack it, as missing="drop" does. '
-                "Otherwise drop the column."
+                f"Column {cohort.schema.encoder.names[sources[0]]!r} is a confounder, and the "
+                "patients who lack it show another effect than the rest, so filling it in may "
+                "leave a bias. They differ in other ways too. If it was known when the arm was "
+                'chosen, drop the rows that lack it, as missing="drop" does. If it came later, '
+                "drop the column. If nobody knew it, fill it in and flag its gaps yourself."
             )
-    return tuple(sorted(j for own, _ in suspects if telling.isdisjoint(own) for j in own))
+    return tuple(sorted(unfillable))

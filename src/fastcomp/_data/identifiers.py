@@ -7,19 +7,30 @@ import re
 import numpy as np
 
 from fastcomp._data.columns import Column
+from fastcomp._runtime.arrays import Floats
 
 _ID = re.compile(r"(?i:(^|[\W_]|pt|pat|patient|subj|subject)id$|^unnamed: 0$)|[a-z]I[Dd]$")
 _UNITS = (
     "hosp(ital)?|site|cent(er|re)|clinic|practice|facility|institution|inst|ward|provider|doctor"
     "|physician|clinician|surgeon|prescriber|pharmacy|region|district|county|country|cluster"
-    "|school|village|zip|postal|post(?=.?code)"
+    "|npi|school|village|zip|postal|post(?=.?code)"
 )
 # The unit must be the whole name, for "days in hospital" is an amount.
 _UNIT = re.compile(
-    r"((study|trial|treating|admitting|referring|index)[\W_]?)?"
-    rf"({_UNITS})([\W_]?(id|no|nr|num|number|code))?\.?",
+    r"((study|trial|treating|admitting|referring|recruiting|index|gp)[\W_]?)?"
+    rf"({_UNITS})([\W_]*(id|no|nr|num|number|code|key|name|#))?\.?",
     re.IGNORECASE,
 )
+_NAMES_A_UNIT = re.compile(rf"(^|[\W_])({_UNITS})($|[\W_])", re.IGNORECASE)
+_AMOUNT = re.compile("day|stay|los|bed|size|volume|dist|time|visit|count|cost|age|score", re.I)
+_MANY_LABELS = 20
+
+
+def may_be_labels(name: str, values: Floats) -> bool:
+    """Return whether many repeated whole numbers have a name that leaves it open."""
+    if not _NAMES_A_UNIT.search(name) or _AMOUNT.search(name) or (values % 1).any():
+        return False
+    return _MANY_LABELS < len(np.unique(values)) <= len(values) / 2
 
 
 def is_named_like_an_id(name: str) -> bool:

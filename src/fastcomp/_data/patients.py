@@ -126,7 +126,8 @@ def read_patients(
     check_pairing(tables)
     kept = np.ones(len(tables["X"]), dtype=bool)
     notes = []
-    if missing == "drop" and (gaps := tables["X"].incomplete):
+    required = {encoder.names[source] for source in encoder.required}
+    if gaps := [x for x in tables["X"].incomplete if missing == "drop" or x.name in required]:
         kept = ~np.any([column.missing for column in gaps], axis=0)
         notes.append(dropped_note(kept, gaps))
     if not kept.any():

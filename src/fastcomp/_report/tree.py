@@ -151,9 +151,7 @@ def limit_sentence(tree: FittedTree) -> str:
         f"{tree.bound.text(tree.schema)}: its fitted mean for these patients is "
         f"{readable(mean, figures)}"
     )
-    if tree.keeps_limit:
-        return f"{text}."
-    return f"{text}. Run simplify again, for a tree that does."  # only a stored tree can miss it
+    return f"{text}."
 
 
 def leaf_table(tree: FittedTree) -> Table:

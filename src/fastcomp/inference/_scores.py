@@ -233,7 +233,8 @@ class Scores:
         values = (self.observed @ self.member_shares[..., None])[..., 0]
         influences = self.observed - values[..., None]
         influences *= (self.members * factors)[:, None]
-        return _Mean(self._estimate(values, influences, is_supported), None, np.zeros(0))
+        followers = 1 / np.sum(self.member_shares**2, axis=1, keepdims=True)
+        return _Mean(self._estimate(values, influences, is_supported), None, followers)
 
     def _mean(self, policy: Arms) -> _Mean:
         cohort = self.cohort
@@ -279,7 +280,7 @@ class Scores:
         and the variance of their mean grows by that over m. Between two policies only the share of
         patients whom they treat differently counts, and does so by its square.
         """
-        policies = [mean for mean in means if mean.arms is not None]
+        policies = [mean for mean in means if mean.arms is not None or len(means) == 1]
         if not (policies and self.quantities.event_squares.any()):
             return estimate
         share: Any = 1.0

@@ -10,13 +10,13 @@ from __future__ import annotations
 import copy
 import inspect
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
 from fastcomp._nuisance.outcomes.model_parts import (
     class_names,
     is_classifier,
+    is_frozen,
     is_pipeline,
     last_step,
     parts_of,
@@ -174,18 +174,18 @@ def _name_final_estimators(model: Any) -> None:
             part.final_estimator = LogisticRegression() if is_classifier(part) else RidgeCV()
 
 
-def _split_for_stack(model: Any, y: Any, groups: Ints) -> None:
-    """Draw a stack's folds for it, because routing passes nothing to its splitter."""
+def _draw_folds(model: Any, y: Any, groups: Ints) -> None:
+    """Give the outermost splitter's folds to its model. Routing would not reach them all."""
     if is_pipeline(model):
-        _split_for_stack(last_step(model), y, groups)
-    elif "_BaseStacking" in class_names(model) and _splits_by_groups(model.cv):
+        _draw_folds(last_step(model), y, groups)
+    elif _splits_by_groups(getattr(model, "cv", None)) and not is_frozen(model):
         model.cv = list(model.cv.split(y, y, groups))
 
 
 def fit_sample(model: Any, X: Any, y: Any, weights: Floats | None, groups: Ints | None) -> None:
     """Fit the model with any weights and groups. It must be our own copy, for it may change."""
     if groups is not None:
-        _split_for_stack(model, y, groups)
+        _draw_folds(model, y, groups)
     parts = list(unfrozen_parts(model))
     routed: dict[str, Any] = {}
     if groups is not None and any(map(_splits_by_groups, parts)):
@@ -199,15 +199,21 @@ def fit_sample(model: Any, X: Any, y: Any, weights: Floats | None, groups: Ints 
     nested = any(_is_search(part) or _steps(part) for part in parts)
     routing_enabled = sklearn.get_config().get("enable_metadata_routing")
     if routed or (_can_route(model) and (nested or routing_enabled)):
-        # Only routing reaches a splitter. Any other error is raised again by the plain fit below.
-        errors = () if routed else (NotImplementedError, TypeError, ValueError)
-        with suppress(*errors), sklearn.config_context(enable_metadata_routing=True):
-            if weights is not None:
+        try:
+            with sklearn.config_context(enable_metadata_routing=True):
                 _name_final_estimators(model)
-                _request_weights(model)
-                routed["sample_weight"] = weights
-            model.fit(X, y, **routed)
+                if weights is not None:
+                    _request_weights(model)
+                    routed["sample_weight"] = weights
+                model.fit(X, y, **routed)
             return
+        except (NotImplementedError, TypeError, ValueError) as error:
+            if "groups" in routed:  # otherwise the plain fit works, or raises the same error
+                error.add_note(
+                    "If scikit-learn cannot route groups to a splitter within your model, "
+                    "give that splitter to the outermost model alone."
+                )
+                raise
     with sklearn.config_context(enable_metadata_routing=False):
         model.fit(X, y, **named)
 

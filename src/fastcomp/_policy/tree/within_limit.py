@@ -21,7 +21,8 @@ from fastcomp._policy.limit import Bound, other_weights
 from fastcomp._policy.tree.growing import WORTH_A_ROUND_NUMBER, Grower, Node, asking
 from fastcomp._policy.tree.records import Branch, FittedTree, Leaf, leaves
 from fastcomp._policy.tree.thresholds import readable_thresholds
-from fastcomp._runtime.arrays import Bools, Floats
+from fastcomp._runtime.arrays import Bools, Floats, pick
+from fastcomp._runtime.evidence import STRONG, standard_errors_needed
 from fastcomp._runtime.tolerances import ACCUMULATED_ROUNDING
 
 _MOST_STEPS = 8  # each grows a tree; the search usually ends sooner
@@ -116,6 +117,28 @@ def _weighing(grower: Grower, weights: Floats) -> Grower:
     return replace(grower, predictions=replace(predictions, policy=policy, weights=of_each))
 
 
+def bound_for(grower: Grower, bound: Bound, usual_mean: float) -> Bound:
+    """Return what a tree must keep for these patients. The rule's own have the `usual_mean`.
+
+    A limit on everyone's mean says nothing of a subgroup's. So where there is strong evidence that
+    the rule's mean is another for these patients, their tree must do no worse than that.
+    """
+    predictions, k = grower.predictions, bound.outcome
+    scale = predictions.policy.scales[k]
+    values = (
+        pick(predictions.means[..., k], predictions.recommended) * scale * grower.schema.signs[k]
+    )
+    shares = grower.mass / grower.mass.sum()
+    mean = float(shares @ values)
+    error = np.linalg.norm(shares * (values - mean)) + ACCUMULATED_ROUNDING * scale
+    if abs(mean - usual_mean) <= standard_errors_needed(STRONG) * error:
+        return bound
+    is_slack = not predictions.policy.constant_weights[k]
+    if is_slack and bound.is_kept_by(mean, grower.schema, scale):
+        return bound
+    return Bound(k, mean, of_standard_care=False)
+
+
 def grow_within(grower: Grower, depth: int, sources: list[int], bound: Bound | None) -> FittedTree:
     """Return the best tree that is found to keep any limit, or else the one that comes nearest."""
     limit, policy = grower.settings.limit, grower.predictions.policy
@@ -151,5 +174,4 @@ def grow_within(grower: Grower, depth: int, sources: list[int], bound: Bound | N
         found = [variant for candidate in found for variant in candidate.variants()]
     best = max(found, key=lambda each: (min(each.slack, 0), each.worth))
     settled = replace(grower, substitutes=best.of_others.substitutes)
-    tree = settled.as_tree(best.root, depth, sources)
-    return replace(tree, bound=bound, keeps_limit=best.slack >= 0)
+    return settled.as_tree(best.root, depth, sources)

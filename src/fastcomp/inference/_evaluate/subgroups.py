@@ -6,12 +6,15 @@ average treatment effect (Semenova and Chernozhukov, The Econometrics Journal 24
 Wald's test weighs each subgroup by its own estimated variance, and rejects too often when they are
 many and small. So the test is an analysis of variance for unequal variances (Brown and Forsythe,
 Technometrics 16, 1974), with the degrees of freedom of Brunner, Dette and Munk (JASA 92, 1997). For
-estimates d with the covariance V, let d'Td be their sum of squares about their mean, with both
-weighted by the subgroups' sizes. Then
+estimates d with the covariance V, let d'Td be their weighted sum of squares about their mean. Then
 
     d'Td / tr(TV)    is referred to    F(f, g),    f = tr(TV) ** 2 / tr(TVTV),
 
 and g is Satterthwaite's, from each subgroup's own. For two subgroups it is Welch's test.
+
+Those authors weigh by size alone, which lets one noisy subgroup hide what the others show. Our
+weights are sizes over variances whose logarithms are shrunk towards their mean, by less in a larger
+subgroup. With large subgroups the test is then nearly Wald's.
 """
 
 from __future__ import annotations
@@ -29,10 +32,13 @@ from fastcomp._report.blocks import Table
 from fastcomp._report.evaluation.values import GAIN
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.cautions import Finding, listing
-from fastcomp._runtime.tolerances import ACCUMULATED_ROUNDING
+from fastcomp._runtime.tolerances import ACCUMULATED_ROUNDING, TINY
 from fastcomp.inference._estimate import Estimate
 from fastcomp.inference._scores import COMPOSITE, Scores
 
+# A subgroup's own variance counts as much as the others' once it has so many degrees of freedom. It
+# has no derivation. The study "many-subgroups" in benches/studies varies it.
+_SHRINKAGE_DOF = 50
 _TITLE = "Effects and the rule's gain in each subgroup, with 95% intervals"
 _HEADERS = (
     "covariate", "subgroup", "patients", "outcome", "arms", "effect", "se", "low", "high",
@@ -56,13 +62,18 @@ def _equality_pvalue(estimates: Estimate, sizes: Floats, dofs: Floats, rounding:
 
     if len(sizes) < 2:
         return np.nan
-    shares, covariance = sizes / sizes.sum(), estimates.covariance
+    covariance = estimates.covariance
+    # An outcome that the arm fixes has no error, and neither has a rule that changes nothing.
+    has_error = np.diag(covariance) > rounding**2
+    if not has_error.any():
+        return np.nan
+    spreads = np.log(np.diag(covariance) * sizes + TINY)
+    spreads = (spreads - np.average(spreads, weights=sizes * has_error)) * has_error
+    shares = sizes * np.exp(-spreads * dofs / (dofs + _SHRINKAGE_DOF))
+    shares /= shares.sum()
     centring = np.diag(shares) - np.outer(shares, shares)
     product = centring @ covariance
     expected = np.trace(product)
-    # An outcome that the arm fixes has no error, and neither has a rule that changes nothing.
-    if not expected > rounding**2:
-        return np.nan
     parts = np.diag(centring) * np.diag(covariance)
     dof = min(parts.sum() ** 2 / np.sum(parts**2 / dofs), estimates.dof)
     squares = shares @ (estimates.value - shares @ estimates.value) ** 2

@@ -13,7 +13,7 @@ from fastcomp._data.cohort import Cohort
 from fastcomp._nuisance.population import Population
 from fastcomp._policy.tree.growing import Grower
 from fastcomp._policy.tree.records import FittedTree
-from fastcomp._policy.tree.within_limit import grow_within
+from fastcomp._policy.tree.within_limit import bound_for, grow_within
 from fastcomp._runtime.arrays import Bools, Ints
 from fastcomp._runtime.cautions import Finding
 from fastcomp._runtime.evidence import ANOTHER_ANSWER
@@ -83,6 +83,7 @@ class Relearned:
     def grow(self, trained: Analysis, rows: Bools) -> FittedTree:
         """Return a tree with the same settings, for a rule that has these rows of the cohort."""
         members, bound = self.members[rows], trained.bound
+        usual_mean = trained.predictions.mean_outcome(bound.outcome, trained.cohort) if bound else 0
         if members.any() and not members.all():
             trained = trained.take(members)
         cohort = trained.cohort
@@ -96,7 +97,7 @@ class Relearned:
             trained.settings,
             min_leaf,
         )
-        names = cohort.schema.encoder.names
+        names, bound = cohort.schema.encoder.names, bound and bound_for(grower, bound, usual_mean)
         return grow_within(grower, tree.depth, [names.index(x) for x in tree.columns], bound)
 
     def findings(self, name: str, analysis: Analysis, population: Population) -> list[Finding]:

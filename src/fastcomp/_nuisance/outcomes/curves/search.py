@@ -107,6 +107,8 @@ def _add_best(
     sums = model.shortlist(candidates)
     variables = [[factor.variable for factor in each.factors] for each in candidates]
     is_open = (sums.counts >= _LEAST_PATIENTS) & [each not in tried for each in candidates]
+    if model.fit.is_oversampled:  # a term for one arm leaves the shared one to the others alone
+        is_open &= ~is_modifier | (sums.counts[shared] - sums.counts >= _LEAST_PATIENTS)
     added: dict[Candidate, tuple[float, float]] = {}
     while len(added) < room:
         is_open &= ~is_modifier | (len(added) + 2 <= room)

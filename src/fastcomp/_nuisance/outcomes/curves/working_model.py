@@ -74,6 +74,9 @@ class Linearised:
     inflation: float  # the noise's variance over the residuals'
     dispersed: bool  # whether its dispersion was estimated
     is_exact: bool  # the weights do not depend on the fit, as under the identity link
+    # Patients were sampled by this outcome. A stretch may then hold many cases and by chance no
+    # control, and no test would see that. So patients are counted by their sample weights.
+    is_oversampled: bool
 
 
 class Shortlist(NamedTuple):
@@ -83,7 +86,7 @@ class Shortlist(NamedTuple):
     squares: Floats  # (c,): sum(w * t ** 2)
     overlaps: Floats  # (c, axes): Z' (w * t)
     gram: Floats  # (c, c): t' (w * t), less what the axes explain
-    counts: Ints  # (c,): the patients for whom each is not zero
+    counts: Ints  # (c,): the patients for whom each is not zero, or their weights' worth if less
 
     @property
     def variances(self) -> Floats:
@@ -179,12 +182,15 @@ class WorkingModel:
         sets = [candidate.arm_set for candidate in candidates]
         scores = np.zeros(size)
         counts = np.zeros(size, dtype=np.int64)
+        shares = np.zeros(size)
         gram = np.zeros((size, size))
         with_design = np.zeros((size, n_arms, q))
         with_added = np.zeros((size, len(self.added)))
         for rows, columns in self._blocks(candidates):
             scores += columns @ self.residuals[rows]
             counts += np.count_nonzero(columns, axis=1)
+            if self.fit.is_oversampled:
+                shares += (columns != 0) @ self.cohort.shares[rows]
             root_weights = np.sqrt(self.fit.weights[rows])
             columns *= root_weights
             gram += columns @ columns.T
@@ -194,6 +200,9 @@ class WorkingModel:
                 members = np.flatnonzero(self.cohort.arms[rows] == arm)
                 design = self.fit.design[rows].take(members, axis=0)
                 with_design[in_set, arm] += columns[in_set].take(members, axis=1) @ design
+        if self.fit.is_oversampled:
+            kish = shares / (self.cohort.shares @ self.cohort.shares)
+            counts = np.minimum(counts, kish.round().astype(np.int64))
         overlaps = np.hstack([np.tensordot(with_design, self.fit.roots, 2), with_added])
         return Shortlist(scores, np.diag(gram), overlaps, gram - overlaps @ overlaps.T, counts)
 

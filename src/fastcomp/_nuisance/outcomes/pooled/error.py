@@ -116,8 +116,7 @@ def _residuals_and_leverage(
     own_breads = np.array([by_arm_pair[arm, :, arm] for arm in range(n_arms)])
     own_leverages = leverages(cohort, problem.design, own_breads, working_weights)
     own_leverages[eventless[cohort.arms]] = 1  # all of their variance is missing
-    oversampling = problem.weights.sum() * (cohort.shares @ cohort.shares)
-    missing_variances = own_leverages * working_weights * problem.weights / oversampling
+    missing_variances = own_leverages * working_weights * problem.weights / regression.oversampling
     return residuals, leverage_terms(cohort, problem.design, missing_variances)
 
 

@@ -50,6 +50,7 @@ from fastcomp._nuisance.outcomes.pooled.modifiers import (
 from fastcomp._nuisance.outcomes.pooled.response import HAZARD, Response
 from fastcomp._nuisance.outcomes.pooled.specification import as_pooled
 from fastcomp._runtime.arrays import Floats, pick
+from fastcomp._runtime.tolerances import ACCUMULATED_ROUNDING
 
 # The prior variances of b_0, b_j, h_j and t_c. They are round numbers, meant to be weak for an
 # orthonormal design and a coded response: shrinking these would bring confounding back.
@@ -84,6 +85,7 @@ class Regression(NamedTuple):
     shared: Posterior  # with one prior variance for all the columns
     posterior: Posterior  # with a prior variance for each column
     rotation: Floats  # to the axes of those columns
+    oversampling: float  # as `Cohort.oversampling` gives it
 
     @property
     def predictors(self) -> Floats:
@@ -123,6 +125,7 @@ class Regression(NamedTuple):
             inflation=self.inflation,
             dispersed=problem.dispersed,
             is_exact=problem.link == "identity",
+            is_oversampled=self.oversampling > 1 + ACCUMULATED_ROUNDING,
         )
 
 
@@ -192,7 +195,9 @@ def regress(
     axes = column_axes(data)
     shared = shared_posterior(problem, solution, axes)
     posterior = free_modifiers(shared, problem.coding, axes)
-    return Regression(response, known, terms, problem, solution, shared, posterior, axes.rotation)
+    oversampling = float(problem.weights.sum() * (data.cohort.shares @ data.cohort.shares))
+    fitted = problem, solution, shared, posterior
+    return Regression(response, known, terms, *fitted, axes.rotation, oversampling)
 
 
 def fixed_by_arm(data: OutcomeData, k: int, terms: Terms = ()) -> PooledFit | None:

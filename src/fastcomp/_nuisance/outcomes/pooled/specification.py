@@ -65,9 +65,10 @@ class Pooled:
     Curves are further terms, which a forward search finds in the manner of MARS [6]_. Each must
     lower the deviance by twice the log of the number of candidates [7]_, and pass a jackknife test
     that allows for groups, sample weights and wild rows. Knots divide the patients into 24 equal
-    parts, and each level or flag for gaps can be a step. A term joins at most two columns, needs
-    20 patients, and gets the prior of b. One for some arms enters only beside the same for all
-    [8]_, and arms that a known effect joins count as one. Standard errors take the terms as given.
+    parts, of which any one value takes at most one. Each level or flag for gaps can be a step. A
+    term joins at most two columns, needs 20 patients, and gets the prior of b. One for some arms
+    enters only beside the same for all [8]_, and arms that a known effect joins count as one.
+    Standard errors take the terms as given.
 
     References
     ----------
