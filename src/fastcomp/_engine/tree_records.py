@@ -24,8 +24,10 @@ def bin_edges(column: Floats, max_bins: int, weights: Floats | None = None) -> F
     values, counts = np.unique(column, return_counts=True)
     if len(values) <= max_bins:
         return values[:-1]
-    masses = counts if weights is None else np.bincount(values.searchsorted(column), weights)
-    running = np.cumsum(capped_masses(masses.astype(float), max_bins))
+    masses = counts.astype(float)
+    if weights is not None and np.ptp(weights):
+        masses = np.add.reduceat(weights[column.argsort()], np.cumsum(counts) - counts)
+    running = np.cumsum(capped_masses(masses, max_bins))
     wanted = np.arange(1, max_bins) / max_bins * running[-1] * (1 - 1e-12)
     return values[np.unique(np.searchsorted(running, wanted).clip(max=len(values) - 2))]
 
