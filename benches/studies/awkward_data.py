@@ -202,5 +202,5 @@ STUDIES = {
     "hospitals": Study(hospitals, ((20, 1000), (50, 1000), (100, 2000)), 150),
     "filled": Study(filled, FILLED, 300),
     "skewed-cost": Study(skewed_cost, SKEWED, 300),
-    "many-subgroups": Study(many_subgroups, SUBGROUPS, 200, _SHRINKAGE, (0, 50, np.inf)),
+    "many-subgroups": Study(many_subgroups, SUBGROUPS, 300, _SHRINKAGE, (0, 30, np.inf)),
 }

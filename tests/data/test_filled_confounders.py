@@ -62,11 +62,10 @@ def test_the_user_decides_if_the_gaps_also_follow_an_outcome():
         fit((X, arms, outcomes))
 
 
-def test_the_user_decides_if_those_who_lack_it_are_other_patients():
+def test_so_are_those_whose_gaps_follow_another_covariate():
     X, arms, outcomes = cohort()
     X["frailty"] = X.severity.isna() + np.random.default_rng(1).normal(size=N)
-    with pytest.raises(ValueError, match="'severity' is a confounder"):
-        fit((X, arms, outcomes))
+    assert fit((X, arms, outcomes)).n_dropped_ == X.severity.isna().sum()
 
 
 def test_a_test_that_only_men_have_costs_no_woman():

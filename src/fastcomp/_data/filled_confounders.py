@@ -25,7 +25,7 @@ import numpy as np
 from fastcomp._data.cohort import Cohort
 from fastcomp._data.gaps import standardised_outcomes, telling_gaps
 from fastcomp._runtime.arrays import Bools, Floats, independent_columns
-from fastcomp._runtime.evidence import SIGNIFICANT, STRONG, standard_errors_needed, wald_pvalue
+from fastcomp._runtime.evidence import SIGNIFICANT, STRONG, standard_errors_needed
 from fastcomp._runtime.limits import SMALLEST_CELL
 from fastcomp._runtime.tolerances import ACCUMULATED_ROUNDING, SINGLE_ROUNDING, TINY
 
@@ -47,12 +47,6 @@ class _Slopes(NamedTuple):
         values = factors @ outcomes
         residuals = outcomes - shares @ outcomes / shares.sum() - np.outer(centred, values)
         return cls(values, factors[:, None] * residuals)
-
-
-class _Suspect(NamedTuple):
-    sources: tuple[int, ...]  # columns that are missing for the same patients
-    disagrees: bool  # gaps differs significantly from long
-    follows_covariates: bool  # there is strong evidence that those patients are unlike the rest
 
 
 def _error(cohort: Cohort, influences: Floats) -> Floats:
@@ -96,7 +90,8 @@ def _evidence(cohort: Cohort, gaps: Bools, own: Floats, arms: Floats, outcomes: 
     return np.swapaxes(figures, 0, 1)
 
 
-def _suspects(cohort: Cohort) -> Iterator[_Suspect]:
+def _suspects(cohort: Cohort) -> Iterator[tuple[tuple[int, ...], bool]]:
+    """Yield suspect columns that are missing together, and whether gaps differs significantly."""
     encoder = cohort.schema.encoder
     shared = {source for sources in encoder.together for source in sources}
     sets = [*encoder.together, *((j,) for j in encoder.flagged if j not in shared)]
@@ -130,29 +125,28 @@ def _suspects(cohort: Cohort) -> Iterator[_Suspect]:
         left = _residuals(design, gram * np.outer(is_other, is_other), cohort.shares, flag)
         explained = 1 - (cohort.std(left) / cohort.std(flag)).item() ** 2
         if explained < _STRUCTURAL:
-            pvalue = wald_pvalue(explained * cohort.effective_units, is_other.sum(), np.inf)
-            disagrees = disagreement[is_left].max() > standard_errors_needed(SIGNIFICANT)
-            yield _Suspect(sources, disagrees, pvalue < STRONG)
+            yield sources, disagreement[is_left].max() > standard_errors_needed(SIGNIFICANT)
 
 
 def unfillable_columns(cohort: Cohort) -> tuple[int, ...]:
-    """Return the suspect columns that were lost by chance. Little is lost with those rows.
+    """Return the suspect columns, without which a patient is to be left out.
 
-    Dropping any others would change whom the results are for, or would select by an outcome. So
-    they are filled, unless the two sets of patients disagree, and then the user must decide.
+    To lose most of the patients takes a significant difference. If being missing predicts an
+    outcome, dropping them may select by it, so with such a difference the user must decide.
     """
     suspects = list(_suspects(cohort))
     telling = {source for source, _ in telling_gaps(cohort)} if suspects else set()
     unfillable: list[int] = []
-    for sources, disagrees, follows_covariates in suspects:
-        if not follows_covariates and telling.isdisjoint(sources):
-            unfillable += sources
+    for sources, disagrees in suspects:
+        if telling.isdisjoint(sources):
+            if disagrees or cohort.mean(cohort.missing(sources[0])) <= 1 / 2:
+                unfillable += sources
         elif disagrees:
             raise ValueError(
                 f"Column {cohort.schema.encoder.names[sources[0]]!r} is a confounder, and the "
                 "patients who lack it show another effect than the rest, so filling it in may "
-                "leave a bias. They differ in other ways too. If it was known when the arm was "
-                'chosen, drop the rows that lack it, as missing="drop" does. If it came later, '
-                "drop the column. If nobody knew it, fill it in and flag its gaps yourself."
+                "leave a bias. Being missing also predicts an outcome. If it was known when the "
+                'arm was chosen, drop the rows that lack it, as missing="drop" does. If it came '
+                "later, drop the column. If nobody knew it, fill it in and flag its gaps yourself."
             )
     return tuple(sorted(unfillable))

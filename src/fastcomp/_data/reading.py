@@ -495,8 +495,8 @@ def assemble(tables: dict[str, Columns], missing: str, coding: Coding | Schema) 
         if required:
             note += (
                 f" The gaps in {listing([x.name for x in required])} were not filled in, because "
-                "that may leave confounding behind. If nobody knew those values when the arm was "
-                "chosen, you can fill them in and flag them yourself."
+                "that may leave confounding behind. The results are for the other patients. If "
+                "nobody knew those values when the arm was chosen, fill and flag them yourself."
             )
     with mentioning(note):
         if "groups" in tables:

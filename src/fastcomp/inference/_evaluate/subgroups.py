@@ -36,9 +36,9 @@ from fastcomp._runtime.tolerances import ACCUMULATED_ROUNDING, TINY
 from fastcomp.inference._estimate import Estimate
 from fastcomp.inference._scores import COMPOSITE, Scores
 
-# A subgroup's own variance counts as much as the others' once it has so many degrees of freedom. It
+# A subgroup's own variance starts to count in its weight above so many degrees of freedom. It
 # has no derivation. The study "many-subgroups" in benches/studies varies it.
-_SHRINKAGE_DOF = 50
+_SHRINKAGE_DOF = 30
 _TITLE = "Effects and the rule's gain in each subgroup, with 95% intervals"
 _HEADERS = (
     "covariate", "subgroup", "patients", "outcome", "arms", "effect", "se", "low", "high",
@@ -69,7 +69,7 @@ def _equality_pvalue(estimates: Estimate, sizes: Floats, dofs: Floats, rounding:
         return np.nan
     spreads = np.log(np.diag(covariance) * sizes + TINY)
     spreads = (spreads - np.average(spreads, weights=sizes * has_error)) * has_error
-    shares = sizes * np.exp(-spreads * dofs / (dofs + _SHRINKAGE_DOF))
+    shares = sizes * np.exp(-spreads * np.maximum(1 - _SHRINKAGE_DOF / dofs, 0))
     shares /= shares.sum()
     centring = np.diag(shares) - np.outer(shares, shares)
     product = centring @ covariance
