@@ -267,13 +267,13 @@ class Cohort:
         A few events can all miss the heavy rows by chance. So it is one without strong evidence
         that the weights go with the residuals, by the score test of their correlation.
         """
-        squares = self.shares * residuals**2
-        if self.weights is None or not squares.any():
+        if self.weights is None:
             return 1.0
         sizes, logs = (x - x.mean() for x in (np.abs(residuals), np.log(self.weights + TINY)))
         error = np.sqrt((sizes @ sizes) * (logs @ logs) / len(logs))
         if abs(sizes @ logs) <= standard_errors_needed(STRONG) * error:
             return 1.0
+        squares = self.shares * residuals**2
         return float((self.shares @ self.shares) * squares.sum() / (self.shares @ squares))
 
     def effective_weights(self, residuals: Floats) -> Floats:

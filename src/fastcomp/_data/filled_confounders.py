@@ -23,8 +23,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fastcomp._data.cohort import Cohort
-from fastcomp._data.gaps import standardised_outcomes, telling_gaps
-from fastcomp._runtime.arrays import Bools, Floats, independent_columns
+from fastcomp._data.gaps import regression_residuals, standardised_outcomes, telling_gaps
+from fastcomp._runtime.arrays import Bools, Floats
 from fastcomp._runtime.evidence import SIGNIFICANT, STRONG, standard_errors_needed
 from fastcomp._runtime.limits import SMALLEST_CELL
 from fastcomp._runtime.tolerances import ACCUMULATED_ROUNDING, SINGLE_ROUNDING, TINY
@@ -53,15 +53,6 @@ def _error(cohort: Cohort, influences: Floats) -> Floats:
     return np.linalg.norm(cohort.unit_totals(influences), axis=0) + ACCUMULATED_ROUNDING
 
 
-def _residuals(design: Floats, gram: Floats, shares: Floats, values: Floats) -> Floats:
-    """Return everyone's residuals (n, m), from the regression among those who have a share."""
-    used = independent_columns(gram, SINGLE_ROUNDING)
-    slopes = np.zeros((len(gram), values.shape[1]))
-    products = design.T @ (shares[:, None] * values)
-    slopes[used] = np.linalg.solve(gram[np.ix_(used, used)], products[used])
-    return values - design @ slopes
-
-
 def _evidence(cohort: Cohort, gaps: Bools, own: Floats, arms: Floats, outcomes: Floats) -> Floats:
     """Return four figures (4, arms, K), from residuals on the other covariates.
 
@@ -70,7 +61,7 @@ def _evidence(cohort: Cohort, gaps: Bools, own: Floats, arms: Floats, outcomes: 
     """
     recorded = cohort.shares * ~gaps
     both = np.hstack([arms, outcomes])
-    adjusted = _residuals(own, (own.T * recorded) @ own, recorded, both)
+    adjusted = regression_residuals(own, (own.T * recorded) @ own, recorded, both)
     figures = []
     for j, arm in enumerate(arms.T):
         long = _Slopes.of(adjusted[:, j], adjusted[:, arms.shape[1] :], recorded)
@@ -113,7 +104,7 @@ def _suspects(cohort: Cohort) -> Iterator[tuple[tuple[int, ...], bool]]:
         of_others *= np.outer(~is_own, ~is_own)
         own = np.hstack([design[:, is_own], design[:, is_own] ** 2])  # so that a bend shows too
         values = np.hstack([own, arms, outcomes])
-        residuals = _residuals(design, of_others, cohort.shares * ~gaps, values)
+        residuals = regression_residuals(design, of_others, cohort.shares * ~gaps, values)
         own, *rest = np.hsplit(residuals, [own.shape[1], -outcomes.shape[1]])
         own = own[:, np.abs(own[~gaps]).max(axis=0) > SINGLE_ROUNDING]
         confounding, bias, share, disagreement = _evidence(cohort, gaps, own, *rest)
@@ -122,7 +113,9 @@ def _suspects(cohort: Cohort) -> Iterator[tuple[tuple[int, ...], bool]]:
             continue
         is_other = ~is_own & ~np.isin(np.arange(len(is_own)) - 1, encoder.flags)
         flag = gaps[:, None].astype(float)
-        left = _residuals(design, gram * np.outer(is_other, is_other), cohort.shares, flag)
+        left = regression_residuals(
+            design, gram * np.outer(is_other, is_other), cohort.shares, flag
+        )
         explained = 1 - (cohort.std(left) / cohort.std(flag)).item() ** 2
         if explained < _STRUCTURAL:
             yield sources, disagreement[is_left].max() > standard_errors_needed(SIGNIFICANT)

@@ -52,18 +52,23 @@ def filled_findings(cohort: Cohort) -> Iterator[Finding]:
     yield Finding("filled_values", message)
 
 
+def regression_residuals(design: Floats, gram: Floats, shares: Floats, values: Floats) -> Floats:
+    """Return everyone's residuals (n, m), from the regression among those who have a share."""
+    used = independent_columns(gram, SINGLE_ROUNDING)
+    slopes = np.zeros((len(gram), values.shape[1]))
+    products = design.T @ (shares[:, None] * values)
+    slopes[used] = np.linalg.solve(gram[np.ix_(used, used)], products[used])
+    return values - design @ slopes
+
+
 def _adjusted(cohort: Cohort, values: Floats) -> Floats:
     """Return the residuals of values (n, m) on the arm and the covariates, without their flags."""
     covariates = np.delete(cohort.X, cohort.schema.encoder.flags, axis=1)
     design = np.hstack([covariates, cohort.arms[:, None] == np.arange(1, cohort.n_arms)])
     design -= cohort.mean(design)
     design /= np.maximum(np.abs(design).max(axis=0), TINY)
-    weighted = design.T * cohort.shares
-    gram = weighted @ design
-    used = independent_columns(gram, SINGLE_ROUNDING)
-    centred = values - cohort.mean(values)
-    slopes = np.linalg.solve(gram[np.ix_(used, used)], weighted[used] @ centred)
-    return centred - design[:, used] @ slopes
+    gram = (design.T * cohort.shares) @ design
+    return regression_residuals(design, gram, cohort.shares, values - cohort.mean(values))
 
 
 def _differences(cohort: Cohort, flags: Floats, outcomes: Floats) -> Floats:

@@ -124,7 +124,7 @@ def check_pairing(tables: dict[str, Columns]) -> None:
             )
 
 
-def is_one_value(given: Any) -> bool:
+def _is_one_value(given: Any) -> bool:
     """Return what `np.ndim(given) == 0` would, without a conversion that some columns refuse."""
     return np.isscalar(given) or getattr(given, "ndim", int(hasattr(given, "__len__"))) == 0
 
@@ -150,7 +150,7 @@ def _load_categorical(data: Any, name: str, reading: Reading) -> tuple[Column, l
 def _load_entry(entry: Any, role: str, name: str, reading: Reading) -> tuple[Column, list[Any]]:
     if isinstance(entry, DerivedOutcome) and role == "outcomes":
         return replace(entry._table.columns[0], name=name), entry._table.indexes
-    source = find_columns([entry] if is_one_value(entry) else entry, role, "")
+    source = find_columns([entry] if _is_one_value(entry) else entry, role, "")
     if len(source.loaders) > 1:
         raise ValueError(f"Each entry of {role} must be one column, and {name!r} is not.")
     return source.loaders[0](name, reading)
@@ -230,7 +230,7 @@ def find_columns(data: Any, role: str, prefix: str) -> Source:
     if isinstance(data, Mapping):
         entries = list(data.items())
     elif isinstance(data, list | tuple):
-        are_series = (hasattr(item, "name") and not is_one_value(item) for item in data)
+        are_series = (hasattr(item, "name") and not _is_one_value(item) for item in data)
         if data and all(are_series):
             entries = [(item.name, item) for item in data]
     elif not isinstance(data, np.ndarray):

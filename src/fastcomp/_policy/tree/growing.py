@@ -131,7 +131,7 @@ class Grower:
     def _reward(self, node: Node, rows: Bools) -> float:
         return float(self.collected(node) @ rows)
 
-    def _worth(self, node: Node, rows: Bools) -> float:
+    def worth(self, node: Node, rows: Bools) -> float:
         """Its reward, less a price for each split."""
         splits = len(list(leaves(node))) - 1
         return self._reward(node, rows) - splits * self.split_price
@@ -177,7 +177,7 @@ class Grower:
             branch = Branch(Question(column), branch.yes, branch.no)
         elif (yes[rows] != recorded).all():
             branch = Branch(Question(column), branch.no, branch.yes)
-        return branch if self._worth(branch, rows) > self._worth(leaf, rows) else leaf
+        return branch if self.worth(branch, rows) > self.worth(leaf, rows) else leaf
 
     def _at_best_value(self, node: Branch, rows: Bools) -> Branch:
         """Return it with its threshold at the best of all the values, and not only of the edges."""
@@ -303,7 +303,7 @@ class Grower:
             for each in range(1, depth + 1):
                 questions = self._search(replace(problem, depth=each), lines)
                 trees.append(self._built(questions, 0, everyone))
-        root = self._polished(max(trees, key=lambda tree: self._worth(tree, everyone)), everyone)
+        root = self._polished(max(trees, key=lambda tree: self.worth(tree, everyone)), everyone)
         return self.as_tree(root, depth, sources)
 
     def as_tree(self, root: Node, depth: int, sources: list[int]) -> FittedTree:

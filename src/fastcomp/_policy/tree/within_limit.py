@@ -52,7 +52,7 @@ class _Candidate:
 
     @property
     def worth(self) -> float:
-        return self.gain - (len(list(leaves(self.root))) - 1) * self.of_others.split_price
+        return self.of_others.worth(self.root, np.ones(len(self.of_others.mass), dtype=bool))
 
     def _recounted(self, node: Node, rows: Bools) -> Node:
         if isinstance(node, Leaf):

@@ -129,7 +129,7 @@ class Regression(NamedTuple):
         )
 
 
-def null_residuals(data: OutcomeData, y: Floats) -> Floats:
+def _null_residuals(data: OutcomeData, y: Floats) -> Floats:
     """Return a response less what it would be expected to be, were all patients alike."""
     cohort, sets = data.cohort, data.risk_sets
     if sets is None:
@@ -167,7 +167,7 @@ def make_problem(
         design=CurvedBasis(data.designs.full_basis, terms).design(data.designs),
         arms=cohort.arms,
         response=y,
-        weights=cohort.effective_weights(null_residuals(data, y)),
+        weights=cohort.effective_weights(_null_residuals(data, y)),
         link=response.link,
         coding=coding,
         offsets=offsets,
