@@ -12,7 +12,7 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
-SOURCE_SUFFIXES = ".py", ".pyx", ".pxd", ".h", ".json"
+SOURCE_SUFFIXES = ".py", ".pyx", ".pxd", ".h", ".json", ".html", ".css"
 BUILD_VARIABLES = (
     "CC",
     "CFLAGS",
@@ -26,7 +26,7 @@ BUILD_VARIABLES = (
 NO_THREADS = "Building without OpenMP"  # how setup.py's warning starts
 # Each job's extra, and its arguments to Python.
 JOBS = {
-    "demo": ("", [ROOT / "examples" / "demo.py"]),
+    "demo": ("plot", [ROOT / "examples" / "demo.py"]),
     "test": (
         "test",
         ["-m", "pytest", "--numprocesses=auto", "--maxprocesses=4", "--dist=worksteal"],

@@ -124,7 +124,7 @@ def skewed_cost(stream, design):
     rule = fc.LogitRule({0: 5000, 1: 1}, lower_is_better=1, n_jobs=1).fit(*data)
     held = fc.evaluate(rule, *data, n_repeats=1)
     new = stream.normal(size=(20_000, 2))
-    gain = np.mean(rule.predict(new) * new[:, 1]) * rule.weights_[0]
+    gain = np.mean(rule.predict(new) * new[:, 1]) * 5000
     return {
         "mean cost": covered([end[1] for end in of_rule(held, "outcomes")], 5000),
         "effect on cost": covered(column_ends(held.effects)[:, 1], 0),

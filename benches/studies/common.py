@@ -4,7 +4,7 @@ import numpy as np
 
 DRAWS = 99
 NEW_PATIENTS = 20_000
-EQUAL = {0: 1, 1: 1}
+EQUAL = {0: 0.5, 1: 0.5}  # they sum to one, as learned weights do
 THETAS = {"paper": (1, -0.5), "strong": (1, 4, 3), "dense": (0, 1.5, -1.5, 1.5, -1.5, 1.5)}
 
 

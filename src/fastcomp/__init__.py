@@ -1,6 +1,7 @@
 """Learn how clinicians trade outcomes against each other, and the rule that is best for a patient.
 
-Fit a `LogitRule` or a `CompositeRule` to covariates, the treatment and two or more outcomes. Then
+`analyze` goes from a data frame to a report in one call. To take its steps one at a time, fit a
+`LogitRule` or a `CompositeRule` to covariates, the treatment and two or more outcomes. Then
 pass the rule and the same data to `diagnose` (does the model fit?), `bootstrap` (how sure are the
 weights?), `heterogeneity_test` (do they differ between patients?) and `evaluate` (would the rule do
 better than standard care?). `simplify` turns the rule into a tree for the bedside, and `validate`
@@ -22,6 +23,7 @@ __all__ = [
     "Pooled",
     "Survival",
     "Tree",
+    "analyze",
     "bootstrap",
     "diagnose",
     "evaluate",
@@ -33,13 +35,14 @@ __all__ = [
 ]
 
 # Everything loads on first use, to keep `import fastcomp` quick.
-_SUBMODULES = "inference", "kernels", "plot", "reference", "rule", "study"
+_SUBMODULES = "analysis", "inference", "kernels", "plot", "reference", "rule", "study"
 _HOMES = {
     **dict.fromkeys(("CompositeRule", "LogitRule", "NotFittedError", "load"), "rule"),
     **dict.fromkeys(
         ("bootstrap", "diagnose", "evaluate", "heterogeneity_test", "validate"), "inference"
     ),
     **dict.fromkeys(("Tree", "simplify"), "_simplify"),
+    "analyze": "analysis",
     "FastcompWarning": "_runtime.cautions",
     "Limit": "_policy.limit",
     "Pooled": "_nuisance.outcomes.pooled.specification",
@@ -48,13 +51,14 @@ _HOMES = {
 }
 
 if _typing.TYPE_CHECKING:
-    from fastcomp import inference, kernels, plot, reference, study  # noqa: F401
+    from fastcomp import analysis, inference, kernels, plot, reference, study  # noqa: F401
     from fastcomp._data.survival import Survival
     from fastcomp._nuisance.outcomes.pooled.specification import Pooled
     from fastcomp._policy.limit import Limit
     from fastcomp._report.config import show_config
     from fastcomp._runtime.cautions import FastcompWarning
     from fastcomp._simplify import Tree, simplify
+    from fastcomp.analysis import analyze
     from fastcomp.inference import bootstrap, diagnose, evaluate, heterogeneity_test, validate
     from fastcomp.rule import CompositeRule, LogitRule, NotFittedError, load
 else:

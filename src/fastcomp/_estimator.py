@@ -172,7 +172,7 @@ class Rule:
         (n,) or (n, arms) array
             With two arms, the gain from `arms_[1]`, which is recommended at zero or more. With
             more arms, a column for each, of which the first is zero. A barred arm's utility is
-            minus infinity.
+            minus infinity. The weights are those of `predict_weights`, which sum to one.
 
         Raises
         ------
@@ -283,15 +283,22 @@ class Rule:
             )
         return exchange_rates(self.predict_weights(X)[:, [k, other]])[:, 0, 1]
 
-    def summary(self) -> Summary:
+    def summary(self, clinicians: bool = False) -> Summary:
         """Describe the exchange rates, the rule, the fit, and any reason to doubt them.
+
+        Parameters
+        ----------
+        clinicians : bool, default False
+            Whether to show the model of how clinicians choose even where the rule does not rest on
+            it. With stated weights or a limit, it is otherwise shown only if you set `habit` or
+            `accuracy`.
 
         Returns
         -------
         str
             Text, which a notebook shows as tables.
         """
-        return Summary.of(describe_rule(self._fitted))
+        return Summary.of(describe_rule(self._fitted, clinicians))
 
     def to_frame(self, backend: str = "pandas") -> Any:
         """Give the estimates as a data frame.

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from fastcomp._checks.withholding import without_weights
+from fastcomp._choice.fitted import FittedRule
 from fastcomp._data.encoding import locate
 from fastcomp._data.patients import read_for_tree, read_patients
 from fastcomp._engine.tree_records import MAX_DEPTH
@@ -19,7 +21,7 @@ from fastcomp._policy.tree.within_limit import bound_for, grow_within
 from fastcomp._report.blocks import Document, Table
 from fastcomp._report.result import Result
 from fastcomp._report.tree import describe_tree, leaf_table, tree_findings
-from fastcomp._runtime.arguments import column_list, whole_number
+from fastcomp._runtime.arguments import as_list, column_list, whole_number
 from fastcomp._runtime.blas import serial_blas
 from fastcomp._runtime.cautions import Finding, merged, warn
 from fastcomp._runtime.limits import SMALLEST_CELL
@@ -100,6 +102,63 @@ class Tree(Result):
         self._fitted = pickles.unpack(state)[1]
 
 
+def tree_columns(columns: Any, names: Sequence[str]) -> list[int]:
+    """Return the positions of the columns that a tree may ask about."""
+    if columns is None:
+        return list(range(len(names)))
+    return locate(column_list("columns", as_list(columns)), names, "columns")
+
+
+def leaf_size(min_leaf: int | None, patients: int) -> int | None:
+    if min_leaf is None:
+        return None
+    return max(whole_number("min_leaf", min_leaf, 1, patients), SMALLEST_CELL)
+
+
+class LimitNotKept(ValueError):
+    """No tree of some depth keeps its rule's limit."""
+
+
+def grow_for_rule(
+    fitted: FittedRule, grower: Grower, depth: int, sources: list[int], dropped: str = ""
+) -> Tree:
+    """Return a rule's tree for the grower's patients. `dropped` says which rows were left out."""
+    training = fitted.training
+    target = training.bound and bound_for(grower, training.bound, training.limited_mean or 0.0)
+    grown = grow_within(grower, depth, sources, target)
+    cautions = [Finding("dropped_rows", dropped)] if dropped else []
+    if bound := training.bound:
+        mean = grown.mean_outcome(bound.outcome)
+        kept = bound.is_kept_by(mean, fitted.schema, fitted.policy.scales[bound.outcome])
+        grown = replace(grown, bound=bound, keeps_limit=kept)
+        if target is bound and not kept:
+            raise LimitNotKept(
+                f"No tree of depth {depth} on these columns keeps the limit of "
+                f"{bound.text(fitted.schema)} for these patients. The nearest has a fitted mean of "
+                f"{mean:.6g}. Allow more depth or columns, or refit "
+                "with a looser limit or with stated weights."
+            )
+        if target is not bound:
+            message = (
+                f"The limit was set for the rule's {training.n:,} patients, and these "
+                f"{grown.patients:,} are unlike them. So the tree is held instead to the "
+                "rule's own mean for these."
+            )
+            cautions.append(Finding("unlike_the_fit", message))
+    codes = tuple(finding.code for finding in fitted.findings)
+    weights = grower.predictions.user_weights[0] if fitted.withheld else fitted.utility_weights
+    origin = Origin(
+        weights=tuple(weights.tolist()),
+        missing=fitted.settings.missing,
+        codes=codes,
+        fingerprint=training.fingerprint,
+        withheld=fitted.withheld,
+        stated=bool(fitted.settings.stated),
+    )
+    grown = replace(grown, cautions=tuple(cautions), source=fitted.signature, origin=origin)
+    return Tree(grown.without_other_columns())
+
+
 @serial_blas()
 def simplify(
     rule: Rule,
@@ -123,8 +182,8 @@ def simplify(
         A fitted rule.
     X : array or data frame
         The patients whom the tree is for, with the columns that the rule was fitted on.
-    depth : {1, 2, 3}, default 2
-        The most questions that a patient is asked.
+    depth : {0, 1, 2, 3}, default 2
+        The most questions that a patient is asked. `analyze` chooses it on held-out patients.
     columns : list of names or positions, optional
         The columns that it may ask about. The default is all. The others still adjust for
         confounding, through the rule.
@@ -179,12 +238,9 @@ def simplify(
     >>> tree.columns, bool(tree.gain_kept > 0.8)
     (('x0', 'x1'), True)
     """
-    fitted, depth = fitted_state(rule), whole_number("depth", depth, 1, MAX_DEPTH)
+    fitted, depth = fitted_state(rule), whole_number("depth", depth, 0, MAX_DEPTH)
     encoder, settings = fitted.schema.encoder, replace(fitted.settings, n_jobs=rule.n_jobs)
-    sources = list(range(len(encoder.names)))
-    if columns is not None:
-        wanted = [columns] if isinstance(columns, str) else column_list("columns", columns)
-        sources = locate(wanted, encoder.names, "columns")
+    sources = tree_columns(columns, encoder.names)
     if sample_weight is None and fitted.training.sampling[0]:
         message = (
             "The rule was fitted with sample_weight, but these patients come without. They count "
@@ -200,36 +256,8 @@ def simplify(
             f"X has {len(patients.X)} patients, and a tree describes at least {SMALLEST_CELL}. "
             "Pass more, or use the rule's predict for these."
         )
-    if min_leaf is not None:
-        min_leaf = max(whole_number("min_leaf", min_leaf, 1, len(patients.X)), SMALLEST_CELL)
+    min_leaf = leaf_size(min_leaf, len(patients.X))
     predictions = fitted.policy.predict(fitted.designs(patients.X), settings)
     predictions = without_weights(predictions, fitted.withheld)
     grower = Grower(fitted.schema, predictions, patients.gaps, patients.weights, settings, min_leaf)
-    target = training.bound and bound_for(grower, training.bound, training.limited_mean or 0.0)
-    grown = grow_within(grower, depth, sources, target)
-    cautions = [Finding("dropped_rows", patients.note)] if patients.note else []
-    if bound := training.bound:
-        mean = grown.mean_outcome(bound.outcome)
-        kept = bound.is_kept_by(mean, fitted.schema, fitted.policy.scales[bound.outcome])
-        grown = replace(grown, bound=bound, keeps_limit=kept)
-        if target is bound and not kept:
-            raise ValueError(
-                f"No tree of depth {depth} on these columns keeps the limit of "
-                f"{bound.text(fitted.schema)} for these patients. The nearest has a fitted mean of "
-                f"{mean:.6g}. Allow more depth or columns, or refit "
-                "with a looser limit or with stated weights."
-            )
-        if target is not bound:
-            message = (
-                f"The limit was set for the rule's {training.n:,} patients, and these "
-                f"{grown.patients:,} are unlike them. So the tree is held instead to the "
-                "rule's own mean for these."
-            )
-            cautions.append(Finding("unlike_the_fit", message))
-    codes = tuple(finding.code for finding in fitted.findings)
-    weights = predictions.user_weights[0] if fitted.withheld else training.weights
-    origin = Origin(
-        tuple(weights.tolist()), settings.missing, codes, training.fingerprint, fitted.withheld
-    )
-    grown = replace(grown, cautions=tuple(cautions), source=fitted.signature, origin=origin)
-    return Tree(grown.without_other_columns())
+    return grow_for_rule(fitted, grower, depth, sources, patients.note)

@@ -103,7 +103,7 @@ def test_its_parameter_has_draws_and_an_interval(analysis):
     low, high = draws.interval("lapse")
     assert draws.lapse.shape == (99,) and draws.beta is None
     assert low < 0.25 < high < low + 0.1
-    assert "lapse" in str(draws)
+    assert "lapse" in set(draws.to_frame().parameter)
 
 
 def test_its_figure_is_explained_and_it_joins_the_comparison(analysis):

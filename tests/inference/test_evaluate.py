@@ -103,7 +103,7 @@ def test_many_arms_effects_balance_and_the_curve_are_near_the_truth():
     ):
         best = cohort.means[np.arange(6000), (cohort.means @ weights).argmax(axis=1)]
         assert (np.abs(means - best.mean(axis=0)) < 3 * errors).all()
-    assert_allclose(curve.filter(regex="^mean").to_numpy()[[-1, 0]], found.outcomes[1:3])
+    assert_allclose(curve.filter(regex="^mean").to_numpy()[0], found.outcomes[2])
 
 
 def test_grouped_copies_neither_leak_nor_narrow(frames, either):

@@ -69,7 +69,7 @@ def test_the_estimates_are_the_populations(targeted, who, method):
     effect = value.effects.to_frame().iloc[0]
     assert abs(effect.effect - 1 - X.x[members].mean()) < 2.5 * effect.se < 0.3
     assert_allclose(value.outcomes[-1, 0], outcomes["y"][members].mean())
-    gains = (1 + X.x) * (1 * (rule.predict(X) == "drug") - (arms == "drug")) / 2
+    gains = (1 + X.x) * (1 * (rule.predict(X) == "drug") - (arms == "drug"))
     assert abs(value.gain[0] - gains[members].mean()) < 3 * value.gain_se[0]
     assert value.balance.to_frame().after.abs().max() < 0.1
     assert_array_equal(value.population, members)

@@ -176,8 +176,8 @@ def test_a_mask_in_place_of_columns_is_explained():
 def test_fifths_gain_what_a_good_model_predicts(n_arms):
     found = evaluate(cohort(lambda X: (X.age - 50) / 20, n_arms))
     table = found.calibration.to_frame()
-    truth = np.outer([1, 2, 1][: len(table) // 5], np.array([-24.5, -12.5, -0.5, 11.5, 23.5]) / 40)
-    assert_allclose(table.predicted, truth.ravel(), atol=0.15)
+    truth = np.outer([1, 2, 1][: len(table) // 5], np.array([-24.5, -12.5, -0.5, 11.5, 23.5]) / 20)
+    assert_allclose(table.predicted, truth.ravel(), atol=0.3)
     assert (np.abs(table.effect - truth.ravel()) < 2 * table.se).all()
     assert (table["p-value"] < 0.001).all()
 

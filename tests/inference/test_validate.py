@@ -53,7 +53,7 @@ def subject(request, home):
 def test_the_gain_is_that_of_the_arms_that_predict_gives(subject, sign):
     X, arms, _ = away = hospital(1, sign)
     changes = (subject.predict(X) == "drug") * 1.0 - (arms == "drug")
-    truth = np.mean(changes * sign * X.marker) / 1.5
+    truth = np.mean(changes * sign * X.marker)
     value = fc.validate(subject, *away, compare={"fixed": subject.predict(X)})
     assert value.gain[0] == pytest.approx(truth, abs=3 * value.gain_se[0])
     assert value.difference("fixed", "learned rule")[0] == 0

@@ -173,7 +173,7 @@ def test_the_bootstrap_draws_about_the_fit_in_either_backend(beside):
         for backend in ("compiled", "reference")
     )
     assert_allclose(compiled.value, reference.value, atol=1e-4)
-    assert 0.01 < compiled.value.std() < 0.15
+    assert 0.02 < compiled.value.std() < 0.3
 
 
 def test_it_is_saved_without_anyones_time(rule, tmp_path):

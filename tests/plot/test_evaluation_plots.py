@@ -52,7 +52,7 @@ def test_the_tradeoff_marks_single_arms_and_exchange_rates(three_arms):
     table = value.tradeoff.to_frame()
     rates = table["weight of y0"] / table["weight of y1"]
     ends = [each.get_text() for each in ax.texts[:2]]
-    assert ends == ["y1 only", "y0 only"] and len(ax.texts) > 2
+    assert ends == ["y1 only", f"{rates.max():g}"] and len(ax.texts) > 2
     for label in ax.texts[2:]:
         row = np.argmin(np.abs(table[["mean y0", "mean y1"]] - label.xy).sum(axis=1))
         assert float(label.get_text()) == pytest.approx(rates[row], rel=0.01)

@@ -82,7 +82,7 @@ def test_boxes_are_by_arm_and_subgroup(frames, quick, ax):
 
 
 def draw(name, rule, data, ax):
-    if name in ("balance", "effects", "subgroups"):
+    if name in ("acceptability", "balance", "effects", "net_benefit", "subgroups"):
         return getattr(plot, name)(fc.evaluate(rule, *data, n_repeats=1, subgroups=0), ax=ax)
     if name == "tree":
         return plot.tree(fc.simplify(rule, data[0]), ax=ax)

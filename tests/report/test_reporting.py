@@ -105,9 +105,7 @@ def test_stated_weights_serve_a_trial(estimator):
     rule = estimator({0: 3, 1: 7}).fit(*data)
     value = fc.evaluate(rule, *data)
     assert cohort.error_rate(rule.predict(cohort.X)) < 0.03
-    assert (
-        abs(value.value[0] - (cohort.means @ [0.3, 0.7]).max(axis=1).mean()) < 2 * value.value_se[0]
-    )
+    assert abs(value.value[0] - (cohort.means @ [3, 7]).max(axis=1).mean()) < 2 * value.value_se[0]
 
 
 @pytest.mark.parametrize(

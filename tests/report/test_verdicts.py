@@ -65,7 +65,7 @@ def test_a_loss_is_restated_as_one():
     data = {"x": x}, drug, {"death": rng.random(N) < 0.01, "days": days}
     propensity = np.column_stack([1 - chance, chance])
     value = fc.evaluate(stated(data), *data, propensity=propensity, n_repeats=1)
-    gain, low, high = np.array(value.difference("learned rule", "standard care")) * 101
+    gain, low, high = value.difference("learned rule", "standard care")
     assert high < 0 and f"a rise of {with_ends(-gain, -high, -low)} in days" in text(value)
 
 
@@ -151,9 +151,24 @@ def test_a_trials_summaries_leave_out_how_clinicians_choose(trial, estimator, tm
     assert opening(rule.summary()).startswith("Of the 2,000 patients, the rule gives 'drug' to")
 
 
-def test_clinicians_habits_are_kept_when_weights_are_stated():
+def test_with_stated_weights_clinicians_are_described_only_on_request():
     data = fc.study.logit_clinicians(500, "habit").data
-    assert "Habit" in fc.LogitRule({0: 1, 1: 1}).fit(*data).summary()
+    unasked, asked = (fc.LogitRule({0: 1, 1: 1}, habit).fit(*data) for habit in ("constant", [2]))
+    assert "Habit" not in unasked.summary()
+    assert "accuracy" not in str(fc.bootstrap(unasked, *data, n_draws=39))
+    assert "Habit" in unasked.summary(clinicians=True)
+    assert "Habit" in asked.summary()
+
+
+def test_a_summary_opens_with_the_directions_and_a_gain_is_in_the_stated_units(trial):
+    rule = stated(trial)
+    value = fc.evaluate(rule, *trial, n_repeats=1)
+    for summary in (rule.summary(), value):
+        assert "Lower is better for death and days." in opening(summary)
+    assert_allclose(value.value, -value.outcomes @ [100, 1])
+    assert_allclose(value.gain, value.value - value.value[-1], atol=1e-9)
+    low, high = fc.bootstrap(rule, *trial, n_draws=99).interval("value")
+    assert low < value.value[0] < high < low + 8 * value.value_se[0]
 
 
 @pytest.mark.parametrize("estimator", [fc.LogitRule, fc.CompositeRule])
@@ -210,7 +225,7 @@ def test_the_pooled_models_ratios_are_a_table(trial):
     assert stated(trial, outcome_model="linear").effects_ is None
 
 
-@pytest.mark.parametrize(("usual", "event"), [(1, 2), (0, -1), (0, 500)])
+@pytest.mark.parametrize(("usual", "event"), [(1, 2), (1, 0), (2, 1), (0, -1), (0, 500)])
 def test_a_risk_ratio_ignores_how_the_event_is_coded(trial, usual, event):
     X, arms, outcomes = trial
     recoded = X, arms, outcomes | {"death": np.where(outcomes["death"], event, usual)}
@@ -219,7 +234,8 @@ def test_a_risk_ratio_ignores_how_the_event_is_coded(trial, usual, event):
         for data in (recoded, trial)
     )
     ratios = [
-        each.effects.to_frame().loc[0, "risk ratio":].astype(float) for each in (found, expected)
+        each.effects.to_frame().loc[0, "risk ratio":"ratio high"].astype(float)
+        for each in (found, expected)
     ]
     assert_allclose(*ratios, rtol=1e-6)
     assert f"for death = {event}" in text(found.effects)

@@ -90,6 +90,11 @@ class FittedRule:
         return not (self.settings.learns_weights or self.training.arms_predictable)
 
     @property
+    def utility_weights(self) -> Floats:
+        """The mean weights in the user's units, on the scale on which they were stated, if so."""
+        return self.training.weights * self.settings.total_weight
+
+    @property
     def theta_terms(self) -> list[str]:
         """The labels of theta, flattened."""
         terms = self.schema.terms(self.policy.utility_basis.columns)

@@ -143,6 +143,9 @@ class Analysis:
         return fit_plain(self.cohort, self.design, self.settings, penalised=True)
 
 
+FoldFits = dict[bytes, Analysis]  # each by the bytes of the mask of the rows that it left out
+
+
 class Coefficients(NamedTuple):
     """One parameter's estimates in the user's units, with what reports and intervals need."""
 

@@ -8,15 +8,17 @@ from fastcomp._data.cohort import Cohort
 from fastcomp._runtime.arrays import Floats
 
 
-def every_level(cohort: Cohort) -> tuple[list[str], Floats]:
+def every_level(cohort: Cohort) -> tuple[list[str], Floats, list[int]]:
     """Return the names and values of the features, with each first level, which has no indicator.
 
-    Levels are in their own order. A value that was not recorded is NaN.
+    Levels are in their own order. A value that was not recorded is NaN. Last comes the position of
+    the user's column that each is from.
     """
     encoder = cohort.schema.encoder
     names = encoder.features
     columns = [cohort.recorded_features]
-    order = []
+    order: list[int] = []
+    sources: list[int] = []
     for source, levels in enumerate(encoder.levels):
         own = encoder.own_features(source)
         places = list(range(own.start, own.stop))
@@ -27,7 +29,8 @@ def every_level(cohort: Cohort) -> tuple[list[str], Floats]:
             ranks = cohort.recorded(source)
             columns.append(np.where(np.isnan(ranks), np.nan, ranks == 0)[:, None])
         order += places + [own.stop] * (source in encoder.flagged)
-    return [names[j] for j in order], np.hstack(columns)[:, order]
+        sources += [source] * (len(order) - len(sources))
+    return [names[j] for j in order], np.hstack(columns)[:, order], sources
 
 
 def recorded_means(values: Floats, weights: Floats) -> Floats:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -164,7 +166,8 @@ class Survival(DerivedOutcome):
     Parameters
     ----------
     time : (n,) array or series
-        The time of the event or of the last follow-up, counted from when the arm was chosen.
+        The time of the event or of the last follow-up, counted from when the arm was chosen. For
+        `analyze`, this, `event` and `entry` may be the names of columns.
     event : (n,) array or series
         Whether the event was seen: 1 and 0, booleans, or yes and no. With competing causes, it is
         each patient's code.
@@ -238,15 +241,31 @@ class Survival(DerivedOutcome):
         cause = None if cause is None else _code(cause)
         good = true_or_false("good", good)
         self._endpoint = Endpoint(horizon, cause, one_of("scale", scale, ("time", "risk")), good)
+        self._censored = _code(censored)
         given = {"time": time, "event": event} | ({} if entry is None else {"entry": entry})
+        self._by_name = given if any(isinstance(x, str) for x in given.values()) else {}
+        if not self._by_name:
+            self._read(given)
+
+    def _in_frame(self, column: Callable[[str, str], Any]) -> Survival:
+        """Return it with its names replaced by `column(role, name)`."""
+        if not self._by_name:
+            return self
+        own = copy.copy(self)
+        own._by_name = {}
+        own._read({k: column(k, x) if isinstance(x, str) else x for k, x in self._by_name.items()})
+        return own
+
+    def _read(self, given: dict[str, Any]) -> None:
+        horizon, cause = self.horizon, self.cause
         tables = {role: read_one_column(data, role, Reading()) for role, data in given.items()}
         check_pairing(tables)
         columns = {role: table.columns[0] for role, table in tables.items()}
         missing = np.any([column.missing for column in columns.values()], axis=0)
         times = _times(columns["time"])
-        entries = None if entry is None else _entries(columns["entry"], times, horizon)
+        entries = _entries(columns["entry"], times, horizon) if "entry" in columns else None
 
-        events = _events(columns["event"], cause, _code(censored))
+        events = _events(columns["event"], cause, self._censored)
         _refuse_telling_gaps(columns, events != NO_EVENT, np.minimum(times, horizon))
         follow_up = FollowUp(
             horizon,
@@ -274,7 +293,9 @@ class Survival(DerivedOutcome):
         return self._endpoint.scale
 
     def __repr__(self) -> str:
-        return f"<Survival of {len(self._table):,} patients: {self._endpoint.text}>"
+        names = [x for x in self._by_name.values() if isinstance(x, str)]
+        source = listing(names) if names else f"{len(self._table):,} patients"
+        return f"<Survival of {source}: {self._endpoint.text}>"
 
 
 Survival.__module__ = "fastcomp"  # so that pickles name no private module

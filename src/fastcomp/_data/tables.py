@@ -61,6 +61,7 @@ class DerivedOutcome:
     """An outcome that was made from several of the user's columns."""
 
     _table: Columns  # of one column
+    _by_name: dict[str, Any]  # its arguments, while some are only the names of columns
 
 
 @dataclass(frozen=True)
@@ -149,6 +150,11 @@ def _load_categorical(data: Any, name: str, reading: Reading) -> tuple[Column, l
 
 def _load_entry(entry: Any, role: str, name: str, reading: Reading) -> tuple[Column, list[Any]]:
     if isinstance(entry, DerivedOutcome) and role == "outcomes":
+        if entry._by_name:
+            raise TypeError(
+                f"The outcome {name!r} has the names of columns, which only fastcomp.analyze can "
+                "look up. Here give Survival the columns themselves."
+            )
         return replace(entry._table.columns[0], name=name), entry._table.indexes
     source = find_columns([entry] if _is_one_value(entry) else entry, role, "")
     if len(source.loaders) > 1:
@@ -221,6 +227,8 @@ def _find_in_array(data: Any, role: str) -> Source:
 
 def find_columns(data: Any, role: str, prefix: str) -> Source:
     """Columns without names become `prefix` and their position."""
+    if isinstance(data, Source):
+        return replace(data, role=role)
     source, entries = None, None
     if isinstance(data[0] if isinstance(data, list | tuple) and data else data, DerivedOutcome):
         raise TypeError(

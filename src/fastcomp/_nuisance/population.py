@@ -126,7 +126,7 @@ class Population:
     def how_they_differ(self) -> str:
         """Return a sentence on the covariates that most set the members apart."""
         cohort = self.cohort
-        names, X = every_level(cohort)
+        names, X, _ = every_level(cohort)
         overall = recorded_means(X, cohort.sample_weights)
         own = recorded_means(X, cohort.sample_weights * self.members)
         stds = np.sqrt(recorded_means((X - overall) ** 2, cohort.sample_weights))

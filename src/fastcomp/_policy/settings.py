@@ -178,6 +178,16 @@ class Settings:
         return not (self.stated or self.limit)
 
     @property
+    def total_weight(self) -> float:
+        """What the weights of a utility sum to: one, unless the user stated them."""
+        return sum(weight for _, weight in self.stated) if self.stated else 1.0
+
+    @property
+    def asks_about_clinicians(self) -> bool:
+        """Whether their choices give the weights, or the user said how to model them."""
+        return self.learns_weights
+
+    @property
     def withholds(self) -> bool:
         """Whether a figure that must not be reported becomes NaN."""
         return self.withhold

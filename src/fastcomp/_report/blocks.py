@@ -80,7 +80,25 @@ class Lines:
     lines: Sequence[str]
 
 
-Block = str | Table | Lines | Finding  # a paragraph, a table, a drawing in text, or a caution
+@dataclass(frozen=True)
+class Figure:
+    """A picture, which only a page shows."""
+
+    svg: bytes
+    caption: str
+    is_wide: bool = False
+
+
+@dataclass(frozen=True)
+class Slider:
+    """Panels of which a page shows one at a time."""
+
+    label: str
+    panels: Sequence[Document]
+    start: int
+
+
+Block = str | Table | Lines | Finding | Figure | Slider  # a string is a paragraph
 
 
 class Document(NamedTuple):
@@ -94,6 +112,8 @@ class Document(NamedTuple):
         cautions = merged(block for block in self.blocks if isinstance(block, Finding))
         waiting = {finding.code: finding for finding in cautions}
         for block in filter(None, self.blocks):
+            if isinstance(block, Table) and not block.rows:
+                continue
             if not isinstance(block, Finding):
                 yield block
             elif block.code in waiting:

@@ -10,7 +10,7 @@ import numpy as np
 from fastcomp._choice.fitted import FittedRule
 from fastcomp._report.blocks import Block, Table, caution_blocks
 from fastcomp._report.restrictions import unmet_sentence
-from fastcomp._report.rule import LIKE_A_TRIAL
+from fastcomp._report.rule import why_no_clinicians
 from fastcomp._report.weights import rate_sentence
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.cautions import Finding, figures_for
@@ -26,7 +26,7 @@ def _left_out(fitted: FittedRule) -> set[str]:
         names.add("theta")
     if fitted.settings.stated:  # they have no error
         names |= {"weights", "standardised weights"}
-    if fitted.like_a_trial or fitted.settings.limit:
+    if why_no_clinicians(fitted) or fitted.settings.limit:
         names |= {"accuracy", *fitted.choice.coefficients(fitted.schema)}
     if fitted.settings.limit:  # the weights are no one's preferences
         names.add("value")
@@ -81,5 +81,5 @@ def interval_blocks(
         _printed(fitted, table),
         f"For {np.mean(agreement >= level):.0%} of patients, at least {100 * level:g}% of draws "
         "agree with the recommendation.",
-        LIKE_A_TRIAL if fitted.like_a_trial else "",
+        why_no_clinicians(fitted),
     ]

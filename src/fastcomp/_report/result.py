@@ -15,19 +15,19 @@ from fastcomp._runtime.cautions import Finding
 class Summary(str):
     """Text that a notebook shows as tables."""
 
-    _html: str
+    _document: Document
 
     @classmethod
     def of(cls, document: Document) -> Self:
         summary = cls(as_text(document))
-        summary._html = as_html(document)
+        summary._document = document
         return summary
 
     def __repr__(self) -> str:
         return str(self)
 
     def _repr_html_(self) -> str:
-        return self._html
+        return as_html(self._document)
 
 
 class Result(ABC):

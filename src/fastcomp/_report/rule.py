@@ -12,6 +12,7 @@ from fastcomp._report.blocks import Block, Document, Table
 from fastcomp._report.outcome_models import outcome_model_blocks
 from fastcomp._report.restrictions import contraindication_sentences, limit_sentences
 from fastcomp._report.weights import (
+    directions_sentence,
     rate_sentence,
     rate_terms,
     reported,
@@ -21,10 +22,22 @@ from fastcomp._runtime.cautions import Finding, series
 
 _MOST_TERMS = 12  # a longer inequality tells a reader nothing
 _SIMPLIFY = "Use predict for a patient's arm, and fastcomp.simplify for a tree that can be read."
-LIKE_A_TRIAL = (
-    "As in a trial, there is no strong evidence that the covariates predict who received which "
-    "arm. So the figures on how arms were chosen are left out here; to_frame has them."
-)
+
+
+def why_no_clinicians(fitted: FittedRule) -> str:
+    """Return why a summary leaves out the model of how arms were chosen, if it does."""
+    if fitted.like_a_trial:
+        return (
+            "As in a trial, there is no strong evidence that the covariates predict who received "
+            "which arm. So the figures on how arms were chosen are left out here. The "
+            "rule's to_frame has them."
+        )
+    if fitted.settings.asks_about_clinicians:
+        return ""
+    return (
+        "The rule does not rest on how clinicians choose, so that model is left out here. The "
+        "rule's summary(clinicians=True) shows it, and diagnose tests it."
+    )
 
 
 def _formula(fitted: FittedRule) -> str:
@@ -106,7 +119,7 @@ def _choice_tables(fitted: FittedRule) -> list[Table]:
     return tables
 
 
-def _learned_blocks(fitted: FittedRule) -> list[Block]:
+def _learned_blocks(fitted: FittedRule, directions: str, clinicians: bool) -> list[Block]:
     """Return what was learned first: the rates, or else the rule."""
     sentences = [rate_sentence(fitted, k) for k in range(len(fitted.schema.outcomes) - 1)]
     if fitted.settings.limit:
@@ -116,28 +129,33 @@ def _learned_blocks(fitted: FittedRule) -> list[Block]:
     rates = " ".join(filter(None, [limit_sentences(fitted), *sentences]))
     arms, formula, weights = _recommendations(fitted), _formula(fitted), weights_table(fitted)
     effects = list(outcome_model_blocks(fitted))
-    blocks: list[Block] = [rates, *fitted.findings, weights, f"{arms} {formula}", *effects]
+    blocks: list[Block] = [f"{rates} {directions}", *fitted.findings, weights]
+    blocks += [f"{arms} {formula}", *effects]
     if not fitted.settings.learns_weights:
-        blocks = [f"{arms} {rates}", *fitted.findings, *effects, formula, weights]
-    return [*blocks, *([LIKE_A_TRIAL] if fitted.like_a_trial else _choice_tables(fitted))]
+        blocks = [f"{arms} {directions} {rates}", *fitted.findings, *effects, formula, weights]
+    left_out = "" if clinicians else why_no_clinicians(fitted)
+    return [*blocks, *([left_out] if left_out else _choice_tables(fitted))]
 
 
-def _withheld_blocks(fitted: FittedRule, reason: Finding) -> list[Block]:
+def _withheld_blocks(fitted: FittedRule, directions: str, reason: Finding) -> list[Block]:
     opening = (
         f"The weights are withheld, so the rule recommends no arm that depends on them. Its "
         f"effects, from {fitted.training.n:,} patients, do not need them. Nor does the trade-off "
-        f"that evaluate gives. {contraindication_sentences(fitted)}"
+        f"that evaluate gives. {directions} {contraindication_sentences(fitted)}"
     )
     return [opening.strip(), reason, *fitted.findings, *outcome_model_blocks(fitted)]
 
 
-def describe_rule(fitted: FittedRule) -> Document:
+def describe_rule(fitted: FittedRule, clinicians: bool) -> Document:
     utility = "constant" if fitted.policy.constant else "patient-specific"
     kind = f"{utility if fitted.settings.learns_weights else 'stated'} utility"
     if fitted.settings.limit:
         kind = "within a limit"
-    reason = fitted.withheld
-    blocks = _withheld_blocks(fitted, reason) if reason else _learned_blocks(fitted)
+    directions = directions_sentence(fitted.schema.outcomes, fitted.schema.signs)
+    if fitted.withheld:
+        blocks = _withheld_blocks(fitted, directions, fitted.withheld)
+    else:
+        blocks = _learned_blocks(fitted, directions, clinicians)
     return Document(f"{fitted.choice.title}: {kind}", blocks)
 
 

@@ -32,6 +32,7 @@ def block_text(block: Block) -> str:
         return _table(block)
     if isinstance(block, Lines):
         return "\n".join(map(on_one_line, block.lines))
+    assert isinstance(block, str | Finding)  # the others are only on a page
     prose = f"Caution: {block.message}" if isinstance(block, Finding) else block
     return textwrap.fill(on_one_line(prose), _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
 

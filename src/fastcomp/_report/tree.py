@@ -175,7 +175,7 @@ def leaf_table(tree: FittedTree) -> Table:
     return Table("", (*own, *outcomes, "exception"), rows)
 
 
-def _outcomes_table(tree: FittedTree) -> Table:
+def outcomes_table(tree: FittedTree) -> Table:
     rows = []
     for number, (_, leaf) in enumerate(leaves(tree.root), 1):
         outcomes = without_noise(leaf.outcomes, np.abs(leaf.outcomes).max(axis=0))
@@ -212,38 +212,44 @@ def tree_findings(tree: FittedTree) -> tuple[Finding, ...]:
     return (*_few_gap_findings(tree), *tree.cautions, *_inherited_findings(tree))
 
 
+def drawing(tree: FittedTree) -> Lines:
+    """Return all that is needed to apply the tree by hand."""
+    if isinstance(tree.root, Leaf):
+        lines = [f"Give everyone {tree.schema.arms[tree.root.arm]!r} ({_size(tree.root)})."]
+    else:
+        lines = list(_lines(tree, tree.root))
+    return Lines(lines + unnamed_levels(tree) + exceptions(tree))
+
+
 def describe_tree(tree: FittedTree) -> Document:
     arms, best = tree.schema.arms, int(tree.kept_by_arm.argmax())
     kept = (
-        f"This keeps {tree.kept:.0%} of the full rule's expected gain over a random choice of arm"
+        f"By the rule's own outcome models, this keeps {tree.kept:.0%} of the full rule's expected "
+        "gain over a random choice of arm"
     )
     min_leaf = tree.min_leaf or usual_leaf(tree.patients)
     if isinstance(tree.root, Leaf):
         worth = f"{100 * worth_of_a_split(min_leaf, tree.patients):.2g}%"
-        drawing = [f"Give everyone {arms[tree.root.arm]!r} ({_size(tree.root)})."]
-        kept += f". No tree on the allowed columns adds as much as {worth} for each split."
+        searched = f" No tree on the allowed columns adds as much as {worth} for each split."
+        kept += f".{searched if tree.depth else ''}"
     else:
-        drawing = list(_lines(tree, tree.root))
         to_all = f"everyone {arms[best]!r}"
         if tree.substitutes:
             to_all = f"{arms[best]!r} to all who may have it"
         kept += f". Giving {to_all} would keep {tree.kept_by_arm[best]:.0%}."
     lower = ", unless you lower min_leaf" if min_leaf > SMALLEST_CELL else ""
-    if tree.kept < 1 - ACCUMULATED_ROUNDING:
+    if tree.depth and tree.kept < 1 - ACCUMULATED_ROUNDING:
         kept += (
             f" A small group can get another arm than the rule gives it. A leaf needs {min_leaf:,} "
             f"patients{lower}, and the depth goes to what gains most."
         )
     test = (
-        "These are the model's expectations. To see how the tree does on held-out patients, pass "
-        "it to evaluate in compare. If it was made for only some of the patients, pass those as "
-        "population too."
+        "These are the model's expectations, and the gain may not be real. To see how the tree "
+        "does on held-out patients, pass it to evaluate in compare. If it was made for only some "
+        "of the patients, pass those as population too."
     )
     cautions = caution_blocks(tree_findings(tree), _inherited_findings(tree))
-    parts: list[Block] = [
-        Lines(drawing + unnamed_levels(tree) + exceptions(tree)),
-        kept,
-    ]
+    parts: list[Block] = [drawing(tree), kept]
     if tree.bound:
         parts.append(limit_sentence(tree))
-    return Document("Decision tree", [*parts, _outcomes_table(tree), test, *cautions])
+    return Document("Decision tree", [*parts, outcomes_table(tree), test, *cautions])

@@ -2,12 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from fastcomp._choice.fitted import FittedRule
 from fastcomp._report.blocks import Table
 from fastcomp._runtime.arrays import Floats
-from fastcomp._runtime.cautions import figures_for, readable
+from fastcomp._runtime.cautions import figures_for, readable, series
+
+
+def directions_sentence(names: Sequence[str], signs: Floats) -> str:
+    """Return which way each outcome is better."""
+    parts = [
+        f"{word} is better for {series(own)}"
+        for word, sign in (("higher", 1), ("lower", -1))
+        if (own := [name for name, x in zip(names, signs, strict=True) if x == sign])
+    ]
+    text = "; ".join(parts)
+    return f"{text[0].upper()}{text[1:]}."
 
 
 def rate_sentence(

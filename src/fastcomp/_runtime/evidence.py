@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from fastcomp._runtime.arguments import number_between
-from fastcomp._runtime.tolerances import SINGLE_ROUNDING
+from fastcomp._runtime.tolerances import SINGLE_ROUNDING, TINY_SCALE
 
 SIGNIFICANT = 0.05  # the conventional significance level
 STRONG = 0.001  # the smallest level that is conventionally reported
@@ -48,6 +48,28 @@ def margins(level: float, dof: float, error: Any, skewness: Any) -> tuple[Any, A
     longer = np.maximum(3 / size * (1 - np.cbrt(1 - size * (critical + size / 6))), critical)
     below, above = (np.where(side * skewness > 0, longer, critical) for side in (-1, 1))
     return below * error, above * error
+
+
+def confidence_above_zero(value: Any, dof: float, error: Any, skewness: Any) -> Any:
+    """Return one less the one-sided p-value, which is 0.975 where `margins` just reach zero."""
+    from scipy.special import ndtr, stdtr
+
+    distance, size = np.abs(value) / (error + TINY_SCALE), np.abs(skewness)
+    cubic = distance * (1 - size * distance / 3 + (size * distance) ** 2 / 27) - size / 6
+    z = np.sign(value) * np.where(value * skewness < 0, cubic.clip(0, distance), distance)
+    return stdtr(dof, z) if np.isfinite(dof) else ndtr(z)
+
+
+def ends_of_least(values: Any, dof: float, errors: Any, skewness: Any) -> tuple[float, float]:
+    """Return the 95% interval for the least of some differences, as is a lead over the best arm.
+
+    To beat the best is to beat each, so the low end needs no allowance: it is an intersection-union
+    test (Berger, Technometrics 24, 1982). To fall short of it is to fall short of any, so the high
+    end has Bonferroni's.
+    """
+    below, _ = margins(CONFIDENCE, dof, errors, skewness)
+    _, above = margins(1 - SIGNIFICANT / len(values), dof, errors, skewness)
+    return float(np.min(values - below)), float(np.min(values + above))
 
 
 def standard_errors_needed(significance: float, dof: float = np.inf, n_tests: int = 1) -> float:

@@ -9,6 +9,8 @@ from contextvars import ContextVar
 from typing import Any
 
 _PROGRESS: ContextVar[bool | None] = ContextVar("progress", default=None)
+# Within `one_bar`, what moves it on by a share of the present step.
+_OUTER_BAR: ContextVar[Callable[[float], Any] | None] = ContextVar("outer bar", default=None)
 
 
 @contextmanager
@@ -29,19 +31,51 @@ def _watched() -> bool:
 
 
 @contextmanager
-def progress_bar(total: int, label: str, show: bool | None) -> Iterator[Callable[[int], Any]]:
+def progress_bar(
+    total: float, label: str, show: bool | None, **style: Any
+) -> Iterator[Callable[[Any], Any]]:
     """By default it shows on a terminal or in a notebook, once a run has taken a second."""
     show = _PROGRESS.get() if show is None else show
     if not (_watched() if show is None else show):
         yield lambda count: None
+        return
+    if outer := _OUTER_BAR.get():
+        yield lambda count: outer(count / total)
         return
     if "ipywidgets" in sys.modules:
         from tqdm.auto import tqdm
     else:
         from tqdm import tqdm  # type: ignore[assignment]
 
-    with tqdm(total=total, desc=label, delay=0 if show else 1, leave=False) as bar:
+    with tqdm(total=total, desc=label, delay=0 if show else 1, leave=False, **style) as bar:
         yield bar.update
+
+
+@contextmanager
+def one_bar(label: str, show: bool | None) -> Iterator[Callable[[float], None]]:
+    """A bar for several steps, which their own bars move in place of showing themselves.
+
+    It yields a function that starts the next step, given the share of the whole at which that ends.
+    """
+    start = done = end = 0.0
+    layout = "{l_bar}{bar}| {elapsed}"
+    with default_progress(show), progress_bar(1, label, None, bar_format=layout) as advance:
+
+        def move(share_of_step: float) -> None:
+            nonlocal done
+            before, done = done, min(done + share_of_step * (end - start), end)
+            advance(done - before)
+
+        def start_step(until: float) -> None:
+            nonlocal start, end
+            move(1)
+            start, end = end, until
+
+        token = _OUTER_BAR.set(move)
+        try:
+            yield start_step
+        finally:
+            _OUTER_BAR.reset(token)
 
 
 @contextmanager

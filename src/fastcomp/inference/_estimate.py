@@ -142,6 +142,13 @@ class Estimate:
         np.fill_diagonal(covariance, self.variance)
         return covariance
 
+    @property
+    def third_cumulants(self) -> Floats:
+        """Those (m, m) of a vector of m estimates. Entry i, j has estimate i twice, and j once."""
+        terms = unit_sums(self.influences, self.groups)
+        thirds = np.mean(terms**2 @ terms.swapaxes(1, 2), axis=0)
+        return thirds + np.diag(self.added_third.mean(axis=0))
+
     def interval(self, level: float = CONFIDENCE) -> tuple[Any, Any]:
         """Return the ends of the Wald interval, lengthened towards any longer tail."""
         below, above = margins(level, self.dof, self.error, self.skewness)
@@ -173,6 +180,14 @@ class Estimate:
     def __getitem__(self, index: Any) -> Estimate:
         own = (slice(None), *(index if isinstance(index, tuple) else (index,)))
         return self._with(*(array[own] for array in self._arrays))
+
+    def weighted(self, weights: Floats) -> Estimate:
+        """Return the weighted sum of the first of a vector of estimates."""
+        used = np.flatnonzero(weights)  # for one without weight may have an infinite variance
+        own, weights = self[used], weights[used]
+        added = own.added @ weights**2, own.added_third @ weights**3
+        is_event = own.is_event.all(axis=-1)
+        return self._with(own.repeats @ weights, weights @ own.influences, *added, is_event)
 
     def _linear(self, value: Any, slope: Any) -> Estimate:
         """Return a function of it that has this value and slope, by the delta method."""

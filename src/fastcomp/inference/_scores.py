@@ -39,7 +39,7 @@ error. The variance is then infinite.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -166,19 +166,19 @@ class Scores:
             return self
         return self.within(eligible) if self.members[:, eligible].any() else None
 
-    def of_composite(self) -> Scores:
-        """Return the doubly robust scores of the composite alone."""
-        last, quantities = slice(COMPOSITE, None), self.quantities
-        recorded, squares = quantities.recorded[last], quantities.event_squares[last]
+    def of_quantity(self, k: int) -> Scores:
+        """Return the doubly robust scores of one outcome alone, or of the composite."""
+        own, quantities = slice(k, k + 1 or None), self.quantities
+        recorded, squares = quantities.recorded[own], quantities.event_squares[own]
         return replace(
             self,
             quantities=quantities._replace(
-                recorded=recorded, event_squares=squares, is_event=quantities.is_event[last]
+                recorded=recorded, event_squares=squares, is_event=quantities.is_event[own]
             ),
-            observed=self.observed[:, last],
-            means=self.means[:, last],
-            predicted=self.predicted[:, last],
-            residuals=self.residuals[:, last],
+            observed=self.observed[:, own],
+            means=self.means[:, own],
+            predicted=self.predicted[:, own],
+            residuals=self.residuals[:, own],
             weighting_alone=False,
         )
 
@@ -313,6 +313,25 @@ class Scores:
             return own.difference(arm, other)
         unknown = np.full(self.residuals.shape[:2], np.nan)
         return self._estimate(unknown, np.zeros_like(self.residuals), np.array(False))
+
+    def against(self, others: Sequence[Arms]) -> Callable[[Arms], list[Estimate]]:
+        """Return a function from a policy to its means (m,), and then those less each other's.
+
+        All are within the outcomes' limits, and keep their influences.
+        """
+
+        def limited(policy: Arms) -> _Mean:
+            mean = self._mean(policy)
+            return mean._replace(estimate=self.within_limits(mean.estimate))
+
+        references = [limited(other) for other in others]
+
+        def estimates(policy: Arms) -> list[Estimate]:
+            mean = limited(policy)
+            differences = (self._difference(mean, other) for other in references)
+            return [self._with_rare_events(mean.estimate, mean), *differences]
+
+        return estimates
 
     def compare(self, policies: Sequence[Arms]) -> tuple[Estimate, Estimate]:
         """Return each policy's means (P, m), and those less each other's (P, P, m), each alone."""

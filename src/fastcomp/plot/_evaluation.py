@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from fastcomp._data.cohort import Schema
 from fastcomp._estimator import Rule, fitted_state
 from fastcomp._report.evaluation.values import Context, context_of
 from fastcomp._report.result import records
@@ -23,6 +24,7 @@ from fastcomp.plot._style import (
     finish,
     legend_entries,
     outcome_pair,
+    room_of,
     text,
     withheld_note,
     wrapped,
@@ -92,14 +94,6 @@ def _rate_labels(weights: np.ndarray, names: list[str]) -> list[str]:
     return labels
 
 
-def _curve(value: Evaluation) -> np.ndarray:
-    """Return the trade-off's standardised weights, means and standard errors, (3, points, K)."""
-    rows = records(value.tradeoff)
-    kinds = "standardised weight of", "mean", "se of"
-    names = value.outcome_names
-    return np.array([[[row[f"{kind} {x}"] for x in names] for row in rows] for kind in kinds])
-
-
 def tradeoff(
     rule: Rule,
     X: Any,
@@ -155,14 +149,22 @@ def tradeoff(
     )
     if evaluation.outcome_names != schema.outcomes:
         raise ValueError("evaluation is of other outcomes. Pass this rule's, or leave it out.")
+    return draw_frontier(axes(ax), evaluation, schema, shown, level)
+
+
+def draw_frontier(
+    ax: Axes, evaluation: Evaluation, schema: Schema, shown: list[int], level: float
+) -> Axes:
+    """Draw `tradeoff`'s plot for the outcomes at these two positions."""
     context = context_of(evaluation)
-    weights, means, errors = _curve(evaluation)
-    below, above = margins(level, context.dof, errors, context.tradeoff_skewness)
+    weights, means, errors, skewness = context.frontier
+    weights = weights / weights.sum(axis=1, keepdims=True)
+    below, above = margins(level, context.dof, errors, skewness)
     curve = np.array([weights, means, means - below, means + above])
     curve = curve[:, ~np.delete(weights, shown, axis=1).any(axis=1)][..., shown]
     weights, means = curve[:2]
     policies = np.array([evaluation.outcomes, *evaluation.interval("outcomes", level)])[..., shown]
-    order, ax = np.unique(weights[:, 0], return_index=True)[1], axes(ax)
+    order = np.unique(weights[:, 0], return_index=True)[1]
     ax.plot(*means[order].T, ".-", color="0.45", label="best rule at each rate")
     barred = order[:: max(1, (len(order) - 1) // 4)]
     points: list[tuple[Any, dict[str, Any]]] = [
@@ -191,8 +193,8 @@ def tradeoff(
         ax.errorbar(centres[:, 0], centres[:, 1], bars[..., 1], bars[..., 0], elinewidth=1, **style)
     names = [text(schema.outcomes[k]) for k in shown]
     scales = context.scales[shown]
-    in_own_units = weights[order] / scales
-    if scales[1] / scales[0] < _SMALL_RATE:
+    in_own_units = weights[order]
+    if scales[1] / scales[0] < _SMALL_RATE and not context.rates_named:
         names.reverse()
         in_own_units = in_own_units[:, ::-1]
     _label_points(ax, _rate_labels(in_own_units, names), means[order])
@@ -202,10 +204,10 @@ def tradeoff(
         f"per {names[0]}"
     )
     note = f"{note_on(evaluation)} {withheld_note(context.withheld)}".strip()
-    return finish(ax, x_name, y_name, title, 3, note=note)
+    return finish(ax, x_name, y_name, title, 3, room_of(ax), note)
 
 
-def _draw_overlap(ax: Axes, context: Context) -> None:
+def draw_overlap(ax: Axes, context: Context) -> None:
     edges = np.linspace(0, 1, context.overlap.shape[2] + 1)
     for arm in range(len(context.arms))[len(context.arms) == 2 :]:
         received, others = 100 * context.overlap[arm]
@@ -220,7 +222,7 @@ def _draw_overlap(ax: Axes, context: Context) -> None:
     ax.yaxis.set_major_formatter(lambda number, _: f"{abs(number):g}")
     ax.set(xlim=(0, 1), ylim=(-100, 100), ylabel="% of patients")
     ax.set_xlabel("chance of an arm, for those who received it\n(above) and for the others (below)")
-    legend = legend_entries(ax, columns=3, room=_BALANCE_ROOM)
+    legend = legend_entries(ax, columns=3, room=min(room_of(ax), _BALANCE_ROOM))
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False, fontsize="small", **legend)
 
 
@@ -274,7 +276,7 @@ def balance(value: Evaluation, *, ax: Axes | None = None) -> Axes:
     ax.axvline(0.1, color="0.6", linestyle=":", label="0.1")
     ax.set_yticks(places, labels, size="small")
     ax.set(xlim=(0, None), ylim=(len(names) - 0.4, -0.6))
-    _draw_overlap(below, context_of(value))
+    draw_overlap(below, context_of(value))
     title = f"{len(names)} of {len(largest)}, the worst after weighting first" if left_out else None
     axis_name = "standardised difference between arms"
     return finish(ax, axis_name, "", title, 3, _BALANCE_ROOM, _whose(value))

@@ -22,6 +22,7 @@ _COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 NOTE_COLOUR = "#A03000"
 _LEGEND_CHARACTERS = 32  # in a line of one entry, if there may be several columns
 _ROOM = 78  # small characters across the axes of a new figure
+_AXES_INCHES = 5  # the width of those
 _HANDLE_CHARACTERS = 7  # what an entry's marker and margins take
 
 
@@ -38,6 +39,12 @@ def axes(ax: Axes | None, width: float = 6.4, height: float = 4.8) -> Axes:
     return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
 
 
+def room_of(ax: Axes) -> int:
+    """Return how many small characters fit across the axes."""
+    inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+    return round(_ROOM * inches / _AXES_INCHES)
+
+
 def text(label: Any) -> str:
     """A user's name, which matplotlib would read as mathematics or hide from the legend."""
     escaped = str(label).replace("$", r"\$")
@@ -46,7 +53,9 @@ def text(label: Any) -> str:
 
 def wrapped(label: str, width: int) -> str:
     """A label on as many lines as it needs. An escaped dollar sign is never split."""
-    lines = textwrap.wrap(label.replace(r"\$", "$"), width, break_on_hyphens=False)
+    lines = textwrap.wrap(
+        label.replace(r"\$", "$"), width, break_long_words=False, break_on_hyphens=False
+    )
     return text("\n".join(lines))
 
 

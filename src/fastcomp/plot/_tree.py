@@ -18,7 +18,7 @@ from fastcomp.plot._style import arm_name, axes, colour, text
 
 
 def _box(ax: Axes, x: float, y: float, lines: list[str], fill: Any, edge: str) -> None:
-    wrapped = "\n".join(textwrap.fill(line, 22) for line in lines)
+    wrapped = "\n".join(textwrap.fill(line, 22, break_long_words=False) for line in lines)
     frame = {"boxstyle": "round,pad=0.4", "fc": fill, "ec": edge}
     ax.text(x, y, wrapped, ha="center", va="center", size="small", bbox=frame)
 

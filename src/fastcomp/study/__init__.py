@@ -2,7 +2,7 @@
 
 from fastcomp.study._report import StudyResults
 from fastcomp.study._run import run
-from fastcomp.study.clinical_designs import anticoagulation
+from fastcomp.study.clinical_designs import anticoagulation, registry
 from fastcomp.study.designs import (
     Simulation,
     bipolar,
@@ -27,6 +27,7 @@ __all__ = [
     "misspecified",
     "noisy_outcome",
     "patient_specific",
+    "registry",
     "run",
     "three_outcomes",
     "variable_accuracy",

@@ -17,6 +17,7 @@ COST_RATIOS = 1, 1.5, 1.2
 DECISIVENESS = 25  # for each unit of weighted risk
 HABIT = -0.3  # the log-odds of a drug that gains nothing
 COST_OF_A_BLEED = 60_000
+WORTH_OF_A_YEAR = 40_000
 
 
 def _untreated_log_odds(X: Floats, truth: str) -> tuple[Floats, Floats]:
@@ -140,3 +141,51 @@ def anticoagulation(
     clusters = groups if cluster_size > 1 else None
     weights = np.tile(weights / weights.sum(), (n, 1))
     return ArmsSimulation(X, arms, 0.0 - outcomes, weights, -harms, clusters)
+
+
+def registry(n: int, random_state: Any = 0) -> dict[str, np.ndarray]:
+    """Simulate a registry with named columns, in which a drug adds years of life and costs money.
+
+    It adds most for the severely ill, and little if the kidneys are poor. It costs more for heavier
+    patients, and saves admissions in diabetes. Prescribers treat a year as worth 40,000.
+
+    Parameters
+    ----------
+    n : int
+        The number of patients.
+    random_state : int or Generator, default 0
+        The seed.
+
+    Returns
+    -------
+    dict of arrays
+        The covariates `age`, `sex`, `weight`, `severity`, `egfr` and `diabetes`, the `treatment`,
+        and the outcomes `life_years` and `cost`, which is skewed.
+
+    Examples
+    --------
+    >>> sorted(set(fc.study.registry(100)["treatment"].tolist()))
+    ['control', 'drug']
+    """
+    n, stream = whole_number("n", n, 1), generator(random_state)
+    age = stream.normal(66, 10, n).round()
+    weight = stream.normal(80, 14, n).round()
+    severity = stream.binomial(10, expit((age - 66) / 30 + stream.normal(0, 0.6, n)))
+    egfr = (stream.normal(70, 16, n) - 0.5 * (age - 66)).round()
+    diabetes = stream.random(n) < 0.3
+    years_gained = 0.2 + 0.08 * (severity - 5) + 0.008 * (egfr - 70)
+    extra_cost = 10_000 + 150 * (weight - 80) - 7000 * diabetes
+    treated = stream.random(n) < expit((WORTH_OF_A_YEAR * years_gained - extra_cost) / 12_000)
+    years = 9 - 0.08 * (age - 66) - 0.3 * (severity - 5) - 0.5 * diabetes
+    usual_cost = (14_000 + 1200 * severity + 8000 * diabetes) * stream.gamma(6, 1 / 6, n)
+    return {
+        "age": age,
+        "sex": stream.choice(["female", "male"], n),
+        "weight": weight,
+        "severity": severity,
+        "egfr": egfr,
+        "diabetes": diabetes,
+        "treatment": np.where(treated, "drug", "control"),
+        "life_years": (years + treated * years_gained + stream.normal(0, 0.6, n)).round(2),
+        "cost": (usual_cost + treated * extra_cost).round(),
+    }

@@ -21,6 +21,10 @@ class LogitSettings(Settings):
         habit = given["habit"]
         return {"habit": None if habit is None else covariate_choice("habit", habit)}
 
+    @property
+    def asks_about_clinicians(self) -> bool:
+        return self.learns_weights or self.habit != "constant"
+
     @classmethod
     def like(cls, other: Settings) -> list[Self]:
         """Return settings with a constant habit, and then with none.

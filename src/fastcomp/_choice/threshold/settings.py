@@ -80,6 +80,10 @@ class ThresholdSettings(Settings):
         return self.grid is not None or self.step_size is not None or self.method == "joint"
 
     @property
+    def asks_about_clinicians(self) -> bool:
+        return self.learns_weights or self.accuracy != "covariates"
+
+    @property
     def withholds(self) -> bool:
         return self.withhold and self.method != "maximum"  # the paper's method is as printed
 

@@ -274,8 +274,9 @@ class Grower:
         below = line.values <= line.edges[len(line.edges) // 2]
         return float(np.linalg.norm((below - below.mean()) @ self.rewards))
 
+    @memoised
     def _problem(
-        self, depth: int, sources: list[int], gaps_either_side: bool
+        self, sources: tuple[int, ...], gaps_either_side: bool
     ) -> tuple[TreeProblem, list[Scale]]:
         encoder = self.schema.encoder
         small_leaf = self.smallest_leaf if self._seeks_small_groups else None
@@ -285,24 +286,31 @@ class Grower:
         lines = sorted((x for x in lines if x.questions), key=self._contrast, reverse=True)
         columns = np.reshape([line.values for line in lines], (-1, len(self.mass)))
         edges = tuple(line.edges for line in lines)
-        return TreeProblem(columns, edges, self.rewards, depth, self.smallest_leaf), lines
+        return TreeProblem(columns, edges, self.rewards, 1, self.smallest_leaf), lines
 
-    def _search(self, problem: TreeProblem, lines: list[Scale]) -> dict[int, Question]:
-        splits = self.settings.engine.search_tree(problem, self.settings.threads).tolist()
-        return {node: lines[j].questions[edge] for node, (j, edge) in enumerate(splits) if j >= 0}
+    @memoised
+    def _searched(self, depth: int, sources: tuple[int, ...], gaps_either_side: bool) -> Node:
+        """Return the best tree of this depth, once it is pruned."""
+        problem, lines = self._problem(sources, gaps_either_side)
+        questions = {}
+        if lines:
+            problem = replace(problem, depth=depth)
+            problem.require_feasible()
+            splits = self.settings.engine.search_tree(problem, self.settings.threads).tolist()
+            questions = {
+                k: lines[j].questions[edge] for k, (j, edge) in enumerate(splits) if j >= 0
+            }
+        return self._built(questions, 0, np.ones(len(self.mass), dtype=bool))
 
     def grow(self, depth: int, sources: list[int]) -> FittedTree:
         """A shallower tree is tried too, for pruning cannot take away a root that adds little."""
         everyone = np.ones(len(self.mass), dtype=bool)
-        problem, lines = self._problem(depth, sources, gaps_either_side=True)
-        if not problem.is_feasible:
-            problem, lines = self._problem(depth, sources, gaps_either_side=False)
         trees: list[Node] = [self.leaf(everyone)]
-        if lines and self.full_gain > 0:
-            problem.require_feasible()
-            for each in range(1, depth + 1):
-                questions = self._search(replace(problem, depth=each), lines)
-                trees.append(self._built(questions, 0, everyone))
+        if depth and self.full_gain > 0:
+            is_feasible = replace(self._problem(tuple(sources), True)[0], depth=depth).is_feasible
+            # The deepest goes first, so that one which is too large is refused at once.
+            deeper = [self._searched(x, tuple(sources), is_feasible) for x in range(depth, 0, -1)]
+            trees += deeper[::-1]
         root = self._polished(max(trees, key=lambda tree: self.worth(tree, everyone)), everyone)
         return self.as_tree(root, depth, sources)
 

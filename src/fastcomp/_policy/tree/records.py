@@ -123,11 +123,12 @@ def recommend(
 class Origin:
     """What `validate` needs to know of a tree's rule."""
 
-    weights: tuple[float, ...]  # in the user's units, averaged over the rule's patients
+    weights: tuple[float, ...]  # in the user's units: as stated, or averaged over its patients
     missing: str
     codes: tuple[str, ...]  # of its cautions
     fingerprint: Fingerprint | None  # of its patients; rules before format 5 lack it
     withheld: Finding | None = None  # why those weights are not to be reported
+    stated: bool = False  # they were
 
 
 @dataclass(frozen=True)

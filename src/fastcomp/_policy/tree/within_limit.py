@@ -109,7 +109,7 @@ class _Candidate:
             yield replace(self, root=self._recounted(root, everyone))
 
 
-def _weighing(grower: Grower, weights: Floats) -> Grower:
+def weighing(grower: Grower, weights: Floats) -> Grower:
     """Return the grower for the same patients, under other standardised weights (K,)."""
     predictions = grower.predictions
     policy = replace(predictions.policy, constant_weights=weights)
@@ -149,9 +149,9 @@ def grow_within(grower: Grower, depth: int, sources: list[int], bound: Bound | N
     found = []
 
     def grown(share: float) -> _Candidate:
-        tree = _weighing(grower, (1 - share) * others + share * alone).grow(depth, sources)
+        tree = weighing(grower, (1 - share) * others + share * alone).grow(depth, sources)
         settled = replace(grower, substitutes=tree.substitutes)
-        judges = _weighing(settled, others), _weighing(settled, alone)
+        judges = weighing(settled, others), weighing(settled, alone)
         found.append(_Candidate(tree.root, *judges, bound))
         return found[-1]
 

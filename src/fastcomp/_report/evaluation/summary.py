@@ -10,20 +10,24 @@ import numpy as np
 from fastcomp._data.cohort import Cohort
 from fastcomp._report.blocks import Block, Document, caution_blocks
 from fastcomp._report.evaluation import tables
+from fastcomp._report.evaluation.tradeoff import rate_meaning, unchanged_sentence
 from fastcomp._report.evaluation.values import PolicyValues
 from fastcomp._report.evaluation.verdicts import compared_paragraphs, rule_paragraphs
 from fastcomp._report.result import TableResult, printed, records
+from fastcomp._report.weights import directions_sentence
 from fastcomp._runtime.arrays import Bools
 from fastcomp._runtime.cautions import Finding, series
 
 ESTIMATORS = {"dr": "doubly robust", "ipw": "inverse-probability-weighted"}
 _WITHHELD = (
     "The rule's weights are withheld, and so are its figures and the composite. The average "
-    "effects below need no weights, and nor does the tradeoff attribute."
+    "effects and the trade-off need no weights."
 )
+_MORE = "There are further tables in tradeoff, by_risk, calibration, balance and sensitivity."
 
 
 class Tables(NamedTuple):
+    tradeoff: TableResult
     effects: TableResult
     subgroups: TableResult | None
     sensitivity: TableResult
@@ -77,7 +81,12 @@ def describe_evaluation(value: PolicyValues, own: Tables, findings: Sequence[Fin
         blocks += rule_paragraphs(value)
     if not context.no_overlap:
         blocks += compared_paragraphs(value)
+    blocks[0] = f"{blocks[0]} {directions_sentence(value.outcome_names, context.signs)}"
     blocks.append("" if narrowed else context.who)
+    if not context.no_overlap:
+        blocks.append(f"{rate_meaning(value)} {unchanged_sentence(records(own.tradeoff))}".strip())
+    if context.withheld or context.rates_named:
+        blocks.append(printed(own.tradeoff))
     if not context.no_overlap:
         sensitivity = tables.sensitivity_paragraph(value, records(own.sensitivity))
         blocks.append(f"{sensitivity} {context.stand_ins}".strip())
@@ -88,5 +97,6 @@ def describe_evaluation(value: PolicyValues, own: Tables, findings: Sequence[Fin
     blocks.append(tables.policies_table(value))
     blocks.append(tables.calibration_paragraph(value) if has_verdict else "")
     blocks += [context.barred, tables.balance_sentence(value, records(own.balance)), context.how]
+    blocks.append(_MORE)
     title = "External validation" if context.is_external else "Cross-fitted value"
     return Document(f"{title}: {ESTIMATORS[value.method]}", blocks)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from fastcomp._report.blocks import Record, Table
 from fastcomp._report.evaluation.values import GAIN, PolicyValues, Ranking
+from fastcomp._report.evaluation.verdicts import weighted_sum
 from fastcomp._runtime.arrays import without_noise
 from fastcomp._runtime.cautions import p_is, pvalue_text, readable, series, with_ends
 from fastcomp._runtime.evidence import SIGNIFICANT, STRONG, standard_errors_needed
@@ -40,8 +42,7 @@ def policies_table(value: PolicyValues) -> Table:
     errors = without_noise(value.outcomes_se, value._context.stds[:-1])
     has_composite = not value._context.withheld
     if has_composite:
-        title += " The composite is the weighted sum of the outcomes, and the gain is over "
-        title += "standard care."
+        title += f" The composite is {weighted_sum(value)}, and the gain is over standard care."
         headers += ["composite", "gain"]
         composites = without_noise(value.value, value._context.stds[-1])
         composite_errors = without_noise(value.value_se, value._context.stds[-1])
@@ -59,19 +60,41 @@ def policies_table(value: PolicyValues) -> Table:
     return Table(title, headers, rows)
 
 
-def printed_effects(table: Table, events: dict[str, float]) -> Table:
-    """`events` has the value that counts as the event, for each outcome that has a risk ratio."""
+def _ratio_text(row: Record) -> str:
+    """Return a risk ratio, with the value that counts as the event unless that is 1."""
+    if np.isnan(event := row.get("ratio of", np.nan)):
+        return ""
+    ratio = with_ends(row["risk ratio"], row["ratio low"], row["ratio high"])
+    return ratio if event == 1 else f"{ratio} for {row['outcome']} = {event + 0.0:g}"
+
+
+def _with_ratios(table: Table, headers: Sequence[str], lines: list[tuple[Any, ...]]) -> Table:
+    """Return these lines for a table's rows, with a column of risk ratios if there are any."""
+    ratios = [_ratio_text(row) for row in table.records]
+    if not any(ratios):
+        return Table(table.title, headers, lines)
+    rows = [(*line, ratio) for line, ratio in zip(lines, ratios, strict=True)]
+    return Table(table.title, (*headers, "risk ratio"), rows)
+
+
+def printed_effects(table: Table) -> Table:
+    lines = [
+        (row["outcome"], row["arms"], with_ends(row["effect"], row["low"], row["high"]))
+        for row in table.records
+    ]
+    return _with_ratios(table, ("outcome", "arms", "effect"), lines)
+
+
+def printed_by_risk(table: Table) -> Table:
     lines = []
     for row in table.records:
-        name = row["outcome"]
-        ratio = ""
-        if name in events:
-            ratio = with_ends(row["risk ratio"], row["ratio low"], row["ratio high"])
-            ratio += "" if events[name] == 1 else f" for {name} = {events[name]:g}"
-        lines.append((name, row["arms"], with_ends(row["effect"], row["low"], row["high"]), ratio))
-    shown = 4 if events else 3
-    headers = ("outcome", "arms", "effect", "risk ratio")[:shown]
-    return Table(table.title, headers, [line[:shown] for line in lines])
+        name = f"{row['outcome']}, {row['arms']}" if row["fifth"] == 1 else ""
+        effect = with_ends(row["effect"], row["low"], row["high"])
+        if not row["overlap"]:
+            effect = "no overlap" if np.isnan(row["effect"]) else f"{effect}, extrapolated"
+        baseline = "" if np.isnan(row["baseline"]) else readable(row["baseline"])
+        lines.append((name, row["fifth"], row["patients"], baseline, effect))
+    return _with_ratios(table, ("effect on", "fifth", "patients", "baseline", "effect"), lines)
 
 
 def printed_calibration(table: Table) -> Table:
@@ -97,7 +120,7 @@ def by_estimate(rows: list[Record]) -> dict[tuple[str, str], dict[str, list[Reco
     return nested
 
 
-def _estimate_name(outcome: str, arms: str) -> str:
+def estimate_name(outcome: str, arms: str) -> str:
     return "the rule's gain" if (outcome, arms) == GAIN else f"{outcome}, {arms}"
 
 
@@ -105,7 +128,7 @@ def printed_subgroups(table: Table, with_gain: bool) -> Table:
     """Return the table with nothing said twice."""
     lines = []
     for key, by_covariate in by_estimate(table.records).items():
-        name = _estimate_name(*key)
+        name = estimate_name(*key)
         for own in by_covariate.values() if with_gain or key != GAIN else ():
             pvalue = "no test" if np.isnan(own[0]["p-value"]) else pvalue_text(own[0]["p-value"])
             for row in own:
@@ -123,7 +146,7 @@ def printed_subgroups(table: Table, with_gain: bool) -> Table:
 def subgroups_sentence(rows: list[Record]) -> str:
     """Return which subgroups differ, by Bonferroni's correction over all the tests."""
     pvalues = {
-        f"{_estimate_name(*key)}, by {covariate}": own[0]["p-value"]
+        f"{estimate_name(*key)}, by {covariate}": own[0]["p-value"]
         for key, by_covariate in by_estimate(rows).items()
         for covariate, own in by_covariate.items()
         if not np.isnan(own[0]["p-value"])
@@ -144,7 +167,7 @@ def _is_fragile(row: Record) -> bool:
     return row["robustness of interval"] > 0 and row["its strength"] >= row["robustness"]
 
 
-def _sensitivity_sentence(value: PolicyValues, gain: Record) -> str:
+def sensitivity_sentence(value: PolicyValues, gain: Record) -> str:
     context = value._context
     if context.randomised and context.has_lost:
         return (
@@ -159,8 +182,8 @@ def _sensitivity_sentence(value: PolicyValues, gain: Record) -> str:
         )
     if context.withheld or not round(gain["robustness"], 3) > 0:
         return (
-            "These figures assume that X holds every confounder. The sensitivity attribute says "
-            "how strong an unmeasured one must be to erase each effect."
+            "These figures assume that the covariates hold every confounder. The sensitivity table "
+            "says how strong an unmeasured one must be to erase each effect."
         )
     text = (
         f"To erase the learned rule's {'gain' if value.gain[0] >= 0 else 'loss'}, an unmeasured "
@@ -186,7 +209,7 @@ def _effect_name(value: PolicyValues, row: Record) -> str:
 def sensitivity_paragraph(value: PolicyValues, rows: list[Record]) -> str:
     """Return what an unmeasured confounder could do to the gain, and to significant effects."""
     gain, *effects = rows
-    text = _sensitivity_sentence(value, gain)
+    text = sensitivity_sentence(value, gain)
     fragile = [_effect_name(value, row) for row in effects if _is_fragile(row)]
     if fragile:
         which = "the benchmark" if value._context.benchmark_named else "a measured covariate"
@@ -231,7 +254,7 @@ def calibration_paragraph(value: PolicyValues) -> str:
             "For no two arms is there a significant sign that those who were predicted to gain "
             "more did so. Such a test needs many patients."
         )
-    return f"{text} The calibration attribute has every fifth."
+    return text
 
 
 def balance_sentence(value: PolicyValues, balance: list[Record]) -> str:
@@ -242,7 +265,7 @@ def balance_sentence(value: PolicyValues, balance: list[Record]) -> str:
     before, after = differences.max(axis=0)
     text = (
         f"The largest standardised difference in a covariate between arms is {before:.2f} "
-        f"before weighting and {after:.2f} after. The balance attribute lists them all."
+        f"before weighting and {after:.2f} after."
     )
     if after > _IMBALANCED and not value._context.randomised:
         worst = rows[differences[:, 1].argmax()]["covariate"]

@@ -30,6 +30,37 @@ class Ranking(NamedTuple):
     pvalue: float  # NaN if the fifths cannot be compared
 
 
+class Pricing(NamedTuple):
+    """What an exchange rate means: one outcome's weight, while the others keep theirs."""
+
+    outcome: int
+    others: Floats  # (K,): in the user's units, with zero for that outcome
+    own_rate: float | None  # the rule's, if it has one that is not withheld
+    stated_rate: float | None  # the same, if the user stated it
+
+    def weights(self, rate: float) -> Floats:
+        return np.where(np.arange(len(self.others)) == self.outcome, rate, self.others)
+
+
+class Benefits(NamedTuple):
+    """Net benefits (rates, policies) of each rate's rule, each arm, and the compared policies."""
+
+    rates: Floats
+    compared: tuple[str, ...]
+    values: Floats
+    errors: Floats
+    skewness: Floats
+
+
+class Frontier(NamedTuple):
+    """The means (points, K) of the best rule under some weights, which are in the user's units."""
+
+    weights: Floats
+    means: Floats
+    errors: Floats
+    skewness: Floats
+
+
 class Context(NamedTuple):
     """What is known of an evaluation besides its public figures. It has no patient's values."""
 
@@ -39,6 +70,7 @@ class Context(NamedTuple):
     scales: Floats  # (K,): what standardises the outcomes for the trade-off's weights
     limits: Floats  # (2, K): each outcome's least and greatest value
     weights: Floats | None  # in the user's units, if they are constant and are not withheld
+    are_stated: bool  # those weights
     dof: float
     withheld: Finding | None  # why the composite and the learned rule's figures are NaN
     no_overlap: Finding | None  # why every figure is extrapolated
@@ -57,7 +89,10 @@ class Context(NamedTuple):
     trees: dict[str, bool]  # whether each tree in `compare`, as printed, keeps any limit
     bound: Bound | None  # of the rule's limit
     limit: str  # the same in words
-    tradeoff_skewness: Floats  # (points, K): of the trade-off's means
+    pricing: Pricing
+    rates_named: bool  # by the user
+    benefits: Benefits
+    frontier: Frontier
     overlap: Floats  # (arms, 2, bins): each arm's chances, for those who received it and the rest
 
 
@@ -142,12 +177,16 @@ class PolicyValues:
         quantity = -1
         if outcome is not None:
             (quantity,) = locate([outcome], self.outcome_names, "outcome")
-        means = np.column_stack([self.outcomes, self.value])[:, quantity]
-        estimate = float(without_noise(means[row] - means[column], self._context.stds[quantity]))
-        at = row, column, quantity
-        spread = self._paired_se[at], self._paired_skewness[at]
+        estimate, *spread = map(float, self._paired(row, column, quantity))
         below, above = margins(level, self._context.dof, *spread)
         return estimate, estimate - float(below), estimate + float(above)
+
+    def _paired(self, row: int, columns: int | slice, quantity: int) -> tuple[Any, Any, Any]:
+        """Return one policy's mean less others', with their standard errors and skewness."""
+        means = np.column_stack([self.outcomes, self.value])[:, quantity]
+        gaps = without_noise(means[row] - means[columns], self._context.stds[quantity])
+        at = row, columns, quantity
+        return gaps, self._paired_se[at], self._paired_skewness[at]
 
     def _table(self) -> Table:
         of_composite = "value", "value_se", "gain", "gain_se", "gain_percent"

@@ -7,11 +7,11 @@ import numpy as np
 from fastcomp._report.evaluation.values import LEARNED_RULE, STANDARD_CARE, PolicyValues
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.cautions import readable, series, with_ends, with_named_ends
-from fastcomp._runtime.evidence import CONFIDENCE, SIGNIFICANT
+from fastcomp._runtime.evidence import ends_of_least
 from fastcomp._runtime.tolerances import ACCUMULATED_ROUNDING, TINY
 
 
-def _limit_verdict(value: PolicyValues, policy: str, subject: str) -> str:
+def limit_verdict(value: PolicyValues, policy: str, subject: str) -> str:
     """Return whether a policy kept the rule's limit on held-out patients, if there is a limit."""
     context = value._context
     bound = context.bound
@@ -58,7 +58,7 @@ def _pricing_sentence(value: PolicyValues) -> str:
     )
 
 
-def _verdict(low: float, high: float) -> str:
+def verdict(low: float, high: float) -> str:
     """Return the words for a difference that has this interval."""
     if low > 0:
         return "does better than"
@@ -84,18 +84,18 @@ def _single_arms(value: PolicyValues) -> slice:
     return slice(first, first + len(value._context.arms))
 
 
-def _is_supported(value: PolicyValues, policy: str) -> bool:
+def is_supported(value: PolicyValues, policy: str) -> bool:
     return bool(np.isfinite(value.gain_se[value.policies.index(policy)]))
 
 
-def _unsupported(subject: str) -> str:
+def unsupported(subject: str) -> str:
     return (
         f"{subject} cannot be judged, because at most one patient or group received the arms that "
         "it gives. Its figures below are only extrapolation."
     )
 
 
-def _changes(value: PolicyValues, policy: str) -> str:
+def changes_from_care(value: PolicyValues, policy: str) -> str:
     """Return the end of a sentence that gives each outcome's change from standard care."""
     changes = []
     for k, name in enumerate(value.outcome_names):
@@ -105,12 +105,25 @@ def _changes(value: PolicyValues, policy: str) -> str:
     return f"would change the mean of {series(changes)}."
 
 
-def _opening(value: PolicyValues) -> str:
+def rule_changes(value: PolicyValues) -> str:
     """Return the sentence on what the learned rule would change, in the outcomes' own units."""
     context = value._context
     care = "the allocation in these data (standard care)" if context.randomised else STANDARD_CARE
     among = f" for {context.among}" if context.among else ""
-    return f"Against {care}{among}, the learned rule {_changes(value, LEARNED_RULE)}"
+    return f"Against {care}{among}, the learned rule {changes_from_care(value, LEARNED_RULE)}"
+
+
+def weighted_sum(value: PolicyValues) -> str:
+    """Return words for the composite. With stated weights they are its formula."""
+    context = value._context
+    if not context.are_stated or context.weights is None:
+        return "the weighted sum of the outcomes"
+    terms = [
+        f"{'+' if sign > 0 else '-'} {'' if np.isclose(x, 1) else f'{readable(x, 6)} * '}{name}"
+        for name, sign, x in zip(value.outcome_names, context.signs, context.weights, strict=True)
+        if x
+    ]
+    return f"the stated sum ({' '.join(terms).removeprefix('+ ')})"
 
 
 def _equivalents(value: PolicyValues) -> str:
@@ -136,24 +149,21 @@ def _equivalents(value: PolicyValues) -> str:
 
 
 def lead_over_best_arm(value: PolicyValues, policy: str) -> tuple[int, tuple[float, float, float]]:
-    """Return the best single arm, and a policy's lead over it with the ends of its interval.
-
-    To beat the best arm is to beat each, so the low end needs no allowance: it is an
-    intersection-union test (Berger, Technometrics 24, 1982). To fall short of it is to fall
-    short of any, so the high end has Bonferroni's.
-    """
-    singles = value.policies[_single_arms(value)]
-    bonferroni = 1 - SIGNIFICANT / len(singles)
-    gaps, lows, _ = np.transpose([value.difference(policy, x, CONFIDENCE) for x in singles])
-    _, _, highs = np.transpose([value.difference(policy, x, bonferroni) for x in singles])
-    tie_breakers = [_outcome_gaps(value, policy, x).sum() for x in singles]
+    """Return the best single arm, and a policy's lead over it with the ends of its interval."""
+    singles = _single_arms(value)
+    gaps, *spread = value._paired(value.policies.index(policy), singles, -1)
+    tie_breakers = [_outcome_gaps(value, policy, x).sum() for x in value.policies[singles]]
     best = int(np.lexsort([tie_breakers, gaps])[0])
-    return best, (gaps[best], lows.min(), highs.min())
+    return best, (gaps[best], *ends_of_least(gaps, value._context.dof, *spread))
 
 
-def _against_best_arm(value: PolicyValues, policy: str) -> str:
-    """Return the rest of a sentence that sets a policy against the best single arm."""
-    best, (lead, low, high) = lead_over_best_arm(value, policy)
+def against_best_arm(value: PolicyValues, policy: str, factor: float = 1) -> str:
+    """Return the rest of a sentence that sets a policy against the best single arm.
+
+    The composite is multiplied by `factor`.
+    """
+    best, figures = lead_over_best_arm(value, policy)
+    lead, low, high = (factor * x for x in figures)
     arm = value._context.arms[best]
     if _give_same_arms(value, policy, value.policies[_single_arms(value)][best]):
         doubt = ", though not significantly so" if low < 0 else ""
@@ -161,45 +171,45 @@ def _against_best_arm(value: PolicyValues, policy: str) -> str:
             return f"is the same as the policy 'all {arm}', the best of its kind here{doubt}."
         return f"gives everyone {arm!r}, which is the best single arm here{doubt}."
     return (
-        f"{_verdict(low, high)} the best single arm, which here is {arm!r}: the difference is "
+        f"{verdict(low, high)} the best single arm, which here is {arm!r}: the difference is "
         f"{with_named_ends(lead, low, high)}, allowing for that arm having been picked."
     )
 
 
 def rule_paragraphs(value: PolicyValues) -> list[str]:
     """Return what the learned rule would change, and the verdicts on it."""
-    if not _is_supported(value, LEARNED_RULE):
-        return [_unsupported("The learned rule")]
+    if not is_supported(value, LEARNED_RULE):
+        return [unsupported("The learned rule")]
     gain, low, high = value.difference(LEARNED_RULE, STANDARD_CARE)
     if _give_same_arms(value, LEARNED_RULE, STANDARD_CARE):
         among = value._context.among or "the patients"
         return [f"The learned rule gives {among} the arm that they had, so it changes nothing."]
     verdicts = (
-        f"The learned rule {_verdict(low, high)} standard care on the weighted sum of the "
-        f"outcomes: its gain is {with_named_ends(gain, low, high)}.{_equivalents(value)} The rule "
-        f"{_against_best_arm(value, LEARNED_RULE)}"
+        f"The learned rule {verdict(low, high)} standard care on {weighted_sum(value)}: its gain "
+        f"is {with_named_ends(gain, low, high)}.{_equivalents(value)} The rule "
+        f"{against_best_arm(value, LEARNED_RULE)}"
     )
     verdicts = f"{_pricing_sentence(value)} {verdicts}".strip()
-    return [_opening(value), _limit_verdict(value, LEARNED_RULE, "the learned rule"), verdicts]
+    return [rule_changes(value), limit_verdict(value, LEARNED_RULE, "the learned rule"), verdicts]
 
 
 def _compared_paragraph(value: PolicyValues, name: str) -> str:
     """Return the verdicts on one of the policies in `compare`."""
     subject = f"The policy {name!r}"
     if value._context.withheld:
-        return f"Against standard care, the policy {name!r} {_changes(value, name)}"
-    if not _is_supported(value, name):
-        return _unsupported(subject)
+        return f"Against standard care, the policy {name!r} {changes_from_care(value, name)}"
+    if not is_supported(value, name):
+        return unsupported(subject)
     gain, low, high = value.difference(name, STANDARD_CARE)
-    text = f"{subject} {_verdict(low, high)} standard care, with a gain of "
+    text = f"{subject} {verdict(low, high)} standard care, with a gain of "
     text += f"{with_named_ends(gain, low, high)}."
     difference, low, high = value.difference(name, LEARNED_RULE)
     if _give_same_arms(value, name, LEARNED_RULE):
         text += " It gives each patient the same arm as the learned rule does."
     else:
-        text += f" It {_verdict(low, high)} the learned rule, "
+        text += f" It {verdict(low, high)} the learned rule, "
         text += f"with a difference of {with_named_ends(difference, low, high)}."
-    return f"{text} It {_against_best_arm(value, name)} {_limit_verdict(value, name, 'it')}".strip()
+    return f"{text} It {against_best_arm(value, name)} {limit_verdict(value, name, 'it')}".strip()
 
 
 def compared_paragraphs(value: PolicyValues) -> list[str]:

@@ -58,7 +58,8 @@ class Bootstrap(Result):
     beta, habit, decisiveness : array or None
         Likewise, for those that the rule has.
     value : (n_draws,) array or None
-        Draws of the mean utility under the rule. The asymptotic method has none.
+        Draws of the mean utility under the rule, on the scale of any stated weights. The asymptotic
+        method has none.
     agreement : (n,) array
         For each patient, the share of draws that recommend what the rule does.
     rows : (n,) array of int

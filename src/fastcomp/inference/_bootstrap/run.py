@@ -11,8 +11,9 @@ from fastcomp._checks.patients import require_training_data
 from fastcomp._checks.table import Trait
 from fastcomp._checks.withholding import masked, reason_to_withhold
 from fastcomp._choice.fitted import FittedRule
-from fastcomp._choice.interface import Draws
+from fastcomp._choice.interface import Draws, ValueParts
 from fastcomp._choice.intervals import draws_needed
+from fastcomp._choice.resampling import Resampling
 from fastcomp._data.reading import UserData
 from fastcomp._estimator import Rule, refuse_sampling
 from fastcomp._runtime.blas import serial_blas
@@ -25,7 +26,7 @@ from fastcomp.inference._bootstrap.intervals import Intervals
 from fastcomp.inference._bootstrap.limit import with_limit_solved
 from fastcomp.inference._bootstrap.optimism import UtilityErrors
 from fastcomp.inference._bootstrap.result import Bootstrap, NotPickled
-from fastcomp.inference._inputs import apply_rule, check_resampling
+from fastcomp.inference._inputs import Applied, apply_rule, check_resampling
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -33,6 +34,15 @@ if TYPE_CHECKING:
 # Noise in a regressor attenuates its coefficient by the noise's share of its variance. A bias of a
 # tenth is a round convention, which moves no estimate.
 _NOISY_SHARE = 0.1
+
+
+def _with_value_scaled(draws: Draws, factor: float) -> Draws:
+    """Return the draws with the value for weights that sum to this, and not to one."""
+    if draws.value is None:
+        return draws
+    parts = draws.value_parts and ValueParts(*(factor * x for x in draws.value_parts))
+    parameters = draws.parameters | {"value": factor * draws.parameters["value"]}
+    return replace(draws, parameters=parameters, value=factor * draws.value, value_parts=parts)
 
 
 def _noise_findings(fitted: FittedRule, draws: Draws, share: float) -> list[Finding]:
@@ -64,6 +74,40 @@ def _without_user_models(fitted: FittedRule) -> FittedRule:
         return fitted
     policy = replace(fitted.policy, outcomes=replace(outcomes, parts=(), columns=()))
     return replace(fitted, policy=policy, settings=replace(fitted.settings, outcome_model=None))
+
+
+def draw_intervals(applied: Applied, resampling: Resampling) -> Bootstrap:
+    """Return `bootstrap`'s result, for data that have been read."""
+    fitted, analysis, cohort = applied.fitted, applied.analysis, applied.analysis.cohort
+    require_training_data(fitted, cohort)
+    if resampling.method == "refit" and analysis.settings.learns_weights:
+        check_covariance(*analysis.model_size)
+    draws = fitted.choice.resample(analysis, resampling)
+    if analysis.settings.limit and draws.means is not None:
+        draws = with_limit_solved(analysis, draws, draws.means, resampling.seed)
+    draws = with_value_augmented(analysis, draws, resampling.seed)
+    total = fitted.settings.total_weight
+    draws = _with_value_scaled(draws, total)
+    findings = list(draws.findings)
+    optimism = 0.0
+    if draws.means is not None:
+        errors = UtilityErrors.of(analysis, draws.means, resampling.seed)
+        optimism = total * errors.optimism()
+        findings += _noise_findings(fitted, draws, errors.noise_share())
+    findings += [*applied.findings, *filter(None, [applied.withheld])]
+    fitted = replace(fitted, withheld=applied.withheld)
+    return Bootstrap(
+        method=resampling.method,
+        agreement=masked(draws.agreement, fitted.withheld),
+        rows=cohort.positions,
+        n_dropped=cohort.n_dropped,
+        bandwidth=draws.bandwidth,
+        findings=tuple(merged(findings)),
+        _noisy=reason_to_withhold(findings, fitted.settings, Trait.VOIDS_COEFFICIENT_INTERVALS),
+        _intervals=Intervals(_without_user_models(fitted), draws, optimism, cohort.dof),
+        _whole_policy=NotPickled(fitted.policy),
+        _seed=resampling.seed,
+    )
 
 
 def bootstrap(
@@ -167,33 +211,5 @@ def bootstrap(
     resampling = check_resampling(method, n_draws, random_state, bandwidth, executor, progress)
     with serial_blas(), default_progress(progress):
         applied = apply_rule(rule, UserData(X, treatment, outcomes, sample_weight, groups), n_jobs)
-        analysis, cohort = applied.analysis, applied.analysis.cohort
-        refuse_sampling(type(analysis.choice), sample_weight, groups)
-        fitted = applied.fitted
-        require_training_data(fitted, cohort)
-        if method == "refit" and analysis.settings.learns_weights:
-            check_covariance(*analysis.model_size)
-        draws = fitted.choice.resample(analysis, resampling)
-        if analysis.settings.limit and draws.means is not None:
-            draws = with_limit_solved(analysis, draws, draws.means, resampling.seed)
-        draws = with_value_augmented(analysis, draws, resampling.seed)
-        findings = list(draws.findings)
-        optimism = 0.0
-        if draws.means is not None:
-            errors = UtilityErrors.of(analysis, draws.means, resampling.seed)
-            optimism = errors.optimism()
-            findings += _noise_findings(fitted, draws, errors.noise_share())
-        findings += [*applied.findings, *filter(None, [applied.withheld])]
-        fitted = replace(fitted, withheld=applied.withheld)
-    return Bootstrap(
-        method=method,
-        agreement=masked(draws.agreement, fitted.withheld),
-        rows=cohort.positions,
-        n_dropped=cohort.n_dropped,
-        bandwidth=draws.bandwidth,
-        findings=tuple(merged(findings)),
-        _noisy=reason_to_withhold(findings, fitted.settings, Trait.VOIDS_COEFFICIENT_INTERVALS),
-        _intervals=Intervals(_without_user_models(fitted), draws, optimism, cohort.dof),
-        _whole_policy=NotPickled(fitted.policy),
-        _seed=resampling.seed,
-    )
+        refuse_sampling(type(applied.analysis.choice), sample_weight, groups)
+        return draw_intervals(applied, resampling)

@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fastcomp._choice.interface import Analysis, ChoiceModel, learn
+from fastcomp._choice.interface import Analysis, ChoiceModel, FoldFits, learn
 from fastcomp._choice.models import CHOICE_MODELS
 from fastcomp._nuisance.cross_fit import Fold, Folds, HeldOut, cross_fit
 from fastcomp._nuisance.outcomes.basis import Designs
@@ -109,8 +109,13 @@ def _fit_beside(model: type[ChoiceModel], analysis: Analysis) -> Analysis | None
     return None
 
 
-def compare_models(analysis: Analysis) -> Comparison:
-    """Cross-validate every model. One that cannot be fitted to these data is left out."""
+def compare_models(
+    analysis: Analysis, cv: int = _FOLDS, kept: FoldFits | None = None
+) -> Comparison:
+    """Cross-validate every model. One that cannot be fitted to these data is left out.
+
+    The rule's own fits are put in `kept`, for an evaluation that has the same folds.
+    """
     cohort = analysis.cohort
     tried = {model.label: _fit_beside(model, analysis) for model in CHOICE_MODELS.values()}
     fits = {label: fit for label, fit in tried.items() if fit}
@@ -120,11 +125,14 @@ def compare_models(analysis: Analysis) -> Comparison:
         held_out = {PLAIN: _plain_probabilities(analysis, fold.rows)}
         training, designs = cohort.take(~fold.rows), Designs(cohort.X[fold.rows])
         effects = None
-        for label, fit in fits.items():
+        # The rule's own model goes first, so that the effects are fitted under its settings.
+        for label, fit in sorted(fits.items(), key=lambda item: item[1] is not analysis):
             settings = fit.settings.for_folds()
             try:
                 effects = effects or Effects.fit(training, settings)
                 trained = fit.choice.fit(training, effects, settings)
+                if kept is not None and fit is analysis:
+                    kept[fold.rows.tobytes()] = trained
                 held = trained.predictions.policy.predict(designs, settings)
                 held_out[label] = trained.choice.probabilities(held)
             except ValueError as error:
@@ -132,7 +140,7 @@ def compare_models(analysis: Analysis) -> Comparison:
                 errors.append((fold.number, label, str(error)))
         return held_out
 
-    folds = Folds(min(_FOLDS, cohort.n_units), analysis.settings.random_state)
+    folds = Folds(min(cv, cohort.n_units), analysis.settings.random_state)
     (held,) = cross_fit(cohort, predict, folds, analysis.fits_at_once)
     failures = {label: why for _, label, why in sorted(errors, reverse=True)}
     fitted = {label: fit for label, fit in fits.items() if label not in failures}

@@ -27,7 +27,7 @@ from fastcomp._runtime.limits import covariance_fits
 from fastcomp._runtime.tasks import default_progress
 from fastcomp.inference._diagnose.comparison import Comparison, compare_models
 from fastcomp.inference._diagnose.result import Diagnosis
-from fastcomp.inference._inputs import apply_rule
+from fastcomp.inference._inputs import Applied, apply_rule
 
 Checks = Iterator[Finding | tuple[str, Figure]]  # cautions, and figures with their names
 
@@ -171,6 +171,28 @@ def _that_apply(of_fit: Sequence[Finding], own: list[Finding], chosen: bool) -> 
     ]
 
 
+def check_rule(applied: Applied, comparison: Comparison) -> Diagnosis:
+    """Return `diagnose`'s result, for data that have been read."""
+    analysis, withheld = applied.analysis, applied.withheld
+    borrowed = analysis.predictions.policy.outcomes.borrowed_effects(analysis.outcome_data)
+    checks = [
+        *_model_checks(comparison),
+        *_stated_checks(analysis),
+        *_borrowed_checks(borrowed),
+    ]
+    figures = rule_figures(analysis, withheld)
+    learns = analysis.settings.learns_weights
+    verdict = Verdict(comparison.anyone_chose, comparison.plain_is_best, learns)
+    of_fit = [*applied.findings, *filter(None, [withheld])]
+    figures |= dict(check for check in checks if isinstance(check, tuple))
+    own = [check for check in checks if isinstance(check, Finding)]
+    findings = tuple(_that_apply(of_fit, own, verdict.chosen))
+    described = describe_diagnosis(findings, figures, borrowed, verdict)
+    values = {name: float(figure.value) for name, figure in figures.items()}
+    meanings = {name: figure.meaning for name, figure in figures.items()}
+    return Diagnosis(findings, values, meanings, withheld, described)
+
+
 def diagnose(
     rule: Rule,
     X: Any,
@@ -230,22 +252,4 @@ def diagnose(
     """
     with serial_blas(), default_progress(progress):
         applied = apply_rule(rule, UserData(X, treatment, outcomes, sample_weight, groups))
-        analysis, withheld = applied.analysis, applied.withheld
-        comparison = compare_models(analysis)
-        borrowed = analysis.predictions.policy.outcomes.borrowed_effects(analysis.outcome_data)
-        checks = [
-            *_model_checks(comparison),
-            *_stated_checks(analysis),
-            *_borrowed_checks(borrowed),
-        ]
-        figures = rule_figures(analysis, withheld)
-        learns = analysis.settings.learns_weights
-        verdict = Verdict(comparison.anyone_chose, comparison.plain_is_best, learns)
-        of_fit = [*applied.findings, *filter(None, [withheld])]
-    figures |= dict(check for check in checks if isinstance(check, tuple))
-    own = [check for check in checks if isinstance(check, Finding)]
-    findings = tuple(_that_apply(of_fit, own, verdict.chosen))
-    described = describe_diagnosis(findings, figures, borrowed, verdict)
-    values = {name: float(figure.value) for name, figure in figures.items()}
-    meanings = {name: figure.meaning for name, figure in figures.items()}
-    return Diagnosis(findings, values, meanings, withheld, described)
+        return check_rule(applied, compare_models(applied.analysis))

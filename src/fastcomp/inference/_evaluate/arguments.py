@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import numbers
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from fastcomp._checks.evaluation import refuse_selection_by_outcome
+from fastcomp._data.encoding import locate
 from fastcomp._data.further_tables import (
     PatientInputs,
     read_arms,
@@ -17,10 +19,16 @@ from fastcomp._data.further_tables import (
 )
 from fastcomp._nuisance.population import Population
 from fastcomp._policy.tree.records import FittedTree
+from fastcomp._runtime.arguments import as_list, column_list
 from fastcomp._runtime.arrays import Ints
 from fastcomp._runtime.cautions import listing
+from fastcomp._runtime.limits import check_count
 from fastcomp._simplify import Tree
 from fastcomp.inference._evaluate.policies import Compared, policy_names
+from fastcomp.inference._evaluate.tradeoff import Rates
+
+_MOST_RATES = 1000
+_HUGE_RATE = 1e50  # a net benefit's third power must stay finite
 
 
 def read_policies(
@@ -45,6 +53,28 @@ def read_policies(
             require_allowed(role, read, cohort)
         policies[name] = read
     return policies
+
+
+def read_rates(given: Any, outcomes: Sequence[str]) -> Rates:
+    """Return the outcome that is to be priced, and any rates for it."""
+    outcome = 0
+    if isinstance(given, Mapping):
+        if len(given) != 1:
+            raise ValueError("rates can vary one outcome's weight at a time. Name just one.")
+        ((name, given),) = given.items()
+        (outcome,) = locate([name], outcomes, "rates")
+    if given is None:
+        return Rates(outcome)
+    rates = column_list("rates", as_list(given), "numbers")
+    check_count(len(rates), _MOST_RATES, "rates")
+    wrong = [x for x in rates if not (isinstance(x, numbers.Real) and 0 <= float(x) < _HUGE_RATE)]
+    if wrong or not rates:
+        raise ValueError(
+            f"rates must be finite numbers that are not negative, but it has "
+            f"{listing(wrong) or 'none'}. Each is what one {outcomes[outcome]} is worth, whichever "
+            "way that is better."
+        )
+    return Rates(outcome, tuple(dict.fromkeys(map(float, rates))))
 
 
 def read_population(given: Any, inputs: PatientInputs) -> Population:

@@ -34,7 +34,7 @@ def balance_table(scores: Scores) -> Table:
     used = scores.population.used
     cohort = scores.cohort if used.all() else scores.cohort.take(used)
     inverse_propensities = scores.inverses.mean(axis=0)[used]
-    names, X = every_level(cohort)
+    names, X, _ = every_level(cohort)
 
     @cache
     def moments(arm: int, among_arms: tuple[int, ...]) -> Floats:

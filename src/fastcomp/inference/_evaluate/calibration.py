@@ -45,21 +45,25 @@ def _fifths(benefits: Floats, folds: Ints, weights: Floats, rounding: float) -> 
     return np.diff(below_cuts, axis=0, prepend=0, append=1)
 
 
+def fifths_by(scores: Scores, predictions: Floats, rounding: float) -> Floats:
+    """Return how much of each patient is in each fifth (5, R, n), by predictions (R, n)."""
+    # Those who stand in for the members need a rank too, so they have a weight of their own.
+    weights = scores.member_shares[0]
+    if scores.population.received is not None:
+        weights = weights + ACCUMULATED_ROUNDING * scores.cohort.shares
+    by_repeat = zip(predictions, scores.folds, strict=False)
+    return np.swapaxes([_fifths(*own, weights, rounding) for own in by_repeat], 0, 1)
+
+
 def _by_fifth(scores: Scores, arm: int, earlier: int) -> tuple[Estimate, Floats]:
     """Return the gain in each fifth, then the last less the first, as estimated and predicted."""
-    cohort = scores.cohort
     rounding = ACCUMULATED_ROUNDING * scores.quantities.stds[COMPOSITE]
-    eligible = scores.of_composite().for_pair(arm, earlier)
+    eligible = scores.of_quantity(COMPOSITE).for_pair(arm, earlier)
     if eligible is None:
         unknown = scores.effect(arm, earlier)[COMPOSITE].alone()
         return Estimate.stack([unknown] * (_N_PARTS + 1)), np.full(_N_PARTS + 1, np.nan)
-    # Those who stand in for the members need a rank too, so they have a weight of their own.
-    weights = eligible.member_shares[0]
-    if scores.population.received is not None:
-        weights = weights + ACCUMULATED_ROUNDING * cohort.shares
     benefits = eligible.predicted[:, 0, arm] - eligible.predicted[:, 0, earlier]
-    parts = [_fifths(*own, weights, rounding) for own in zip(benefits, scores.folds, strict=False)]
-    fifths = [eligible.within(rows) for rows in np.swapaxes(parts, 0, 1)]
+    fifths = [eligible.within(rows) for rows in fifths_by(eligible, benefits, rounding)]
     effects = [fifth.difference(arm, earlier)[0] for fifth in fifths]
     effects.append(effects[-1] - effects[0])
     expected = [np.sum(fifth.member_shares * benefits, axis=1).mean() for fifth in fifths]

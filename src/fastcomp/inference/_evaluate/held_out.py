@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fastcomp._choice.interface import Analysis, learn
+from fastcomp._choice.interface import Analysis, FoldFits, learn
 from fastcomp._data.cohort import Cohort
 from fastcomp._data.outcome_values import rare_events, two_values
 from fastcomp._nuisance.cross_fit import Fold, HeldOut
@@ -61,15 +61,17 @@ class Models:
     propensity: PropensityModel
     trees: dict[str, Relearned]
     as_fitted: AsFitted | None  # if it takes the place of the folds' own rules
+    made_earlier: FoldFits
 
     @cached_property
     def quantities(self) -> Quantities:
-        """The composite's weights sum to one on average. Making each patient's do so would let the
-        outcomes' units decide how much that patient counts."""
+        """The composite's weights are as stated, or else sum to one on average. Making each
+        patient's do so would let the outcomes' units decide how much that patient counts."""
         cohort, predictions = self.analysis.cohort, self.analysis.predictions
         scales = predictions.policy.scales
         unscaled = self.as_fitted.weights if self.as_fitted else predictions.weights / scales
         weights = unscaled / cohort.mean(unscaled).sum() * cohort.schema.signs
+        weights *= self.analysis.settings.total_weight
         recorded = _with_sums(cohort.outcomes, weights)
         squares = _event_squares(cohort)
         is_event = np.array([two_values(outcome) is not None for outcome in cohort.outcomes.T])
@@ -81,7 +83,10 @@ class Models:
         """Fit every model without a fold, and predict for its patients."""
         cohort, settings = self.analysis.cohort, self.analysis.settings.for_folds()
         try:
-            trained = learn(type(self.analysis.choice), cohort.take(~fold.rows), settings)
+            trained = self.made_earlier.pop(fold.rows.tobytes(), None)
+            trained = trained or learn(
+                type(self.analysis.choice), cohort.take(~fold.rows), settings
+            )
             held = trained.predictions.policy.predict(Designs(cohort.X[fold.rows]), settings)
         except ValueError as error:
             message = f"In a training fold: {error} Or raise cv. {cohort.dropped_note}"

@@ -34,13 +34,17 @@ def relearned(compared: Compared) -> dict[str, FittedTree]:
     return {name: each for name, each in compared.items() if isinstance(each, FittedTree)}
 
 
+def single_arms(cohort: Cohort, otherwise: Ints) -> list[Ints]:
+    """Return the policies that give one arm to all who may have it."""
+    return [np.where(cohort.could_have(arm), arm, otherwise) for arm in range(cohort.n_arms)]
+
+
 def policy_arms(scores: Scores, compared: list[Ints]) -> list[Arms]:
     """Return the arms of each policy in `policy_names`."""
     cohort = scores.cohort
     learned = scores.recommended
     alone = [scores.best_arms(only) for only in np.eye(len(cohort.schema.outcomes))]
-    for_all = [np.where(cohort.could_have(arm), arm, learned) for arm in range(cohort.n_arms)]
-    return [learned, *alone, *for_all, *compared, None]
+    return [learned, *alone, *single_arms(cohort, learned), *compared, None]
 
 
 def need_weights(cohort: Cohort, compared: Compared) -> Bools:
@@ -61,6 +65,10 @@ class Comparison(NamedTuple):
     @classmethod
     def repeated(cls, parts: Sequence[tuple[Estimate, Estimate]]) -> Comparison:
         return cls(*map(Estimate.repeated, zip(*parts, strict=True)))
+
+    def only(self, policies: Sequence[int]) -> Comparison:
+        rows = np.array(policies)
+        return Comparison(self.means[rows], self.differences[rows[:, None], rows])
 
     @property
     def gains(self) -> Estimate:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from fastcomp._checks.fit import means_check
 from fastcomp._checks.overlap import those_with_overlap, where_overlap_holds
 from fastcomp._checks.table import Trait, has_trait
 from fastcomp._checks.unseen import unseen_findings
-from fastcomp._choice.interface import Analysis
+from fastcomp._choice.interface import Analysis, FoldFits
 from fastcomp._data.further_tables import (
     PatientInputs,
     has_few_strata,
@@ -39,7 +39,7 @@ from fastcomp._runtime.limits import MAX_REPEATS
 from fastcomp._runtime.seeds import resolve_seed
 from fastcomp._runtime.tasks import default_progress
 from fastcomp._simplify import Tree
-from fastcomp.inference._evaluate.arguments import read_policies, read_population
+from fastcomp.inference._evaluate.arguments import read_policies, read_population, read_rates
 from fastcomp.inference._evaluate.held_out import AsFitted, Models
 from fastcomp.inference._evaluate.policies import Comparison, policy_arms, relearned
 from fastcomp.inference._evaluate.report import Design, Doubts, report
@@ -105,6 +105,7 @@ class Options:
     subgroups: Any
     benchmark: Any
     compare: Any
+    rates: Any
     propensity: Any
     cv: int
     n_repeats: int | None
@@ -124,7 +125,9 @@ class Subject:
     doubts: Doubts
     bound: Bound | None  # of the rule's limit, for these patients
     read_tree: Callable[[str, Tree], FittedTree | Ints]  # one of `compare`, after words for it
+    stated: bool  # the rule's weights were
     as_fitted: AsFitted | None = None  # if the rule is not to be relearned in each fold
+    fold_fits: FoldFits = field(default_factory=dict)  # that another step has made
 
 
 def _of_a_trial(doubts: Doubts) -> Doubts:
@@ -159,6 +162,7 @@ def cross_fitted(subject: Subject, options: Options) -> tuple[Scores, Comparison
     target = read_population(options.population, inputs)
     subgroup_columns = read_columns("subgroups", options.subgroups, cohort)
     benchmark_columns = read_columns("benchmark", options.benchmark, cohort)
+    rates = read_rates(options.rates, cohort.schema.outcomes)
     known = None
     findings = []
     randomised = False
@@ -172,10 +176,11 @@ def cross_fitted(subject: Subject, options: Options) -> tuple[Scores, Comparison
     trees = {name: Relearned.within(x, analysis, target) for name, x in relearned(compared).items()}
     start = analysis.penalised_plain.coefficients
     propensity = PropensityModel(analysis.outcome_data, start, options.propensity_model, known)
-    models = Models(analysis, propensity, trees, subject.as_fitted)
+    models = Models(analysis, propensity, trees, subject.as_fitted, subject.fold_fits)
     threads = analysis.fits_at_once if options.propensity_model is None else 1
     scores: list[Scores] = []
     comparisons = []
+    given: list[Any] = []
     made = cross_fit(cohort, models.predict, Folds(cv, seed, most), threads)
     with default_progress(options.progress), closing(made):
         stacked = (held | {"propensities": propensity.stacked(held)} for held in made)
@@ -186,8 +191,8 @@ def cross_fitted(subject: Subject, options: Options) -> tuple[Scores, Comparison
                 extrapolated = held.get("extrapolated", np.zeros_like(cohort.outcomes))
                 unseen = unseen_findings(target, extrapolated)
             scores.append(models.scores(held, target, clip, options.method))
-            others: Any = [held.get(f"tree {name}", arms) for name, arms in compared.items()]
-            comparisons.append(scores[-1].compare(policy_arms(scores[-1], others)))
+            given.append([held.get(f"tree {name}", arms) for name, arms in compared.items()])
+            comparisons.append(scores[-1].compare(policy_arms(scores[-1], given[-1])))
             comparison = Comparison.repeated(comparisons)
             if len(scores) >= fewest and comparison.has_settled:
                 break
@@ -206,6 +211,9 @@ def cross_fitted(subject: Subject, options: Options) -> tuple[Scores, Comparison
         propensities_known=known is not None,
         randomised=randomised,
         compared=compared,
+        compared_arms={name: np.array([x[j] for x in given]) for j, name in enumerate(compared)},
+        rates=rates,
+        stated=subject.stated,
         splits=splits,
         extrapolated=extrapolated,
         unseen=unseen,

@@ -16,24 +16,29 @@ from fastcomp._policy.limit import Bound
 from fastcomp._report.blocks import Table
 from fastcomp._report.evaluation.summary import contraindication_paragraph, stand_in_sentence
 from fastcomp._report.evaluation.tables import (
+    printed_by_risk,
     printed_calibration,
     printed_effects,
     printed_subgroups,
 )
-from fastcomp._report.evaluation.values import GAIN, Context
+from fastcomp._report.evaluation.tradeoff import printed_tradeoff, rate_meaning, unchanged_sentence
+from fastcomp._report.evaluation.values import GAIN, Context, PolicyValues
 from fastcomp._report.result import TableResult
 from fastcomp._report.unseen import unseen_blocks
-from fastcomp._runtime.arrays import Floats
+from fastcomp._runtime.arrays import Floats, Ints
 from fastcomp._runtime.cautions import Finding, merged, warn, without_details
 from fastcomp.inference._evaluate.balance import balance_table, overlap_histograms
 from fastcomp.inference._evaluate.benchmarks import Benchmarks
+from fastcomp.inference._evaluate.by_risk import FIGURES, risk_table
 from fastcomp.inference._evaluate.calibration import calibration_table
-from fastcomp.inference._evaluate.effects import effects_table, event_values
+from fastcomp.inference._evaluate.cost_effectiveness import spreads
+from fastcomp.inference._evaluate.effects import RATIO_HEADERS, effects_table
 from fastcomp.inference._evaluate.policies import (
     Compared,
     Comparison,
     gain_percent,
     need_weights,
+    policy_arms,
     policy_names,
     relearned,
     watched_influences,
@@ -41,7 +46,7 @@ from fastcomp.inference._evaluate.policies import (
 from fastcomp.inference._evaluate.result import Evaluation
 from fastcomp.inference._evaluate.sensitivity import sensitivity_table
 from fastcomp.inference._evaluate.subgroups import subgroup_finding, subgroups_table
-from fastcomp.inference._evaluate.tradeoff import tradeoff_table
+from fastcomp.inference._evaluate.tradeoff import Rates, pricing_for, tradeoff
 from fastcomp.inference._scores import COMPOSITE, OUTCOMES, Scores
 
 _FIGURES = "effect", "se", "low", "high"
@@ -63,6 +68,9 @@ class Design(NamedTuple):
     propensities_known: bool
     randomised: bool
     compared: Compared
+    compared_arms: dict[str, Ints]  # (R, n): what each of those gave on held-out patients
+    rates: Rates
+    stated: bool  # the weights were
     splits: list[Split]
     extrapolated: Floats  # (n, K): the share of each outcome that could hardly have been seen
     unseen: list[Finding]  # a caution, if that is much in the population
@@ -130,6 +138,13 @@ def _subgroups(
     return table, finding
 
 
+def _by_risk(scores: Scores, design: Design) -> Table:
+    """As with a subgroup, a fifth without overlap is extrapolated only on request."""
+    table = risk_table(scores, design.extrapolated)
+    reason = None if scores.population.is_named else Finding("no_overlap", "")
+    return table.withholding(reason, (*FIGURES, *RATIO_HEADERS), lambda row: not row["overlap"])
+
+
 def _policy_figures(
     scores: Scores, comparison: Comparison, compared: Compared, withheld: Finding | None
 ) -> dict[str, Any]:
@@ -162,7 +177,11 @@ def report(scores: Scores, comparison: Comparison, design: Design, doubts: Doubt
     effects, sensitivity = effects_table(scores), sensitivity_table(scores, benchmarks)
     of_gain = [name for name in sensitivity.headers[2:] if name != "strongest covariate"]
     subgroups, of_subgroups = _subgroups(scores, design, withheld)
-    tradeoff, tradeoff_skewness = tradeoff_table(scores)
+    pricing = pricing_for(scores, design.rates.outcome, design.stated, bool(withheld))
+    hidden = relearned(design.compared) if withheld else ()
+    drawn = {name: arms for name, arms in design.compared_arms.items() if name not in hidden}
+    by_rate, benefits, frontier = tradeoff(scores, pricing, design.rates.given, drawn)
+    by_risk = _by_risk(scores, design)
     fifths, rankings = calibration_table(scores)
 
     who, clipped = _who(scores, design), _clipped(scores)
@@ -188,7 +207,6 @@ def report(scores: Scores, comparison: Comparison, design: Design, doubts: Doubt
     of_composite = (*of_means, *filter(None, [withheld]))
     fifths = fifths.withholding(withheld, ("predicted", *_FIGURES, "p-value"))
     fifths = fifths.withholding(no_overlap, ["p-value"])
-    events = {schema.outcomes[k]: event for k, (_, event) in event_values(cohort).items()}
     is_shared = not withheld and (quantities.weights == quantities.weights[0]).all()
     n_clipped = round(float(clipped.sum()))
     context = Context(
@@ -198,6 +216,7 @@ def report(scores: Scores, comparison: Comparison, design: Design, doubts: Doubt
         scales=quantities.scales,
         limits=np.array([cohort.outcomes.min(axis=0), cohort.outcomes.max(axis=0)]),
         weights=np.abs(quantities.weights[0]) if is_shared else None,
+        are_stated=design.stated,
         dof=population.dof,
         withheld=withheld,
         no_overlap=no_overlap,
@@ -216,19 +235,29 @@ def report(scores: Scores, comparison: Comparison, design: Design, doubts: Doubt
         trees={name: tree.keeps_limit for name, tree in relearned(design.compared).items()},
         bound=design.bound,
         limit=design.bound.text(schema) if design.bound else "",
-        tradeoff_skewness=tradeoff_skewness,
+        pricing=pricing,
+        rates_named=bool(design.rates.given),
+        benefits=benefits,
+        frontier=frontier,
         overlap=overlap_histograms(scores),
     )
     by_subgroup = None
     if design.splits:
         own = (*of_composite, *filter(None, [None if no_overlap else of_subgroups]))
         by_subgroup = TableResult(subgroups, own, whose, printed_subgroups(subgroups, not withheld))
-    return Evaluation(
+    values = PolicyValues(
         method="ipw" if scores.weighting_alone else "dr",
         outcome_names=schema.outcomes,
         **_policy_figures(scores, comparison, design.compared, withheld),
-        tradeoff=TableResult(tradeoff, of_means, whose),
-        effects=TableResult(effects, of_means, whose, printed_effects(effects, events)),
+        _context=context,
+    )
+    of_rates = f"{whose} {rate_meaning(values)} {unchanged_sentence(by_rate.records)}".strip()
+    shown_rates = printed_tradeoff(values, by_rate.records)
+    return Evaluation(
+        **vars(values),
+        tradeoff=TableResult(by_rate, of_means, of_rates, shown_rates),
+        effects=TableResult(effects, of_means, whose, printed_effects(effects)),
+        by_risk=TableResult(by_risk, of_means, whose, printed_by_risk(by_risk)),
         subgroups=by_subgroup,
         calibration=TableResult(fifths, of_composite, whose, printed_calibration(fifths)),
         balance=TableResult(balance_table(scores), of_means, f"{whose} {stand_ins}".strip()),
@@ -246,5 +275,5 @@ def report(scores: Scores, comparison: Comparison, design: Design, doubts: Doubt
         n_clipped=n_clipped,
         n_dropped=cohort.n_dropped,
         findings=tuple(dict.fromkeys(without_details(findings))),
-        _context=context,
+        _spreads=spreads(scores, policy_arms(scores, [*design.compared_arms.values()])[:-1]),
     )

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+from fastcomp._data.encoding import locate_pair
 from fastcomp._report.blocks import Document
 from fastcomp._report.evaluation.summary import Tables, describe_evaluation
+from fastcomp._report.evaluation.tradeoff import printed_cost_effectiveness
 from fastcomp._report.evaluation.values import PolicyValues
 from fastcomp._report.result import Result, TableResult
 from fastcomp._runtime.arrays import Bools, Floats, Ints
 from fastcomp._runtime.cautions import Finding
+from fastcomp.inference._evaluate.cost_effectiveness import Spread, cost_effectiveness_table
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -32,19 +36,24 @@ class Evaluation(PolicyValues, Result):
     outcomes, outcomes_se : (policies, K) array
         Each outcome's mean, in its own units and direction, and its standard error.
     value, value_se : (policies,) array
-        The mean composite under the rule's weights, of which more is better.
+        The mean composite under the rule's weights, of which more is better. Stated weights keep
+        their scale, and others sum to one.
     gain, gain_se : (policies,) array
         That value less standard care's.
     gain_percent : (policies,) array
         The gain as a percentage. It is NaN unless all the composite's terms have one sign.
     tradeoff : table
-        The mean outcomes of the best rule at each of a range of constant weights, cross-fitted and
-        with standard errors, the share that it gives each arm and, for two outcomes, the exchange
-        rate. Print it, or call its `to_frame`.
+        The best rule at each `exchange rate`, relearned in each fold: its mean outcomes, the share
+        that it gives each arm, its `net benefit` over standard care from `low` to `high`, and its
+        `lead` over the best single arm. `acceptability` is the confidence that the net benefit is
+        positive. Print it, or call its `to_frame`.
     effects : table
         Each arm's average effect on each outcome against every earlier arm, with a 95% interval.
-        An outcome with two values also has the ratio of the arms' risks. With contraindications,
-        an effect is for those who could have had both arms.
+        An outcome with two values also has the ratio of the arms' risks of the rarer value, which
+        is in `ratio of`. With contraindications, an effect is for those who could have had both.
+    by_risk : table
+        Each arm's effects against the reference arm, in fifths of each outcome's predicted value
+        under that arm. Beside each estimate is what the outcome model predicted.
     subgroups : table or None
         Those effects and the learned rule's gain in each subgroup, if any were asked for. The
         p-value tests that a covariate's subgroups have the same, among those with overlap.
@@ -91,6 +100,7 @@ class Evaluation(PolicyValues, Result):
 
     tradeoff: TableResult
     effects: TableResult
+    by_risk: TableResult
     subgroups: TableResult | None
     calibration: TableResult
     balance: TableResult
@@ -104,12 +114,54 @@ class Evaluation(PolicyValues, Result):
     n_clipped: int
     n_dropped: int
     findings: tuple[Finding, ...]
+    _spreads: Sequence[Spread]  # of each policy's increments
 
     @property
     def notes(self) -> tuple[str, ...]:
         """How the estimates were made, and then the findings as text."""
         return self._context.how, *(f"Caution: {finding.message}" for finding in self.findings)
 
+    def cost_effectiveness(
+        self, effect: str | int, cost: str | int, level: float = 0.95
+    ) -> TableResult:
+        """Give each policy's incremental cost-effectiveness ratio (ICER) against standard care.
+
+        Parameters
+        ----------
+        effect, cost : str or int
+            The names or positions of two outcomes.
+        level : float, default 0.95
+            The confidence level.
+
+        Returns
+        -------
+        table
+            Print it, or call its `to_frame`. `effect` and `cost` are the increments, in their own
+            units and direction. `icer` is the cost of making the effect one unit better, from `low`
+            to `high`. Those are infinite if the change in the effect is not significant, and the
+            data then rule out only the ratios from `excluded low` to `excluded high`, if any.
+            `dominance` is against standard care. `dominated by` names a policy, or a mix of two,
+            that is as good on both outcomes and better on one. Both go by the estimates alone.
+
+        Notes
+        -----
+        The interval is Fieller's [1]_: the exchange rates at which the policy's net benefit [2]_
+        does not differ significantly from zero, allowing for its skewness. A negative ratio cannot
+        say which policy is better, so read it with `dominance`.
+
+        References
+        ----------
+        .. [1] Fieller (1954). Some problems in interval estimation. Journal of the Royal
+           Statistical Society B 16.
+        .. [2] Stinnett and Mullahy (1998). Net health benefits: a new framework for the analysis of
+           uncertainty in cost-effectiveness analysis. Medical Decision Making 18.
+        """
+        pair = list(locate_pair(effect, cost, self.outcome_names))
+        table = cost_effectiveness_table(self, self._spreads, pair, level)
+        doubts = (*self.effects.findings, *filter(None, [self._context.withheld]))
+        shown = printed_cost_effectiveness(self, table, pair, level)
+        return TableResult(table, doubts, self.effects._preface, shown)
+
     def _document(self) -> Document:
-        tables = Tables(self.effects, self.subgroups, self.sensitivity, self.balance)
+        tables = Tables(self.tradeoff, self.effects, self.subgroups, self.sensitivity, self.balance)
         return describe_evaluation(self, tables, self.findings)

@@ -32,6 +32,7 @@ def relearned_rule(applied: Applied) -> Subject:
         doubts=Doubts(applied.findings, fitted.findings, applied.withheld),
         bound=applied.analysis.bound,
         read_tree=partial(tree_of_rule, fitted),
+        stated=bool(fitted.settings.stated),
     )
 
 
@@ -47,6 +48,7 @@ def evaluate(
     subgroups: Any = None,
     benchmark: Any = None,
     compare: Any = None,
+    rates: Any = None,
     propensity: Any = None,
     cv: int = 5,
     n_repeats: int | None = None,
@@ -91,6 +93,11 @@ def evaluate(
         settings. That is on everyone, or on `population` if the tree was made for those patients.
         An array of each patient's arm, such as a guideline's, is taken as fixed, so it must not
         have been learned from these patients. It may not give a barred arm.
+    rates : list of numbers or dict, optional
+        The exchange rates of `tradeoff`: what one unit of the first outcome is worth in the second.
+        With more outcomes, a rate is the first one's weight, and the others keep theirs.
+        ``{outcome: rates}`` prices another outcome. By default they are round numbers that span the
+        range over which the rule changes, with zero and any rate that was stated.
     propensity : dict or (n, arms) array, optional
         The known chances of each arm, as in a randomised trial: by arm, or with a column for each
         in the order of `rule.arms_`. They are not clipped. A barred arm's chance is shared out
@@ -119,7 +126,7 @@ def evaluate(
     Returns
     -------
     Evaluation
-        Each policy's mean outcomes and gain, paired differences, the trade-off curve, average
+        Each policy's mean outcomes and gain, paired differences, the trade-off, average
         effects, subgroups, calibration, balance, and sensitivity to an unmeasured confounder. If
         the rule's weights are withheld, its own figures and every composite are NaN.
 
@@ -206,6 +213,7 @@ def evaluate(
         subgroups=subgroups,
         benchmark=benchmark,
         compare=compare,
+        rates=rates,
         propensity=propensity,
         cv=cv,
         n_repeats=n_repeats,

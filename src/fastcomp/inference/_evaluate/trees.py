@@ -17,6 +17,7 @@ from fastcomp._policy.tree.within_limit import bound_for, grow_within
 from fastcomp._runtime.arrays import Bools, Ints
 from fastcomp._runtime.cautions import Finding
 from fastcomp._runtime.evidence import ANOTHER_ANSWER
+from fastcomp._runtime.memo import memoised
 from fastcomp._runtime.tolerances import SINGLE_ROUNDING
 from fastcomp._simplify import Tree
 
@@ -43,6 +44,14 @@ def tree_arms(tree: FittedTree, cohort: Cohort) -> Ints:
     own_names = cohort.schema.encoder.names
     recorded = {name: cohort.recorded(own_names.index(name)) for name in names}
     return tree.arms(recorded, len(cohort.X))
+
+
+@memoised
+def grower_of(analysis: Analysis, min_leaf: int | None) -> Grower:
+    """Return the grower that trees of every depth share, with its bins and its searches."""
+    cohort = analysis.cohort
+    patients = analysis.predictions, cohort.gaps, cohort.sample_weights
+    return Grower(cohort.schema, *patients, analysis.settings, min_leaf)
 
 
 @dataclass(frozen=True)
@@ -82,22 +91,13 @@ class Relearned:
 
     def grow(self, trained: Analysis, rows: Bools) -> FittedTree:
         """Return a tree with the same settings, for a rule that has these rows of the cohort."""
-        members, bound = self.members[rows], trained.bound
+        members, bound, tree = self.members[rows], trained.bound, self.tree
         usual_mean = trained.predictions.mean_outcome(bound.outcome, trained.cohort) if bound else 0
         if members.any() and not members.all():
             trained = trained.take(members)
-        cohort = trained.cohort
-        tree = self.tree
-        min_leaf = tree.min_leaf and math.ceil(tree.min_leaf * len(cohort.X) / tree.patients)
-        grower = Grower(
-            cohort.schema,
-            trained.predictions,
-            cohort.gaps,
-            cohort.sample_weights,
-            trained.settings,
-            min_leaf,
-        )
-        names, bound = cohort.schema.encoder.names, bound and bound_for(grower, bound, usual_mean)
+        n = len(trained.cohort.X)
+        grower = grower_of(trained, tree.min_leaf and math.ceil(tree.min_leaf * n / tree.patients))
+        names, bound = grower.schema.encoder.names, bound and bound_for(grower, bound, usual_mean)
         return grow_within(grower, tree.depth, [names.index(x) for x in tree.columns], bound)
 
     def findings(self, name: str, analysis: Analysis, population: Population) -> list[Finding]:

@@ -78,6 +78,7 @@ def _new_patients_models(cohort: Cohort, weights: Any, **settings: Any) -> Analy
     ]
     estimator: Rule = LogitRule(stated, outcome_model=models, **settings)
     with mentioning(cohort.dropped_note):
+        estimator._settings().check_size(cohort.schema, cohort.size)
         return learn(estimator._model, cohort, estimator._settings().for_size(cohort.size))
 
 
@@ -142,6 +143,7 @@ def _subject(
     as_fitted: AsFitted,
     bound: Bound | None,
     withheld: Finding | None,
+    stated: bool,
 ) -> Subject:
     """Return what is to be judged, and warn of any doubt about the new patients' data."""
     cohort = analysis.cohort
@@ -152,7 +154,8 @@ def _subject(
             bound.outcome, analysis.outcome_data, analysis.predictions.means
         )
     read_tree = partial(_compared_tree, data, cohort)
-    return Subject(tables, analysis, Doubts(findings, (), withheld), bound, read_tree, as_fitted)
+    doubts = Doubts(findings, (), withheld)
+    return Subject(tables, analysis, doubts, bound, read_tree, stated, as_fitted)
 
 
 def _fitted_rule(rule: Rule, data: UserData, n_jobs: int | None) -> Subject:
@@ -166,10 +169,11 @@ def _fitted_rule(rule: Rule, data: UserData, n_jobs: int | None) -> Subject:
     totals_match = same_patients(fitted, as_rule_reads)
     _refuse_own_patients("the rule", cohort, fitted.training.fingerprint, totals_match)
     as_fitted = _rule_as_fitted(fitted, as_rule_reads, n_jobs)
-    weights = fitted.training.weights
+    weights = fitted.utility_weights
     analysis = _new_patients_models(cohort, weights, backend=settings.backend, n_jobs=n_jobs)
     withheld = reason_to_withhold(fitted.findings, settings)
-    return _subject(data, tables, analysis, as_fitted, fitted.training.bound, withheld)
+    bound, stated = fitted.training.bound, bool(settings.stated)
+    return _subject(data, tables, analysis, as_fitted, bound, withheld, stated)
 
 
 def _fitted_tree(tree: FittedTree, data: UserData, n_jobs: int | None) -> Subject:
@@ -178,7 +182,7 @@ def _fitted_tree(tree: FittedTree, data: UserData, n_jobs: int | None) -> Subjec
     cohort = _read_afresh(tables, tree.schema, origin.missing)
     as_fitted = _tree_as_fitted(tree, data.X, cohort)
     analysis = _new_patients_models(cohort, origin.weights, n_jobs=n_jobs)
-    return _subject(data, tables, analysis, as_fitted, tree.bound, origin.withheld)
+    return _subject(data, tables, analysis, as_fitted, tree.bound, origin.withheld, origin.stated)
 
 
 def validate(
@@ -193,6 +197,7 @@ def validate(
     subgroups: Any = None,
     benchmark: Any = None,
     compare: Any = None,
+    rates: Any = None,
     propensity: Any = None,
     cv: int = 5,
     n_repeats: int | None = None,
@@ -222,7 +227,7 @@ def validate(
     compare : dict, optional
         More policies, by name: each a `Tree`, which is applied as it was fitted, or an array of
         each patient's arm. None may have been learned from these patients.
-    propensity, cv, n_repeats, method, propensity_model, clip, random_state, n_jobs, progress
+    rates, propensity, cv, n_repeats, method, propensity_model, clip, random_state, n_jobs, progress
         As in `evaluate`.
 
     Returns
@@ -264,6 +269,7 @@ def validate(
         subgroups=subgroups,
         benchmark=benchmark,
         compare=compare,
+        rates=rates,
         propensity=propensity,
         cv=cv,
         n_repeats=n_repeats,

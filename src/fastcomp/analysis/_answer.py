@@ -1,0 +1,247 @@
+"""The answer in words: a short form to print, and a paragraph for a paper's results."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from fastcomp._checks.table import CAUTIONS, Trait, has_trait
+from fastcomp._policy.tree.records import Leaf, leaves
+from fastcomp._report.blocks import Block, Record
+from fastcomp._report.evaluation import tables, verdicts
+from fastcomp._report.evaluation.tradeoff import (
+    benefit_unit,
+    percent,
+    printed_tradeoff,
+    rate_meaning,
+    rate_text,
+    unchanged_sentence,
+)
+from fastcomp._report.evaluation.values import LEARNED_RULE, STANDARD_CARE
+from fastcomp._report.result import printed, records
+from fastcomp._report.text import block_text
+from fastcomp._report.tree import drawing
+from fastcomp._report.weights import directions_sentence, rate_sentence
+from fastcomp._runtime.cautions import Finding, listing, merged, series, with_ends, with_named_ends
+from fastcomp.analysis._study import TREE, Study
+
+MOST_WORDS = 400
+_FEW_RATES = 5  # in the short form's table
+_LONGEST_DOUBT = 45  # words
+_NO_VERDICT = "No verdict is possible, for overlap fails and every figure is extrapolated."
+_REASONS = {
+    "weights_unidentified": "these data do not identify them",
+    "negative_weight": "the choices point to a negative weight",
+    "model_rejected": "the model of how clinicians choose does not fit",
+}
+
+
+def for_sharing(finding: Finding) -> Finding:
+    """Return a caution that points to no patient's row."""
+    if finding.code != "dominant_patients":
+        return finding
+    message = (
+        "The evaluation's influential_rows has their rows, which should be checked for errors."
+    )
+    return Finding(finding.code, f"{CAUTIONS[finding.code].meaning} {message}")
+
+
+def weights_sentence(study: Study) -> str:
+    """Return where the weights came from and what they are, or why there are none."""
+    fitted, withheld = study.fitted, study.context.withheld
+    if withheld:
+        why = "the arms were randomised" if study.context.randomised else _REASONS[withheld.code]
+        return f"Clinicians' weights are withheld, because {why}. So the rule depends on the rate."
+    n_rates = len(fitted.schema.outcomes) - 1
+    if fitted.settings.stated and n_rates > 1:
+        return "The weights were stated."
+    assert study.draws is not None
+    ends = (
+        [None] * n_rates
+        if fitted.settings.stated
+        else np.transpose(study.draws.interval("exchange rates")).tolist()
+    )
+    rates = " ".join(filter(None, (rate_sentence(fitted, k, ends[k]) for k in range(n_rates))))
+    if fitted.settings.learns_weights:
+        return f"The weights were learned from clinicians' choices. {rates}"
+    return f"The limit is {study.context.limit}. {rates}" if fitted.settings.limit else rates
+
+
+def _net_benefit(study: Study, policy: str) -> tuple[float, str]:
+    """Return what turns the composite into a reader's units, and words for a policy's gain."""
+    weights, factor = study.context.weights, 1.0
+    measure = f"on {verdicts.weighted_sum(study.value)}"
+    if weights is not None and not study.context.are_stated:
+        last = np.flatnonzero(weights)[-1]
+        factor, measure = 1 / weights[last], f"in units of {study.value.outcome_names[last]}"
+    figures = factor * np.array(study.value.difference(policy, STANDARD_CARE))
+    return factor, f"{with_named_ends(*figures)}{f', {measure}' * (policy == LEARNED_RULE)}"
+
+
+def rule_verdict(study: Study) -> str:
+    """Return how the rule does against standard care, and against the best single arm."""
+    value = study.value
+    if not verdicts.is_supported(value, LEARNED_RULE):
+        return "It cannot be judged, for hardly anyone received the arms that it gives."
+    _, low, high = value.difference(LEARNED_RULE, STANDARD_CARE)
+    factor, gain = _net_benefit(study, LEARNED_RULE)
+    return (
+        f"Overall it {verdicts.verdict(low, high)} standard care: its net benefit is {gain}. It "
+        f"{verdicts.against_best_arm(value, LEARNED_RULE, factor)}"
+    )
+
+
+def tree_sentence(study: Study) -> str:
+    tree = study.tree
+    if tree is None:
+        return "No shallow tree keeps the limit."
+    _, gain = _net_benefit(study, TREE)
+    if isinstance(tree.root, Leaf):
+        return (
+            "No tree that tells patients apart did clearly better on held-out patients than one "
+            f"arm for all, which is {tree.schema.arms[tree.root.arm]!r}."
+        )
+    asked = dict.fromkeys(question.column for path, _ in leaves(tree.root) for question, _ in path)
+    return f"A tree on {series(list(asked))} has a net benefit of {gain}."
+
+
+def _patients_sentence(study: Study) -> str:
+    context, training = study.context, study.fitted.training
+    dropped = f", after {training.n_dropped:,} incomplete rows were left out"
+    dropped *= bool(training.n_dropped)
+    if context.among:
+        return f"{context.who.partition(' The rule was learned')[0].removesuffix('.')}."
+    return f"These figures are for all {training.n:,} patients{dropped}."
+
+
+def _spread_out(rows: Sequence[Record], count: int) -> list[Record]:
+    ordered = sorted(rows, key=lambda row: row["exchange rate"])
+    return [ordered[j] for j in np.unique(np.linspace(0, len(rows) - 1, count).round().astype(int))]
+
+
+def _doubts(study: Study) -> list[Finding]:
+    """Return each caution's first sentence, with the gravest first."""
+    said = {"overlap_population", *(x.code for x in [study.context.withheld] if x)}
+    findings = [for_sharing(x) for x in merged(study.findings) if x.code not in said]
+    findings.sort(key=lambda x: not has_trait(x.code, Trait.WARNS | Trait.ASSUMES_CHOICE))
+    short = []
+    for finding in findings:
+        first = re.split(r"(?<=\.) (?=[A-Z])", finding.message)[0]
+        is_long = len(first.split()) > _LONGEST_DOUBT
+        short.append(Finding(finding.code, CAUTIONS[finding.code].meaning if is_long else first))
+    return short
+
+
+def _confounding(study: Study) -> str:
+    context = study.context
+    if context.randomised:
+        lost = " Patients or outcomes that were lost could still bias it." * context.has_lost
+        return f"The arms are taken to have been randomised with the chances given.{lost}"
+    text = "No check can rule out an unmeasured confounder."
+    gain = records(study.value.sensitivity)[0]
+    if study.has_verdict and gain["robustness of interval"] > 0:
+        return f"{text} {tables.sensitivity_sentence(study.value, gain)}"
+    return text
+
+
+def _ranked_blocks(study: Study) -> Iterator[tuple[float, Block]]:
+    """Yield the short form's blocks in order, each after its rank. The highest rank goes first."""
+    value, context = study.value, study.context
+    rates = records(value.tradeoff)
+    yield 0, _NO_VERDICT * bool(context.no_overlap)
+    yield 1, f"{directions_sentence(value.outcome_names, context.signs)} {weights_sentence(study)}"
+    if study.has_verdict:
+        yield 3, verdicts.rule_changes(value)
+        yield 2, verdicts.limit_verdict(value, LEARNED_RULE, "it")
+        yield 1, rule_verdict(study)
+        yield 4, tree_sentence(study)
+        if study.tree and (study.tree.substitutes or not isinstance(study.tree.root, Leaf)):
+            yield 5, drawing(study.tree)
+        yield 7, unchanged_sentence(rates)
+    elif not context.no_overlap:
+        yield 2, f"{rate_meaning(value)} {unchanged_sentence(rates)}".strip()
+        yield 2, printed_tradeoff(value, _spread_out(rates, _FEW_RATES), brief=True)
+    yield 8 if study.has_verdict else 5, printed(value.effects)
+    yield 1, _patients_sentence(study)
+    yield 2, _confounding(study)
+    for place, doubt in enumerate(_doubts(study)):
+        yield (3 if place < 2 else 6) + place / 100, doubt
+
+
+def short_answer(study: Study, on_page: bool = False) -> list[Block]:
+    """Return the answer, for whom it is, and what to doubt. The least needed goes if it is long."""
+    ranked = [(rank, block) for rank, block in _ranked_blocks(study) if block]
+    if on_page:  # which has every caution in full
+        return [block for _, block in ranked if not isinstance(block, Finding)]
+    codes = [block.code for _, block in ranked if isinstance(block, Finding)]
+    closing = "The saved page has the rest. Cautions that are only there: {}."
+    spare = MOST_WORDS - len(f"{study.title} = {closing} {listing(codes)}".split())
+    kept = set()
+    for place in sorted(range(len(ranked)), key=lambda place: ranked[place][0]):
+        if (n_words := len(block_text(ranked[place][1]).split())) <= spare:
+            kept.add(place)
+            spare -= n_words
+    blocks = [block for place, (_, block) in enumerate(ranked) if place in kept]
+    unsaid = [x for x in codes if not any(getattr(block, "code", "") == x for block in blocks)]
+    return [*blocks, closing.format(listing(unsaid)) if unsaid else closing.partition(" Caut")[0]]
+
+
+def _cohort_sentence(study: Study) -> str:
+    analysed = next(row for row in study.flow.rows if row[2])
+    arms = [f"{arm!r} ({n})" for arm, n in zip(study.context.arms, analysed[2:], strict=True)]
+    verb = "were randomised to" if study.context.randomised else "received"
+    text = f"We analysed {analysed[1]} of {study.flow.rows[0][1]} patients"
+    if analysed[1] == study.flow.rows[0][1]:
+        text = f"We analysed {analysed[1]} patients"
+    return f"{text}, who {verb} {study.treatment} {', '.join(arms[:-1])} or {arms[-1]}."
+
+
+def _effect_sentences(study: Study) -> Iterator[str]:
+    arms, rows = study.context.arms, records(study.value.effects)
+    n_outcomes = len(study.value.outcome_names)
+    for j, arm in enumerate(arms[1:]):
+        changes = [
+            f"{row['outcome']} by {(with_ends if j or k else with_named_ends)(*figures)}"
+            for k, row in enumerate(rows[j * n_outcomes :][:n_outcomes])
+            for figures in [(row["effect"], row["low"], row["high"])]
+        ]
+        yield f"Against {arms[0]!r}, {arm!r} changed the mean of {series(changes)}."
+
+
+def _rate_sentences(study: Study) -> Iterator[str]:
+    value = study.value
+    rows = records(value.tradeoff)
+    yield rate_meaning(value)
+    for row in _spread_out([x for x in rows if x["exchange rate"]] or rows, 3):
+        arm = max(study.context.arms, key=lambda arm: row[f"share on {arm}"])
+        yield (
+            f"At a rate of {rate_text(row['exchange rate'])}, the best rule gives {arm!r} to "
+            f"{percent(row[f'share on {arm}'])} of patients, and its net benefit over standard care "
+            f"is {with_ends(row['net benefit'], row['low'], row['high'])} in {benefit_unit(value)}."
+        )
+
+
+def results_paragraph(study: Study) -> str:
+    value, context = study.value, study.context
+    sentences = [_cohort_sentence(study), _patients_sentence(study) * bool(context.among)]
+    if not context.randomised:
+        sentences.append(tables.balance_sentence(value, records(value.balance)))
+    if context.no_overlap:
+        return " ".join(filter(None, [*sentences, _NO_VERDICT]))
+    sentences += [
+        *_effect_sentences(study),
+        directions_sentence(value.outcome_names, context.signs),
+    ]
+    sentences.append(weights_sentence(study))
+    if study.has_verdict:
+        sentences += [
+            verdicts.rule_changes(value),
+            verdicts.limit_verdict(value, LEARNED_RULE, "it"),
+        ]
+        sentences += [rule_verdict(study), tree_sentence(study)]
+    else:
+        sentences += _rate_sentences(study)
+    sentences += [unchanged_sentence(records(value.tradeoff)), _confounding(study)]
+    return " ".join(filter(None, sentences))
