@@ -21,6 +21,7 @@ from studies import (
     paper,
     populations,
     restrictions,
+    tradeoffs,
     weights,
 )
 
@@ -30,6 +31,7 @@ STUDIES = {
     **incomplete.STUDIES,
     **populations.STUDIES,
     **restrictions.STUDIES,
+    **tradeoffs.STUDIES,
     **awkward_data.STUDIES,
     **defaults.STUDIES,
     **heuristics.STUDIES,

@@ -1,24 +1,28 @@
-"""Analyse a simulated cohort: the weights with their interval, a tree, and what each would gain."""
+"""Analyse a simulated cohort in one call, print the answer, and save the report as a page."""
+
+import argparse
+from pathlib import Path
 
 import fastcomp as fc
 
-COLUMNS = ["severity", "frailty", "site_index", "age", "bmi"]
+BUILD = Path(__file__).resolve().parents[1] / "build"
 
 
 def main() -> None:
-    simulated = fc.study.logit_clinicians(3000, noise=2)
-    X = dict(zip(COLUMNS, simulated.X.T, strict=True))
-    treatment = ["drug" if arm else "control" for arm in simulated.treatment]
-    years, savings = simulated.outcomes.T
-    outcomes = {"life_years": 12 + years / 4, "cost": 40_000 - 4000 * savings}
-    data = X, treatment, outcomes
-    print("A simulated cohort, in which a drug changes both the years of life and the cost.\n")
-
-    rule = fc.LogitRule(lower_is_better="cost").fit(*data)
-    tree = fc.simplify(rule, X, depth=2)
-    print(fc.bootstrap(rule, *data), end="\n\n")
-    print(tree, end="\n\n")
-    print(fc.evaluate(rule, *data, compare={"tree": tree}))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("page", nargs="?", type=Path, default=BUILD / "report.html")
+    page = parser.parse_args().page
+    print("A simulated cohort, whose prescribers treat a year of life as worth 40,000.\n")
+    report = fc.analyze(
+        fc.study.registry(4000),
+        treatment="treatment",
+        covariates=["age", "sex", "weight", "severity", "egfr", "diabetes"],
+        outcomes={"life_years": "higher", "cost": "lower"},
+    )
+    print(report)
+    BUILD.mkdir(exist_ok=True)
+    report.save(page)
+    print(f"\nOpen {page.resolve()}")
 
 
 if __name__ == "__main__":

@@ -18,6 +18,11 @@ def on_one_line(text: str) -> str:
     return " ".join(text.replace("\t", " ").splitlines())
 
 
+def arm_text(label: Any) -> str:
+    """Return an arm as a sentence names it, where a bare number would be taken for a figure."""
+    return repr(label) if isinstance(label, str) else f"arm {label}"
+
+
 def cell_text(value: Any) -> str:
     if isinstance(value, float):
         if math.isinf(value):

@@ -9,7 +9,7 @@ import numpy as np
 
 from fastcomp._checks.table import CAUTIONS, Trait, has_trait
 from fastcomp._policy.tree.records import Leaf, leaves
-from fastcomp._report.blocks import Block, Record
+from fastcomp._report.blocks import Block, Record, arm_text
 from fastcomp._report.evaluation import tables, verdicts
 from fastcomp._report.evaluation.tradeoff import (
     benefit_unit,
@@ -30,6 +30,7 @@ from fastcomp.analysis._study import TREE, Study
 MOST_WORDS = 400
 _FEW_RATES = 5  # in the short form's table
 _LONGEST_DOUBT = 45  # words
+_ROUTINE = "small_cells", "filled_values", "dropped_columns"  # these cautions come last
 _NO_VERDICT = "No verdict is possible, for overlap fails and every figure is extrapolated."
 _REASONS = {
     "weights_unidentified": "these data do not identify them",
@@ -69,27 +70,16 @@ def weights_sentence(study: Study) -> str:
     return f"The limit is {study.context.limit}. {rates}" if fitted.settings.limit else rates
 
 
-def _net_benefit(study: Study, policy: str) -> tuple[float, str]:
-    """Return what turns the composite into a reader's units, and words for a policy's gain."""
-    weights, factor = study.context.weights, 1.0
-    measure = f"on {verdicts.weighted_sum(study.value)}"
-    if weights is not None and not study.context.are_stated:
-        last = np.flatnonzero(weights)[-1]
-        factor, measure = 1 / weights[last], f"in units of {study.value.outcome_names[last]}"
-    figures = factor * np.array(study.value.difference(policy, STANDARD_CARE))
-    return factor, f"{with_named_ends(*figures)}{f', {measure}' * (policy == LEARNED_RULE)}"
-
-
 def rule_verdict(study: Study) -> str:
     """Return how the rule does against standard care, and against the best single arm."""
     value = study.value
     if not verdicts.is_supported(value, LEARNED_RULE):
         return "It cannot be judged, for hardly anyone received the arms that it gives."
-    _, low, high = value.difference(LEARNED_RULE, STANDARD_CARE)
-    factor, gain = _net_benefit(study, LEARNED_RULE)
+    gain, low, high = value.difference(LEARNED_RULE, STANDARD_CARE)
     return (
-        f"Overall it {verdicts.verdict(low, high)} standard care: its net benefit is {gain}. It "
-        f"{verdicts.against_best_arm(value, LEARNED_RULE, factor)}"
+        f"On {verdicts.weighted_sum(value)}, it {verdicts.verdict(low, high)} standard care, with "
+        f"a net benefit of {with_named_ends(gain, low, high)}. It "
+        f"{verdicts.against_best_arm(value, LEARNED_RULE)}"
     )
 
 
@@ -97,23 +87,41 @@ def tree_sentence(study: Study) -> str:
     tree = study.tree
     if tree is None:
         return "No shallow tree keeps the limit."
-    _, gain = _net_benefit(study, TREE)
     if isinstance(tree.root, Leaf):
         return (
             "No tree that tells patients apart did clearly better on held-out patients than one "
-            f"arm for all, which is {tree.schema.arms[tree.root.arm]!r}."
+            f"arm for all, which is {arm_text(tree.schema.arms[tree.root.arm])}."
         )
     asked = dict.fromkeys(question.column for path, _ in leaves(tree.root) for question, _ in path)
-    return f"A tree on {series(list(asked))} has a net benefit of {gain}."
+    gain = with_ends(*study.value.difference(TREE, STANDARD_CARE))
+    return f"A tree on {series(list(asked))} has a net benefit of {gain} over standard care."
 
 
-def _patients_sentence(study: Study) -> str:
-    context, training = study.context, study.fitted.training
-    dropped = f", after {training.n_dropped:,} incomplete rows were left out"
-    dropped *= bool(training.n_dropped)
-    if context.among:
-        return f"{context.who.partition(' The rule was learned')[0].removesuffix('.')}."
-    return f"These figures are for all {training.n:,} patients{dropped}."
+def _population_sentence(study: Study) -> str:
+    """Return who the patients are, unless they are everyone."""
+    who = study.context.who.partition(" The rule was learned from everyone.")[0]
+    return who if study.context.among else ""
+
+
+def _unseen_sentence(study: Study) -> str:
+    """Return how much of each outcome is censored or missing, if any is."""
+    training, schema = study.fitted.training, study.fitted.schema
+    assert training.unseen is not None
+    parts = [
+        f"{schema.outcomes[k]} is {'censored' if schema.endpoint(k) else 'missing'} for "
+        f"{percent(x)}"
+        for k, x in enumerate(training.unseen @ training.received)
+        if x
+    ]
+    return f"In the cohort, {series(parts)}." if parts else ""
+
+
+def _for_whom(study: Study) -> str:
+    training = study.fitted.training
+    who = _population_sentence(study) or f"These figures are for {training.n:,} patients."
+    if training.n_dropped:
+        who += f" Another {training.n_dropped:,} rows were incomplete, and were left out."
+    return f"{who} {_unseen_sentence(study)}".strip()
 
 
 def _spread_out(rows: Sequence[Record], count: int) -> list[Record]:
@@ -122,15 +130,14 @@ def _spread_out(rows: Sequence[Record], count: int) -> list[Record]:
 
 
 def _doubts(study: Study) -> list[Finding]:
-    """Return each caution's first sentence, with the gravest first."""
-    said = {"overlap_population", *(x.code for x in [study.context.withheld] if x)}
-    findings = [for_sharing(x) for x in merged(study.findings) if x.code not in said]
-    findings.sort(key=lambda x: not has_trait(x.code, Trait.WARNS | Trait.ASSUMES_CHOICE))
+    """Return each caution's first sentence if that names a column, and otherwise its meaning."""
+    moot = Trait.VOIDS_WEIGHTS | Trait.ASSUMES_CHOICE if study.context.withheld else Trait.NONE
     short = []
-    for finding in findings:
-        first = re.split(r"(?<=\.) (?=[A-Z])", finding.message)[0]
-        is_long = len(first.split()) > _LONGEST_DOUBT
-        short.append(Finding(finding.code, CAUTIONS[finding.code].meaning if is_long else first))
+    for finding in sorted(merged(study.findings), key=lambda x: x.code in _ROUTINE):
+        if finding.code != "overlap_population" and not has_trait(finding.code, moot):
+            first = re.split(r"(?<=\.) (?=[A-Z])", for_sharing(finding).message)[0]
+            is_apt = re.search(r"\s\(?'", first) and len(first.split()) <= _LONGEST_DOUBT
+            short.append(Finding(finding.code, first if is_apt else CAUTIONS[finding.code].meaning))
     return short
 
 
@@ -140,10 +147,10 @@ def _confounding(study: Study) -> str:
         lost = " Patients or outcomes that were lost could still bias it." * context.has_lost
         return f"The arms are taken to have been randomised with the chances given.{lost}"
     text = "No check can rule out an unmeasured confounder."
-    gain = records(study.value.sensitivity)[0]
+    gain, *effects = records(study.value.sensitivity)
     if study.has_verdict and gain["robustness of interval"] > 0:
         return f"{text} {tables.sensitivity_sentence(study.value, gain)}"
-    return text
+    return f"{text} {tables.fragile_sentence(study.value, effects)}".strip()
 
 
 def _ranked_blocks(study: Study) -> Iterator[tuple[float, Block]]:
@@ -164,8 +171,9 @@ def _ranked_blocks(study: Study) -> Iterator[tuple[float, Block]]:
         yield 2, f"{rate_meaning(value)} {unchanged_sentence(rates)}".strip()
         yield 2, printed_tradeoff(value, _spread_out(rates, _FEW_RATES), brief=True)
     yield 8 if study.has_verdict else 5, printed(value.effects)
-    yield 1, _patients_sentence(study)
+    yield 1, _for_whom(study)
     yield 2, _confounding(study)
+    yield 3, tables.balance_sentence(value, records(value.balance), if_poor=True)
     for place, doubt in enumerate(_doubts(study)):
         yield (3 if place < 2 else 6) + place / 100, doubt
 
@@ -190,12 +198,14 @@ def short_answer(study: Study, on_page: bool = False) -> list[Block]:
 
 def _cohort_sentence(study: Study) -> str:
     analysed = next(row for row in study.flow.rows if row[2])
-    arms = [f"{arm!r} ({n})" for arm, n in zip(study.context.arms, analysed[2:], strict=True)]
+    arms = [
+        f"{arm_text(arm)} ({n})" for arm, n in zip(study.context.arms, analysed[2:], strict=True)
+    ]
     verb = "were randomised to" if study.context.randomised else "received"
     text = f"We analysed {analysed[1]} of {study.flow.rows[0][1]} patients"
     if analysed[1] == study.flow.rows[0][1]:
         text = f"We analysed {analysed[1]} patients"
-    return f"{text}, who {verb} {study.treatment} {', '.join(arms[:-1])} or {arms[-1]}."
+    return f"{text}, who {verb} {', '.join(arms[:-1])} or {arms[-1]}."
 
 
 def _effect_sentences(study: Study) -> Iterator[str]:
@@ -207,7 +217,7 @@ def _effect_sentences(study: Study) -> Iterator[str]:
             for k, row in enumerate(rows[j * n_outcomes :][:n_outcomes])
             for figures in [(row["effect"], row["low"], row["high"])]
         ]
-        yield f"Against {arms[0]!r}, {arm!r} changed the mean of {series(changes)}."
+        yield f"Against {arm_text(arms[0])}, {arm_text(arm)} changed the mean of {series(changes)}."
 
 
 def _rate_sentences(study: Study) -> Iterator[str]:
@@ -217,15 +227,20 @@ def _rate_sentences(study: Study) -> Iterator[str]:
     for row in _spread_out([x for x in rows if x["exchange rate"]] or rows, 3):
         arm = max(study.context.arms, key=lambda arm: row[f"share on {arm}"])
         yield (
-            f"At a rate of {rate_text(row['exchange rate'])}, the best rule gives {arm!r} to "
-            f"{percent(row[f'share on {arm}'])} of patients, and its net benefit over standard care "
-            f"is {with_ends(row['net benefit'], row['low'], row['high'])} in {benefit_unit(value)}."
+            f"At a rate of {rate_text(row['exchange rate'])}, the best rule gives {arm_text(arm)} "
+            f"to {percent(row[f'share on {arm}'])} of patients, and its net benefit over standard "
+            f"care is {with_ends(row['net benefit'], row['low'], row['high'])} in "
+            f"{benefit_unit(value)}."
         )
 
 
 def results_paragraph(study: Study) -> str:
     value, context = study.value, study.context
-    sentences = [_cohort_sentence(study), _patients_sentence(study) * bool(context.among)]
+    sentences = [
+        _cohort_sentence(study),
+        _unseen_sentence(study),
+        _population_sentence(study),
+    ]
     if not context.randomised:
         sentences.append(tables.balance_sentence(value, records(value.balance)))
     if context.no_overlap:

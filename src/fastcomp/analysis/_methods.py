@@ -1,9 +1,11 @@
-"""The report's methods: the trial that is emulated, the estimators, their sources and the settings."""
+"""The report's methods: the emulated trial, the estimators, their sources and the settings."""
 
 from __future__ import annotations
 
+import json
 import numbers
 from collections.abc import Iterator, Mapping
+from importlib.resources import files
 from typing import Any
 
 import numpy as np
@@ -12,74 +14,11 @@ from fastcomp._nuisance.outcomes.pooled.specification import Pooled
 from fastcomp._policy.limit import Limit
 from fastcomp._report.blocks import Block, Table
 from fastcomp._report.evaluation.summary import ESTIMATORS
-from fastcomp._runtime.cautions import series
+from fastcomp._runtime.cautions import listing, series
 from fastcomp._version import __version__
 from fastcomp.analysis._study import Study
 
-SOURCES = {
-    "breiman": "Breiman, Friedman, Olshen and Stone (1984). Classification and Regression Trees.",
-    "cashin": (
-        "Cashin, Hansford, Hernán and others (2025). Transparent reporting of observational studies "
-        "emulating a target trial: the TARGET statement. JAMA, doi:10.1001/jama.2025.13350."
-    ),
-    "dml": (
-        "Chernozhukov, Chetverikov, Demirer, Duflo, Hansen, Newey and Robins (2018). Double/debiased "
-        "machine learning for treatment and structural parameters. The Econometrics Journal 21."
-    ),
-    "omitted": (
-        "Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis (2022). Long story short: omitted "
-        "variable bias in causal machine learning. NBER working paper 30302."
-    ),
-    "sorted": (
-        "Chernozhukov, Demirer, Duflo and Fernández-Val (2018). Generic machine learning inference "
-        "on heterogeneous treatment effects in randomized experiments. NBER working paper 24678."
-    ),
-    "crump": (
-        "Crump, Hotz, Imbens and Mitnik (2009). Dealing with limited overlap in estimation of "
-        "average treatment effects. Biometrika 96."
-    ),
-    "fieller": (
-        "Fieller (1954). Some problems in interval estimation. Journal of the Royal Statistical "
-        "Society B 16."
-    ),
-    "hall": (
-        "Hall (1992). On the removal of skewness by transformation. Journal of the Royal Statistical "
-        "Society B 54."
-    ),
-    "kent": (
-        "Kent, Paulus, van Klaveren and others (2020). The Predictive Approaches to Treatment effect "
-        "Heterogeneity (PATH) statement. Annals of Internal Medicine 172."
-    ),
-    "luckett": (
-        "Luckett, Laber, Kim and Kosorok (2021). Estimation and optimization of composite outcomes. "
-        "Journal of Machine Learning Research 22(167)."
-    ),
-    "mcfadden": (
-        "McFadden (1974). Conditional logit analysis of qualitative choice behavior. In Frontiers in "
-        "Econometrics, edited by Zarembka."
-    ),
-    "robins": (
-        "Robins, Rotnitzky and Zhao (1994). Estimation of regression coefficients when some "
-        "regressors are not always observed. Journal of the American Statistical Association 89."
-    ),
-    "rubin": (
-        "Rubin and van der Laan (2007). A doubly robust censoring unbiased transformation. The "
-        "International Journal of Biostatistics 3."
-    ),
-    "stinnett": (
-        "Stinnett and Mullahy (1998). Net health benefits: a new framework for the analysis of "
-        "uncertainty in cost-effectiveness analysis. Medical Decision Making 18."
-    ),
-    "stock": "Stock and Wright (2000). GMM with weak identification. Econometrica 68.",
-    "wang": (
-        "Wang, Fu and Zeng (2018). Learning optimal personalized treatment rules in consideration of "
-        "benefit and risk. Journal of the American Statistical Association 113."
-    ),
-    "zhou": (
-        "Zhou, Athey and Wager (2023). Offline multi-action policy learning: generalization and "
-        "optimization. Operations Research 71."
-    ),
-}
+SOURCES = json.loads(files(__package__).joinpath("sources.json").read_text(encoding="utf-8"))
 _ALWAYS_SHOWN = "outcome_model", "missing", "cv", "method", "clip", "depth", "n_draws"
 _OF_PATIENTS = "sample_weight", "groups", "population", "compare", "propensity"
 _MODELS = {
@@ -95,7 +34,7 @@ _FOR_AUTHORS = (
 
 
 def _setting_text(value: Any, may_list_patients: bool) -> str:
-    """Return a setting as it was typed, but never values for each patient, nor a model's insides."""
+    """Return a setting as it was typed, but never a patient's values or a model's insides."""
     if isinstance(value, Mapping):
         entries = (f"{key!r}: {_setting_text(x, may_list_patients)}" for key, x in value.items())
         return f"{{{', '.join(entries)}}}"
@@ -144,9 +83,9 @@ def _trial_table(study: Study, cite: _Citations) -> Table:
         assumptions = "The chances that were given are those of the allocation"
     assumptions += ", and one patient's arm does not affect another's outcomes."
     strategies = (
-        f"Give everyone one level of {study.treatment} ({series(list(map(repr, schema.arms)))}), or "
-        "the one that a rule picks from the covariates. Standard care is the arms that these patients "
-        f"had. {context.barred}"
+        f"Give everyone one level of {study.treatment} ({listing(schema.arms, len(schema.arms))}), "
+        "or the one that a rule picks from the covariates. Standard care is the arms that these "
+        f"patients had. {context.barred}"
     )
     rows = [
         (
@@ -184,8 +123,8 @@ def _model_sentences(study: Study, cite: _Citations) -> Iterator[str]:
         yield f"The limited outcome's weight was the least that kept the limit {cite('wang')}."
     elif settings.learns_weights and not study.context.randomised:
         yield (
-            f"We sought the weights in clinicians' choices {cite('luckett')}, by a conditional logit "
-            f"{cite('mcfadden')} that allows for their habit."
+            f"We sought the weights in clinicians' choices {cite('luckett')}, by a conditional "
+            f"logit {cite('mcfadden')} that allows for their habit."
         )
         if fitted.policy.constant:
             yield f"Their interval allows for weak identification {cite('stock')}."
@@ -205,14 +144,15 @@ def _estimate_sentences(study: Study, cite: _Citations) -> Iterator[str]:
     if groups := study.fitted.training.sampling[1]:
         yield f"Standard errors allow for {groups[0]:,.0f} clusters."
     yield (
-        f"Intervals are 95%, allow for skewness {cite('hall')}, and are for one estimate at a time. "
-        f"A net benefit is the change in a weighted sum of the outcomes {cite('stinnett')}."
+        f"Intervals are 95%, allow for skewness {cite('hall')}, and are for one estimate at a "
+        f"time. A net benefit is the change in a weighted sum of the outcomes {cite('stinnett')}."
     )
     if len(value.outcome_names) == 2:
         yield f"Cost-effectiveness ratios have Fieller's interval {cite('fieller')}."
     yield f"Trees were found by exhaustive search on the predicted outcomes {cite('zhou')}."
     if study.depths:
-        yield f"The depth was chosen on held-out patients, by the one-standard-error rule {cite('breiman')}."
+        source = cite("breiman")
+        yield f"The depth was chosen on held-out patients, by the one-standard-error rule {source}."
     yield (
         f"Effects by baseline risk follow PATH {cite('kent')}, and calibration is by sorted group "
         f"effects {cite('sorted')}."

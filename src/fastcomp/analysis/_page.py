@@ -11,7 +11,7 @@ from fastcomp import plot
 from fastcomp._data.encoding import Position
 from fastcomp._policy.tree.records import Leaf, leaves
 from fastcomp._report import tree as tree_words
-from fastcomp._report.blocks import Block, Document, Record, Slider, Table
+from fastcomp._report.blocks import Block, Document, Record, Slider, Table, arm_text
 from fastcomp._report.evaluation import tables, verdicts
 from fastcomp._report.evaluation.tradeoff import (
     benefit_unit,
@@ -28,10 +28,12 @@ from fastcomp._simplify import Tree
 from fastcomp.analysis import _answer
 from fastcomp.analysis._figures import draw_fifths, drawn
 from fastcomp.analysis._methods import methods_blocks
-from fastcomp.analysis._study import TREE, Study
-from fastcomp.plot._evaluation import draw_frontier, draw_overlap
+from fastcomp.analysis._study import Study
+from fastcomp.plot._evaluation import draw_frontier, draw_overlap, note_on
 
 Blocks = Iterator[Block]
+_NO_FIFTHS = "There are too few comparable patients to give effects by fifths of baseline risk."
+_RISK_AXIS = "fifth of baseline risk, best to worst"
 
 
 def _cautions(study: Study) -> Blocks:
@@ -51,13 +53,14 @@ def _patients(study: Study) -> Blocks:
 
 def _effects(study: Study) -> Blocks:
     value = study.value
-    yield from (printed(value.effects), study.context.barred, printed(value.by_risk))
+    yield from (printed(value.effects), study.context.barred)
+    has_fifths = any(np.isfinite(row["effect"]) for row in records(value.by_risk))
+    yield printed(value.by_risk) if has_fifths else _NO_FIFTHS
     for name in value.outcome_names:
         rows = [row for row in records(value.by_risk) if row["outcome"] == name]
         if any(np.isfinite(row["effect"]) for row in rows):
-            labels = "fifth of baseline risk, from best to worst", f"effect on {name}"
-            caption = f"Effects on {name} by baseline risk, with 95% intervals."
-            yield drawn(lambda ax, a=rows, b=labels: draw_fifths(ax, a, *b), caption)
+            draw = partial(draw_fifths, rows=rows, xlabel=_RISK_AXIS, ylabel=f"effect on {name}")
+            yield drawn(draw, f"Effects on {name} by baseline risk, with 95% intervals.")
     if value.subgroups:
         yield (
             "" if study.context.no_overlap else tables.subgroups_sentence(records(value.subgroups))
@@ -74,7 +77,7 @@ def _rule(study: Study) -> Blocks:
     if study.diagnosis:
         described = study.diagnosis._document().blocks
         yield described[0]
-        yield from (block for block in described if isinstance(block, Table))
+        yield next(block for block in described if isinstance(block, Table))  # of the models
     if study.has_verdict:
         yield from verdicts.rule_paragraphs(value)
     if not study.context.no_overlap:
@@ -85,12 +88,12 @@ def _rule(study: Study) -> Blocks:
 def _panel(study: Study, row: Record) -> Document:
     """Return one rate's rule, outcomes and tree."""
     value, rate = study.value, row["exchange rate"]
-    shares = [f"{arm!r} to {percent(row[f'share on {arm}'])}" for arm in study.context.arms]
+    shares = [f"{arm_text(arm)} to {percent(row[f'share on {arm}'])}" for arm in study.context.arms]
     words = (
-        f"The best rule gives {series(shares)} of patients. In {benefit_unit(value)}, its net benefit "
-        f"is {with_ends(row['net benefit'], row['low'], row['high'])} over standard care, and "
-        f"{with_ends(row['lead'], row['lead low'], row['lead high'])} over the best single arm, "
-        f"{row['best single arm']!r}."
+        f"The best rule gives {series(shares)} of patients. In {benefit_unit(value)}, its net "
+        f"benefit is {with_ends(row['net benefit'], row['low'], row['high'])} over standard care, "
+        f"and {with_ends(row['lead'], row['lead low'], row['lead high'])} over the best single "
+        f"arm, {arm_text(row['best single arm'])}."
     )
     means = [
         (
@@ -103,18 +106,18 @@ def _panel(study: Study, row: Record) -> Document:
     is_own = study.tree and rate == study.context.pricing.stated_rate
     tree = study.tree if study.tree and is_own else study.trees_by_rate[rate]
     table = Table("", ("mean", "under this rule", "standard care"), means)
-    return Document(rate_text(rate), [words, table, tree_words.drawing(tree)])
+    return Document(rate_text(rate), [words, table, "Its tree:", tree_words.drawing(tree)])
 
 
 def _slider(study: Study) -> Slider:
     rows = sorted(records(study.value.tradeoff), key=lambda row: row["exchange rate"])
     rates, pricing = np.array([row["exchange rate"] for row in rows]), study.context.pricing
-    start = (
-        len(rows) // 2 if pricing.own_rate is None else np.abs(rates - pricing.own_rate).argmin()
-    )
+    start = len(rows) // 2 if study.context.withheld else len(rows) - 1  # if the price is nothing
+    if pricing.own_rate is not None:
+        start = int(np.abs(rates - pricing.own_rate).argmin())
     priced = study.value.outcome_names[pricing.outcome]
     label = f"What one {priced} is worth in {benefit_unit(study.value)}:"
-    return Slider(label, [_panel(study, row) for row in rows], int(start))
+    return Slider(label, [_panel(study, row) for row in rows], start)
 
 
 def _tradeoff(study: Study) -> Blocks:
@@ -123,9 +126,9 @@ def _tradeoff(study: Study) -> Blocks:
     if study.trees_by_rate:
         yield _slider(study)
         yield (
-            "A rate's figures are those of its full rule, on held-out patients. Its tree is a summary "
-            "of that rule, and is one leaf unless the rule leads the best single arm by a standard "
-            "error. To test the tree for a rate, state that rate as the weights."
+            "A rate's figures are those of its full rule, on held-out patients. Its tree is a "
+            "summary of that rule, and is one leaf unless the rule leads the best single arm by a "
+            "standard error. To test the tree for a rate, state that rate as the weights."
         )
     yield printed(value.tradeoff)
     yield drawn(lambda ax: plot.net_benefit(value, ax=ax), "Net benefit at each rate.")
@@ -134,7 +137,11 @@ def _tradeoff(study: Study) -> Blocks:
     if len(value.outcome_names) == 2:
         pair = [priced, 1 - priced]
         frontier = partial(draw_frontier, evaluation=value, schema=study.fitted.schema, shown=pair)
-        yield drawn(partial(frontier, level=CONFIDENCE), "What each policy achieves.", (6.4, 4.8))
+        yield drawn(
+            partial(frontier, level=CONFIDENCE, note=note_on(value)),
+            "What each policy achieves.",
+            (4.6, 5),
+        )
         yield printed(value.cost_effectiveness(*map(Position, pair)))
 
 
@@ -144,18 +151,27 @@ def _tree(study: Study) -> Blocks:
         yield "Without weights there is no one tree. State them, or set a limit, to get one."
         return
     yield _answer.tree_sentence(study) * study.has_verdict
-    if tree is None or study.depths is None:
+    if tree is None:
         return
     yield tree_words.drawing(tree)
     if not isinstance(tree.root, Leaf):
         size = 1.9 * max(len(list(leaves(tree.root))), 3), 1.2 + 1.3 * tree.depth
         caption = "The tree, with the mean outcomes that the models predict in each leaf."
         yield drawn(lambda ax: plot.tree(Tree(tree), ax=ax), caption, size)
-    yield from (tree_words.limit_sentence(tree), tree_words.outcomes_table(tree), study.depths)
+    yield from (tree_words.limit_sentence(tree), tree_words.outcomes_table(tree))
+    title = (
+        "Each depth's gain over standard care on held-out patients, with its 95% interval. The "
+        "shallowest that is within one standard error of the best is chosen."
+    )
+    lines = [
+        (f"{depth}{' (chosen)' * (depth == tree.depth)}", with_ends(*gain), f"{shortfall:.1f}")
+        for depth, _, gain, shortfall in study.depths
+    ]
+    yield Table(title, ("depth", "gain", "standard errors from the best"), lines)
     yield (
-        f"The gains are in {verdicts.weighted_sum(study.value)}. They are those of trees that were "
-        f"grown again without each fold, as are the figures of the policy {TREE!r}. The tree that is "
-        f"shown was grown on all {tree.patients:,} patients."
+        f"The gains are in {verdicts.weighted_sum(study.value)}. Depth zero is one arm for all. "
+        "The deeper trees were grown again without each fold, and so can differ from one that is "
+        f"shown, which is grown on all {tree.patients:,} patients."
     )
     yield from (x for x in tree_words.tree_findings(tree) if x.code == "unseen_value")
 
@@ -168,17 +184,20 @@ def _calibration(study: Study) -> Blocks:
         labels = "fifth of predicted gain", "gain in the weighted sum"
         caption = "Predicted and estimated gains over the reference arm, with 95% intervals."
         yield drawn(lambda ax: draw_fifths(ax, rows, *labels), caption)
+    means = "predicted baseline", "baseline"
     first_pair = next(iter(study.fitted.schema.pairs.values()))
     lines = [
-        (x["outcome"] * (x["fifth"] == 1), x["fifth"], x["predicted baseline"], x["baseline"])
+        (x["outcome"], x["fifth"], *(readable(x[k], 4) for k in means))
         for x in records(value.by_risk)
-        if x["arms"] == first_pair
+        if x["arms"] == first_pair and not np.isnan(x["baseline"])
     ]
     title = (
-        f"Each outcome's mean under {study.context.arms[0]!r} by fifths of baseline risk, as it was "
-        "predicted for held-out patients and as it is estimated from their outcomes."
+        f"Each outcome's mean under {arm_text(study.context.arms[0])} by fifths of baseline risk, "
+        "as it was predicted for held-out patients and as it is estimated from their outcomes."
     )
-    yield Table(title, ("outcome", "fifth", "predicted", "estimated"), lines)
+    yield (
+        Table(title, ("outcome", "fifth", "predicted", "estimated"), lines) if lines else _NO_FIFTHS
+    )
 
 
 def _sensitivity(study: Study) -> Blocks:

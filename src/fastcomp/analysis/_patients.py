@@ -64,14 +64,14 @@ def _count(yes: Bools, weights: Floats) -> str:
     return f"{count:,} ({np.average(yes, weights=weights):.1%})"
 
 
-def _mean(values: Floats, weights: Floats) -> str:
+def _mean(values: Floats, weights: Floats, places: int) -> str:
     """Return a mean and a standard deviation, unless a few patients' values would show in them."""
     if len(values) < SMALLEST_CELL or usual_value(np.sort(values)) is not None:
         return _HIDDEN
     mean = np.average(values, weights=weights)
     std = np.sqrt(np.cov(values, aweights=weights))
-    places = int(np.clip(2 - np.floor(np.log10(std)), 0, 8)) if np.ptp(values) else 2
-    return f"{mean:z,.{places}f} ({std:,.{places}f})"
+    style = f"z{',' if abs(mean) >= 10_000 else ''}.{places}f"  # a year has no comma
+    return f"{mean:{style}} ({std:{style}})"
 
 
 def _described(name: str, values: Floats, weights: Floats, arms: list[Bools]) -> list[str]:
@@ -84,7 +84,9 @@ def _described(name: str, values: Floats, weights: Floats, arms: list[Bools]) ->
     if len(distinct) == 2 and usual_value(np.sort(values[recorded])) is None:
         rarer = min(distinct, key=lambda value: np.sum(values == value))
         return [f"{name} = {rarer:g}", *(_count(x == rarer, mass) for x, mass in own)]
-    return [name, *(_mean(*each) for each in own)]
+    spread = values[recorded].std() if len(distinct) > 1 else 1
+    places = int(np.clip(2.5 - np.log10(spread), 0, 8))  # two or three figures of it
+    return [name, *(_mean(*each, places) for each in own)]
 
 
 def _is_hidden(cell: str) -> bool:
@@ -150,7 +152,7 @@ def _outcome_lines(cohort: Cohort, k: int, arms: list[Bools]) -> Iterator[list[s
         marks = {} if recorded.all() else {"missing": ~recorded}
         yield _described(name, np.where(recorded, cohort.outcomes[:, k], np.nan), weights, arms)
     for label, marked in marks.items():
-        yield _described(f"{name}: {label}", 1.0 * marked, weights, arms)
+        yield _described(f"{name}: {label}", marked.astype(float), weights, arms)
 
 
 def outcomes_table(population: Population) -> Table:

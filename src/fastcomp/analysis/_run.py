@@ -11,7 +11,8 @@ from fastcomp._checks.evaluation import RANDOMISED
 from fastcomp._checks.table import Trait, has_trait
 from fastcomp._choice.interface import FoldFits
 from fastcomp._engine.tree_records import MAX_DEPTH
-from fastcomp._report.blocks import Table
+from fastcomp._policy.tree.growing import Grower
+from fastcomp._policy.tree.records import FittedTree
 from fastcomp._report.evaluation.values import context_of
 from fastcomp._report.result import records
 from fastcomp._runtime.arguments import whole_number
@@ -25,16 +26,24 @@ from fastcomp.analysis._methods import settings_table
 from fastcomp.analysis._patients import baseline_table, flow_table, outcomes_table
 from fastcomp.analysis._result import Report
 from fastcomp.analysis._study import TREE, Study
-from fastcomp.analysis._trees import candidate_trees, choose_depth, trees_by_rate
+from fastcomp.analysis._trees import (
+    Depth,
+    candidate_trees,
+    chosen_depth,
+    giving_everyone,
+    judge_depths,
+    trees_by_rate,
+)
+from fastcomp.analysis._units import in_units, unit_factor
 from fastcomp.inference import Diagnosis, Evaluation, bootstrap, evaluate
 from fastcomp.inference._bootstrap.run import draw_intervals
 from fastcomp.inference._diagnose.comparison import compare_models
 from fastcomp.inference._diagnose.run import check_rule
-from fastcomp.inference._evaluate.policies import policy_names
+from fastcomp.inference._evaluate.policies import Comparison, policy_arms, policy_names
 from fastcomp.inference._evaluate.procedure import Options, cross_fitted
 from fastcomp.inference._evaluate.report import report
 from fastcomp.inference._evaluate.run import relearned_rule
-from fastcomp.inference._evaluate.trees import grower_of
+from fastcomp.inference._evaluate.trees import grower_of, tree_arms
 from fastcomp.inference._inputs import Applied, apply_rule, check_resampling
 from fastcomp.inference._scores import Scores
 from fastcomp.rule import LogitRule
@@ -93,31 +102,50 @@ def _diagnosis(applied: Applied, cv: int, fold_fits: FoldFits) -> Diagnosis | No
 
 
 def _evaluation(
-    applied: Applied, options: Options, trees: dict[int, Tree], fold_fits: FoldFits
-) -> tuple[Evaluation, Scores, Tree | None, Table | None]:
-    """Return the evaluation with the one tree that it chooses, and the figures behind that choice."""
+    applied: Applied,
+    options: Options,
+    trees: dict[int, FittedTree],
+    grower: Grower,
+    fold_fits: FoldFits,
+) -> tuple[Evaluation, Scores, FittedTree | None, list[Depth]]:
+    """Return the evaluation with the one tree that it chooses, and the figures behind that."""
     settings, schema = applied.fitted.settings, applied.fitted.schema
+    relearned = {_CANDIDATE.format(x): Tree(trees[x]) for x in trees if x or settings.limit}
+    names = policy_names(schema, relearned | options.compare)
+    single_arms = [names.index(f"all {arm}") for arm in schema.arms]
+    rows = {
+        depth: [names.index(name)] if (name := _CANDIDATE.format(depth)) in names else single_arms
+        for depth in trees
+    }
+
+    def reported(comparison: Comparison) -> list[int]:
+        chosen = [chosen_depth(judge_depths(comparison, rows)).row] if trees else []
+        return [j for j, name in enumerate(names) if name not in relearned] + chosen
+
     subject = replace(relearned_rule(applied), fold_fits=fold_fits)
-    candidates = {_CANDIDATE.format(depth): tree for depth, tree in trees.items()}
-    with_trees = replace(options, compare=candidates | options.compare)
-    scores, comparison, design, doubts = cross_fitted(subject, with_trees)
+    with_trees = replace(options, compare=relearned | options.compare)
+    scores, comparison, design, doubts = cross_fitted(subject, with_trees, reported)
     if design.randomised and settings.learns_weights and settings.withholds:
         doubts = doubts._replace(withheld=RANDOMISED)  # whatever chance has made the fit show
-    names = policy_names(schema, design.compared)
-    kept = {name: name for name in options.compare}
-    tree = depths = None
+    compared = {name: design.compared[name] for name in options.compare}
+    arms = {name: design.compared_arms[name] for name in options.compare}
+    tree, depths = None, []
     if trees and not doubts.withheld:
-        rows = {depth: names.index(_CANDIDATE.format(depth)) for depth in trees}
-        single_arms = [names.index(f"all {arm}") for arm in schema.arms]
-        reported = comparison.as_reported(scores)
-        depth, depths = choose_depth(reported, rows, [] if settings.limit else single_arms)
-        tree, kept = trees[depth], {TREE: _CANDIDATE.format(depth)} | kept
-    left_out = set(candidates) - set(kept.values())
-    comparison = comparison.only([j for j, name in enumerate(names) if name not in left_out])
-    design = design._replace(
-        compared={name: design.compared[own] for name, own in kept.items()},
-        compared_arms={name: design.compared_arms[own] for name, own in kept.items()},
-    )
+        depths = judge_depths(comparison.as_reported(scores), rows)
+        depth, row, *_ = chosen_depth(depths)
+        if row in single_arms:
+            tree = giving_everyone(single_arms.index(row), trees[0], grower)
+            given = tree_arms(tree, scores.cohort)
+            compared, arms = {TREE: given} | compared, {TREE: given} | arms
+        else:
+            tree = trees[depth]
+            compared, arms = (
+                {TREE: tree} | compared,
+                {TREE: design.compared_arms[names[row]]} | arms,
+            )
+    if trees:
+        comparison = Comparison(*scores.compare(policy_arms(scores, list(arms.values()))))
+    design = design._replace(compared=compared, compared_arms=arms)
     return report(scores, comparison, design, doubts), scores, tree, depths
 
 
@@ -159,9 +187,9 @@ def analyze(
         Stated weights or a limit, as for `LogitRule`. By default the weights are learned from
         clinicians' choices, and are the same for all patients.
     **options
-        Any option of `LogitRule` or `evaluate`, `bootstrap`'s `n_draws`, and `simplify`'s `columns`,
-        `min_leaf` and `depth`, which here is the greatest to try. `sample_weight`, `groups`,
-        `population` and the policies in `compare` may be the names of columns.
+        Any option of `LogitRule` or `evaluate`, `bootstrap`'s `n_draws`, and `simplify`'s
+        `columns`, `min_leaf` and `depth`, which here is the greatest to try. `sample_weight`,
+        `groups`, `population` and the policies in `compare` may be the names of columns.
 
     Returns
     -------
@@ -220,7 +248,7 @@ def analyze(
         step_until(0.2)
         diagnosis = _diagnosis(applied, given["cv"], fold_fits)
         step_until(0.85)
-        value, scores, tree, depths = _evaluation(applied, of_evaluation, trees, fold_fits)
+        value, scores, tree, depths = _evaluation(applied, of_evaluation, trees, grower, fold_fits)
         step_until(1)
         context = context_of(value)
         draws = None if context.withheld else draw_intervals(applied, resampling)
@@ -228,11 +256,11 @@ def analyze(
         study = Study(
             treatment=str(treatment),
             fitted=fitted,
-            value=value,
+            value=in_units(value),
             draws=draws,
             diagnosis=None if context.randomised else diagnosis,
-            tree=tree._fitted if tree else None,
-            depths=depths,
+            tree=tree,
+            depths=[x._replace(gain=unit_factor(value) * x.gain) for x in depths],
             trees_by_rate=trees_by_rate(grower, context.pricing, rates, deepest, sources),
             flow=flow_table(scores.population, len(applied.tables["X"])),
             baseline=baseline_table(scores.population, records(value.balance)),
@@ -240,4 +268,11 @@ def analyze(
             settings=settings_table(given, chosen),
             findings=_findings(value, diagnosis, draws),
         )
-    return Report(None if context.withheld else rule, tree, draws, value, study.findings, study)
+    return Report(
+        None if context.withheld else rule,
+        Tree(tree) if tree else None,
+        draws,
+        value,
+        study.findings,
+        study,
+    )

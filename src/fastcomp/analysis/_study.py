@@ -9,6 +9,7 @@ from fastcomp._policy.tree.records import FittedTree
 from fastcomp._report.blocks import Table
 from fastcomp._report.evaluation.values import Context, context_of
 from fastcomp._runtime.cautions import Finding, series
+from fastcomp.analysis._trees import Depth
 from fastcomp.inference import Bootstrap, Diagnosis, Evaluation
 
 TREE = "tree"  # its name among the policies
@@ -18,11 +19,11 @@ TREE = "tree"  # its name among the policies
 class Study:
     treatment: str  # its column
     fitted: FittedRule
-    value: Evaluation
+    value: Evaluation  # in a reader's units
     draws: Bootstrap | None
     diagnosis: Diagnosis | None
     tree: FittedTree | None
-    depths: Table | None
+    depths: list[Depth]
     trees_by_rate: dict[float, FittedTree]
     flow: Table
     baseline: Table

@@ -1,64 +1,78 @@
 """Choose a tree's depth on held-out patients, and grow a tree for each exchange rate.
 
-The choice is by the one-standard-error rule (Breiman, Friedman, Olshen and Stone, Classification and
-Regression Trees, 1984): the shallowest tree that is within a standard error of the best. The errors
-are those of the paired differences in cross-fitted value.
+The choice is by the one-standard-error rule (Breiman, Friedman, Olshen and Stone, Classification
+and Regression Trees, 1984): the shallowest tree that is within a standard error of the best. The
+errors are those of the paired differences in cross-fitted value.
+
+Depth zero is the best single arm. A leaf that was relearned would do worse than chance where the
+arms are alike, since a fold that favours one arm leaves the others favouring another. Only under a
+limit, which that arm might break, is the leaf relearned.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
 
 from fastcomp._choice.fitted import FittedRule
 from fastcomp._policy.tree.growing import Grower
 from fastcomp._policy.tree.records import FittedTree
 from fastcomp._policy.tree.within_limit import weighing
-from fastcomp._report.blocks import Record, Table
+from fastcomp._report.blocks import Record
 from fastcomp._report.evaluation.values import Pricing
-from fastcomp._runtime.cautions import with_ends
-from fastcomp._simplify import LimitNotKept, Tree, grow_for_rule
+from fastcomp._runtime.arrays import Floats
+from fastcomp._simplify import LimitNotKept, grow_for_rule
 from fastcomp.inference._evaluate.policies import Comparison
 from fastcomp.inference._scores import COMPOSITE
 
 
+class Depth(NamedTuple):
+    """How the trees of one depth did on held-out patients."""
+
+    depth: int
+    row: int  # among the policies
+    gain: Floats  # over standard care, and the ends of its interval
+    shortfall: float  # from the best depth, in standard errors
+
+
 def candidate_trees(
     fitted: FittedRule, grower: Grower, deepest: int, sources: list[int]
-) -> dict[int, Tree]:
+) -> dict[int, FittedTree]:
     """Return the rule's tree at each depth, without any that cannot keep its limit."""
     trees = {}
     for depth in range(deepest + 1):
         with suppress(LimitNotKept):
-            trees[depth] = grow_for_rule(fitted, grower, depth, sources)
+            trees[depth] = grow_for_rule(fitted, grower, depth, sources)._fitted
     return trees
 
 
-def choose_depth(
-    comparison: Comparison, rows: dict[int, int], single_arms: Sequence[int]
-) -> tuple[int, Table]:
-    """Return the depth, and the figures behind it. `rows` has each depth's place in `comparison`.
-
-    A relearned leaf does worse than chance where the arms are alike, since a fold that favours one
-    arm leaves the others favouring another. So the best of any `single_arms` stands in for it.
-    """
+def judge_depths(comparison: Comparison, rows: dict[int, list[int]]) -> list[Depth]:
+    """`rows` has each depth's policies in `comparison`, of which the best stands for it."""
     values = comparison.means.value[:, COMPOSITE]
-    if single_arms:
-        rows = rows | {0: max(single_arms, key=values.__getitem__)}
-    best = max(rows.values(), key=values.__getitem__)
-    shortfalls = {
-        depth: comparison.differences[best, row, COMPOSITE] for depth, row in rows.items()
-    }
-    chosen = min(depth for depth, gap in shortfalls.items() if not gap.value > gap.error)
-    lines = []
-    for depth, row in rows.items():
+    bests = {depth: max(own, key=values.__getitem__) for depth, own in sorted(rows.items())}
+    best = max(bests.values(), key=values.__getitem__)
+    depths = []
+    for depth, row in bests.items():
         gain, _, *ends = comparison.gains[row].row()
-        gap = float(shortfalls[depth].value / (shortfalls[depth].error or 1))
-        lines.append((depth, with_ends(gain, *ends), f"{gap:.1f}", "chosen" * (depth == chosen)))
-    title = (
-        "Each depth's gain over standard care on held-out patients, with its 95% interval. The "
-        "shallowest that is within one standard error of the best is chosen."
-    )
-    return chosen, Table(title, ("depth", "gain", "standard errors from the best", ""), lines)
+        gap = comparison.differences[best, row, COMPOSITE]
+        depths.append(
+            Depth(depth, row, np.array([gain, *ends]), float(gap.value / (gap.error or 1)))
+        )
+    return depths
+
+
+def chosen_depth(depths: Sequence[Depth]) -> Depth:
+    return next(depth for depth in depths if not depth.shortfall > 1)
+
+
+def giving_everyone(arm: int, leaf: FittedTree, grower: Grower) -> FittedTree:
+    """Return a tree of one leaf, with this arm in place of the one that the models prefer."""
+    root = grower.leaf(np.ones(len(grower.mass), dtype=bool), arm)
+    return replace(leaf, root=root, kept=float(leaf.kept_by_arm[arm]))
 
 
 def trees_by_rate(
@@ -66,12 +80,14 @@ def trees_by_rate(
 ) -> dict[float, FittedTree]:
     """Return a tree for each of the trade-off's rows.
 
-    It is one leaf, unless that rate's full rule leads the best single arm by a standard error.
+    It gives everyone the best single arm, unless that rate's full rule leads by a standard error.
     """
     trees = {}
     for row in rows:
         weights = pricing.weights(row["exchange rate"]) * grower.predictions.policy.scales
-        depth = deepest if row["lead"] > row["lead se"] else 0
-        tree = weighing(grower, weights / weights.sum()).grow(depth, sources)
+        own = weighing(grower, weights / weights.sum())
+        tree = own.grow(deepest if row["lead"] > row["lead se"] else 0, sources)
+        if not tree.depth:
+            tree = giving_everyone(grower.schema.arms.index(row["best single arm"]), tree, own)
         trees[row["exchange rate"]] = tree.without_other_columns()
     return trees

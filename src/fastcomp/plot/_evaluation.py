@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.transforms import Bbox
 
 from fastcomp._data.cohort import Schema
 from fastcomp._estimator import Rule, fitted_state
@@ -33,7 +34,8 @@ from fastcomp.plot._style import (
 _MOST_COVARIATES = 20
 _WORST_AFTER = 12  # of those, chosen by their imbalance after weighting
 _BALANCE_ROOM = 66  # characters above its axes
-_CLEARANCE = 0.12  # between labelled points, as a share of the axes
+_CLEARANCE = 0.12  # a curve that spans less of the axes than this gets one label
+_LINE_HEIGHT = 0.05  # of a label, as a share of the axes
 _SMALL_RATE = 0.01  # one below this reads better the other way round
 _MARKERS = "^v<>pP*hX"
 
@@ -56,19 +58,23 @@ def note_on(value: Evaluation) -> str:
 
 
 def _label_points(ax: Axes, labels: list[str], points: np.ndarray) -> None:
-    """Label both ends, and then each point that stands clear of those already labelled."""
+    """Label both ends, and then each point whose label stands clear of those before it."""
     left, right = ax.get_xlim()
-    places = points / [right - left, np.ptp(ax.get_ylim())]
-    chosen: dict[int, str] = {}
-    for j in (0, len(labels) - 1, *range(1, len(labels) - 1)):
-        if all(np.hypot(*(places[j] - places[other])) > _CLEARANCE for other in chosen):
-            chosen[j] = labels[j]
-    if len(chosen) == 1:
-        chosen[0] = "all rates"
+    places = (points - [left, 0]) / [right - left, np.ptp(ax.get_ylim())]
+    if np.hypot(*np.ptp(places, axis=0)) <= _CLEARANCE and len(labels) > 1:
+        labels = ["all rates"]
     rises = np.prod(points[-1] - points[0]) > 0
-    for j, label in chosen.items():
-        near_edge = points[j, 0] > right - 0.15 * (right - left)
+    taken: list[Bbox] = []
+    for j in dict.fromkeys((0, len(labels) - 1, *range(1, len(labels) - 1))):
+        label, (x, y) = labels[j], places[j]
+        width = (max(map(len, label.splitlines())) + 3) / (0.85 * room_of(ax))
+        height = _LINE_HEIGHT * (1.5 + label.count("\n"))
+        near_edge = x + width > 1
         above = rises == near_edge  # so that the curve does not run through it
+        box = Bbox.from_bounds(x - width * near_edge, y - height * (not above), width, height)
+        if box.count_overlaps(taken):
+            continue
+        taken.append(box)
         ax.annotate(
             label,
             tuple(points[j]),
@@ -149,11 +155,12 @@ def tradeoff(
     )
     if evaluation.outcome_names != schema.outcomes:
         raise ValueError("evaluation is of other outcomes. Pass this rule's, or leave it out.")
-    return draw_frontier(axes(ax), evaluation, schema, shown, level)
+    note = f"{note_on(evaluation)} {withheld_note(context_of(evaluation).withheld)}".strip()
+    return draw_frontier(axes(ax), evaluation, schema, shown, level, note)
 
 
 def draw_frontier(
-    ax: Axes, evaluation: Evaluation, schema: Schema, shown: list[int], level: float
+    ax: Axes, evaluation: Evaluation, schema: Schema, shown: list[int], level: float, note: str
 ) -> Axes:
     """Draw `tradeoff`'s plot for the outcomes at these two positions."""
     context = context_of(evaluation)
@@ -203,7 +210,6 @@ def draw_frontier(
         f"cross-fitted, with {100 * level:g}% intervals; numbers are exchange rates, in {names[1]} "
         f"per {names[0]}"
     )
-    note = f"{note_on(evaluation)} {withheld_note(context.withheld)}".strip()
     return finish(ax, x_name, y_name, title, 3, room_of(ax), note)
 
 

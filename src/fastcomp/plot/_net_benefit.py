@@ -12,12 +12,14 @@ from matplotlib.ticker import NullLocator
 from fastcomp._data.columns import is_number
 from fastcomp._report.evaluation.tradeoff import benefit_unit, rate_text
 from fastcomp._report.evaluation.values import Benefits, context_of
+from fastcomp._runtime.cautions import readable
 from fastcomp._runtime.evidence import confidence_above_zero, margins
 from fastcomp.inference import Evaluation
 from fastcomp.plot._evaluation import note_on, require_evaluation
 from fastcomp.plot._style import axes, colour, finish, room_of, text
 
 _WIDE_RANGE = 30  # rates that span a greater ratio are spaced by their logarithms
+_OUTLYING = 8  # times the usual size, above which net benefits are spaced like that too
 _DASHES = "--", ":", "-."
 
 
@@ -30,7 +32,7 @@ def _in_order(value: Evaluation) -> Benefits:
 
 def _styles(value: Evaluation, benefits: Benefits) -> Iterator[dict[str, Any]]:
     """Yield how to draw each policy. Dashes tell them apart in print."""
-    yield {"label": "best rule at each rate", "color": colour(0), "marker": "o", "markersize": 4}
+    yield {"label": "best rule", "color": colour(0), "marker": "o", "markersize": 4}
     arms = (f"all arm {x}" if is_number(x) else f"all {x}" for x in context_of(value).arms)
     marker = "_" if len(benefits.rates) == 1 else ""
     for j, name in enumerate([*arms, *benefits.compared]):
@@ -60,7 +62,7 @@ def _label_rates(ax: Axes, rates: np.ndarray) -> None:
 def _finish(ax: Axes, value: Evaluation, rates: np.ndarray, ylabel: str, title: str) -> Axes:
     pricing = context_of(value).pricing
     if pricing.own_rate is not None and rates[0] <= pricing.own_rate <= rates[-1]:
-        label = "stated rate" if pricing.stated_rate is not None else "the rule's own rate"
+        label = "stated rate" if pricing.stated_rate is not None else "the rule's rate"
         ax.axvline(pricing.own_rate, color="0.6", linewidth=0.8, label=label, zorder=0)
     _label_rates(ax, rates)
     priced = value.outcome_names[pricing.outcome]
@@ -103,8 +105,15 @@ def net_benefit(value: Evaluation, *, level: float = 0.95, ax: Axes | None = Non
     ends = values[:, 0] - below, values[:, 0] + above
     ax.fill_between(rates, *ends, color=colour(0), alpha=0.18, linewidth=4 * (len(rates) == 1))
     ax.axhline(0, color="0.3", linewidth=0.8, zorder=0)
+    ylabel, sizes = f"net benefit, in {benefit_unit(value)}", np.abs(values).max(axis=1)
     title = f"against standard care, with a {100 * level:g}% band for the rule"
-    return _finish(ax, value, rates, text(f"net benefit, in {benefit_unit(value)}"), title)
+    usual = np.median(sizes)
+    if sizes.max() > _OUTLYING * usual > 0:  # the highest rates would flatten all the others
+        linear = 10 ** np.round(np.log10(usual))
+        ax.set_yscale("symlog", linthresh=linear, linscale=1.5)
+        ax.yaxis.set_major_formatter(lambda number, _: readable(number))
+        title += f", on a log scale beyond {readable(linear)}"
+    return _finish(ax, value, rates, text(ylabel), title)
 
 
 def acceptability(value: Evaluation, *, ax: Axes | None = None) -> Axes:

@@ -177,7 +177,7 @@ def registry(n: int, random_state: Any = 0) -> dict[str, np.ndarray]:
     extra_cost = 10_000 + 150 * (weight - 80) - 7000 * diabetes
     treated = stream.random(n) < expit((WORTH_OF_A_YEAR * years_gained - extra_cost) / 12_000)
     years = 9 - 0.08 * (age - 66) - 0.3 * (severity - 5) - 0.5 * diabetes
-    usual_cost = (14_000 + 1200 * severity + 8000 * diabetes) * stream.gamma(6, 1 / 6, n)
+    usual_cost = (14_000 + 1200 * severity + 8000 * diabetes) * stream.gamma(16, 1 / 16, n)
     return {
         "age": age,
         "sex": stream.choice(["female", "male"], n),
@@ -186,6 +186,6 @@ def registry(n: int, random_state: Any = 0) -> dict[str, np.ndarray]:
         "egfr": egfr,
         "diabetes": diabetes,
         "treatment": np.where(treated, "drug", "control"),
-        "life_years": (years + treated * years_gained + stream.normal(0, 0.6, n)).round(2),
+        "life_years": (years + treated * years_gained + stream.normal(0, 0.4, n)).round(2),
         "cost": (usual_cost + treated * extra_cost).round(),
     }

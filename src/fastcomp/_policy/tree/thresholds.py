@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -62,7 +63,7 @@ def _clear_of_values(number: float, ordered: Floats) -> float | None:
         return None
     low, high = ordered[above - 1 : above + 1].tolist()
     between = (x for x in round_numbers((low + high) / 2, low, high) if low < x < high)
-    for threshold in (number, *between):
+    for threshold in itertools.chain([number], between):
         if not (_is_rounded(low, threshold) or _is_rounded(high, threshold)):
             return threshold
     return None

@@ -90,10 +90,12 @@ def printed_by_risk(table: Table) -> Table:
     for row in table.records:
         name = f"{row['outcome']}, {row['arms']}" if row["fifth"] == 1 else ""
         effect = with_ends(row["effect"], row["low"], row["high"])
-        if not row["overlap"]:
+        if row["overlap"] and np.isnan(row["effect"]):
+            effect = "too few patients"
+        elif not row["overlap"]:
             effect = "no overlap" if np.isnan(row["effect"]) else f"{effect}, extrapolated"
         baseline = "" if np.isnan(row["baseline"]) else readable(row["baseline"])
-        lines.append((name, row["fifth"], row["patients"], baseline, effect))
+        lines.append((name, row["fifth"], f"{row['patients']:,}", baseline, effect))
     return _with_ratios(table, ("effect on", "fifth", "patients", "baseline", "effect"), lines)
 
 
@@ -208,16 +210,19 @@ def _effect_name(value: PolicyValues, row: Record) -> str:
 
 def sensitivity_paragraph(value: PolicyValues, rows: list[Record]) -> str:
     """Return what an unmeasured confounder could do to the gain, and to significant effects."""
-    gain, *effects = rows
-    text = sensitivity_sentence(value, gain)
+    return f"{sensitivity_sentence(value, rows[0])} {fragile_sentence(value, rows[1:])}".strip()
+
+
+def fragile_sentence(value: PolicyValues, effects: list[Record]) -> str:
+    """Return which significant effects a confounder like their benchmark could erase, if any."""
     fragile = [_effect_name(value, row) for row in effects if _is_fragile(row)]
-    if fragile:
-        which = "the benchmark" if value._context.benchmark_named else "a measured covariate"
-        text += (
-            f" An unmeasured confounder as strong as {which} could erase a significant "
-            f"average effect on {series(fragile)}."
-        )
-    return text
+    if not fragile:
+        return ""
+    which = "the benchmark" if value._context.benchmark_named else "a measured covariate"
+    return (
+        f"An unmeasured confounder as strong as {which} could erase a significant average effect "
+        f"on {series(fragile)}."
+    )
 
 
 def _ranking_sentence(test: Ranking, dof: float) -> str:
@@ -257,7 +262,7 @@ def calibration_paragraph(value: PolicyValues) -> str:
     return text
 
 
-def balance_sentence(value: PolicyValues, balance: list[Record]) -> str:
+def balance_sentence(value: PolicyValues, balance: list[Record], if_poor: bool = False) -> str:
     rows = [row for row in balance if not np.isnan([row["before"], row["after"]]).any()]
     if value._context.barred and not rows:
         return ""
@@ -271,4 +276,5 @@ def balance_sentence(value: PolicyValues, balance: list[Record]) -> str:
         worst = rows[differences[:, 1].argmax()]["covariate"]
         text += f" Above {_IMBALANCED}, the arms are not alike, here in {worst!r}, and these "
         text += "values lean on the outcome models."
-    return text
+        return text
+    return "" if if_poor else text

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fastcomp._report.blocks import Record, Table
+from fastcomp._report.blocks import Record, Table, arm_text
 from fastcomp._report.evaluation.values import PolicyValues
 from fastcomp._runtime.cautions import readable, series, with_ends
 from fastcomp._runtime.tolerances import ROUNDING
@@ -68,8 +68,13 @@ def printed_tradeoff(value: PolicyValues, rows: Sequence[Record], brief: bool = 
         )
         for row in rows
     ]
-    headers = ["rate", *(f"on {arm}" for arm in arms), *names, "over standard care"]
-    headers += ["over the best arm", *["which is"] * (not brief)]
+    headers = [
+        "rate",
+        *(f"on {arm if isinstance(arm, str) else arm_text(arm)}" for arm in arms),
+        *names,
+        "over standard care",
+    ]
+    headers += ["over the best arm", *["best arm"] * (not brief)]
     title = (
         f"The best rule at each rate. Its net benefit is in {benefit_unit(value)}, with 95% "
         "intervals."

@@ -70,7 +70,7 @@ class Context(NamedTuple):
     scales: Floats  # (K,): what standardises the outcomes for the trade-off's weights
     limits: Floats  # (2, K): each outcome's least and greatest value
     weights: Floats | None  # in the user's units, if they are constant and are not withheld
-    are_stated: bool  # those weights
+    has_units: bool  # they were stated or are prices, and so do not merely sum to one
     dof: float
     withheld: Finding | None  # why the composite and the learned rule's figures are NaN
     no_overlap: Finding | None  # why every figure is extrapolated

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from fastcomp._report.blocks import arm_text
 from fastcomp._report.evaluation.values import LEARNED_RULE, STANDARD_CARE, PolicyValues
 from fastcomp._runtime.arrays import Floats
 from fastcomp._runtime.cautions import readable, series, with_ends, with_named_ends
 from fastcomp._runtime.evidence import ends_of_least
-from fastcomp._runtime.tolerances import ACCUMULATED_ROUNDING, TINY
+from fastcomp._runtime.tolerances import ACCUMULATED_ROUNDING, ROUNDING, TINY
 
 
 def limit_verdict(value: PolicyValues, policy: str, subject: str) -> str:
@@ -114,16 +115,17 @@ def rule_changes(value: PolicyValues) -> str:
 
 
 def weighted_sum(value: PolicyValues) -> str:
-    """Return words for the composite. With stated weights they are its formula."""
+    """Return words for the composite. If its scale means something, they are its formula."""
     context = value._context
-    if not context.are_stated or context.weights is None:
+    if not context.has_units or context.weights is None:
         return "the weighted sum of the outcomes"
-    terms = [
-        f"{'+' if sign > 0 else '-'} {'' if np.isclose(x, 1) else f'{readable(x, 6)} * '}{name}"
-        for name, sign, x in zip(value.outcome_names, context.signs, context.weights, strict=True)
-        if x
-    ]
-    return f"the stated sum ({' '.join(terms).removeprefix('+ ')})"
+    terms: list[str] = []
+    for name, sign, x in zip(value.outcome_names, context.signs, context.weights, strict=True):
+        is_typed = np.isclose(x, float(f"{x:.6g}"), rtol=ROUNDING, atol=0)
+        weight = readable(sign * x if not terms else x, 6 if is_typed else 3)
+        operator = f"{'+' if sign > 0 else '-'} " * bool(terms)
+        terms += [operator + f"{weight} * {name}".removeprefix("1 * ")] * bool(x)
+    return f"the weighted sum ({' '.join(terms)})"
 
 
 def _equivalents(value: PolicyValues) -> str:
@@ -157,22 +159,18 @@ def lead_over_best_arm(value: PolicyValues, policy: str) -> tuple[int, tuple[flo
     return best, (gaps[best], *ends_of_least(gaps, value._context.dof, *spread))
 
 
-def against_best_arm(value: PolicyValues, policy: str, factor: float = 1) -> str:
-    """Return the rest of a sentence that sets a policy against the best single arm.
-
-    The composite is multiplied by `factor`.
-    """
-    best, figures = lead_over_best_arm(value, policy)
-    lead, low, high = (factor * x for x in figures)
+def against_best_arm(value: PolicyValues, policy: str) -> str:
+    """Return the rest of a sentence that sets a policy against the best single arm."""
+    best, (lead, low, high) = lead_over_best_arm(value, policy)
     arm = value._context.arms[best]
     if _give_same_arms(value, policy, value.policies[_single_arms(value)][best]):
         doubt = ", though not significantly so" if low < 0 else ""
         if value._context.barred:
             return f"is the same as the policy 'all {arm}', the best of its kind here{doubt}."
-        return f"gives everyone {arm!r}, which is the best single arm here{doubt}."
+        return f"gives everyone {arm_text(arm)}, which is the best single arm here{doubt}."
     return (
-        f"{verdict(low, high)} the best single arm, which here is {arm!r}: the difference is "
-        f"{with_named_ends(lead, low, high)}, allowing for that arm having been picked."
+        f"{verdict(low, high)} the best single arm, which here is {arm_text(arm)}: the difference "
+        f"is {with_named_ends(lead, low, high)}, allowing for that arm having been picked."
     )
 
 

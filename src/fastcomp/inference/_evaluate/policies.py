@@ -66,21 +66,16 @@ class Comparison(NamedTuple):
     def repeated(cls, parts: Sequence[tuple[Estimate, Estimate]]) -> Comparison:
         return cls(*map(Estimate.repeated, zip(*parts, strict=True)))
 
-    def only(self, policies: Sequence[int]) -> Comparison:
-        rows = np.array(policies)
-        return Comparison(self.means[rows], self.differences[rows[:, None], rows])
-
     @property
     def gains(self) -> Estimate:
         """Each policy's composite less that of standard care, which comes last."""
         return self.differences[:, -1, COMPOSITE]
 
-    @property
-    def has_settled(self) -> bool:
-        """Whether another seed would hardly move any policy's means or its gain."""
+    def has_settled(self, policies: list[int] | slice) -> bool:
+        """Return whether another seed would hardly move these policies' means or their gains."""
         return not any(
             (x.seed_error > _SEED_SHARE * x.error + ROUNDING * np.abs(x.value)).any()
-            for x in (self.means, self.gains)
+            for x in (self.means[policies], self.gains[policies])
         )
 
     def as_reported(self, scores: Scores) -> Comparison:

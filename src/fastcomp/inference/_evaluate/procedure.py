@@ -145,8 +145,15 @@ def _check_models(options: Options) -> None:
             raise ValueError("Known chances need no model. Drop propensity_model, or propensity.")
 
 
-def cross_fitted(subject: Subject, options: Options) -> tuple[Scores, Comparison, Design, Doubts]:
-    """Return the scores, from which every table follows, and what else a report needs."""
+def cross_fitted(
+    subject: Subject,
+    options: Options,
+    reported: Callable[[Comparison], list[int] | slice] = lambda _: slice(None),
+) -> tuple[Scores, Comparison, Design, Doubts]:
+    """Return the scores, from which every table follows, and what else a report needs.
+
+    The repeats go on until the policies that are to be `reported` have settled.
+    """
     _check_models(options)
     cv = whole_number("cv", options.cv, 2)
     clip = number_between("clip", options.clip, 0, 0.5)
@@ -194,7 +201,7 @@ def cross_fitted(subject: Subject, options: Options) -> tuple[Scores, Comparison
             given.append([held.get(f"tree {name}", arms) for name, arms in compared.items()])
             comparisons.append(scores[-1].compare(policy_arms(scores[-1], given[-1])))
             comparison = Comparison.repeated(comparisons)
-            if len(scores) >= fewest and comparison.has_settled:
+            if len(scores) >= fewest and comparison.has_settled(reported(comparison)):
                 break
 
     findings += [Finding("model_columns", note) for note in propensity.notes]

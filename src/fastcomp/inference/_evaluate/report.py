@@ -91,7 +91,8 @@ def _clipped(scores: Scores) -> Floats:
 def _how(scores: Scores, design: Design, n_clipped: int, has_composite: bool) -> str:
     """Return the note on how the estimates were made."""
     n_repeats = len(scores.means)
-    sentences = [f"{design.cv} folds, drawn {n_repeats} {'times' if n_repeats > 1 else 'time'}."]
+    times = f"{n_repeats} times" if n_repeats > 1 else "once"
+    sentences = [f"There were {design.cv} folds, drawn {times}."]
     if design.propensities_known:
         sentences.append("The chances of each arm were given.")
     else:
@@ -216,7 +217,7 @@ def report(scores: Scores, comparison: Comparison, design: Design, doubts: Doubt
         scales=quantities.scales,
         limits=np.array([cohort.outcomes.min(axis=0), cohort.outcomes.max(axis=0)]),
         weights=np.abs(quantities.weights[0]) if is_shared else None,
-        are_stated=design.stated,
+        has_units=design.stated,
         dof=population.dof,
         withheld=withheld,
         no_overlap=no_overlap,

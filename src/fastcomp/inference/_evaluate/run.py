@@ -97,7 +97,7 @@ def evaluate(
         The exchange rates of `tradeoff`: what one unit of the first outcome is worth in the second.
         With more outcomes, a rate is the first one's weight, and the others keep theirs.
         ``{outcome: rates}`` prices another outcome. By default they are round numbers that span the
-        range over which the rule changes, with zero and any rate that was stated.
+        range over which the rule changes, with zero and a few around any that was stated.
     propensity : dict or (n, arms) array, optional
         The known chances of each arm, as in a randomised trial: by arm, or with a column for each
         in the order of `rule.arms_`. They are not clipped. A barred arm's chance is shared out

@@ -95,7 +95,9 @@ def _default_rates(scores: Scores, pricing: Pricing) -> list[float]:
             break
     else:  # the rule changes all at once, or never
         rates |= {_rounded(low / 2, 1), _rounded(2 * high, 1)}
-    return sorted(rates | {pricing.stated_rate or 0.0})
+    if stated := pricing.stated_rate:  # and some on either side, to show what hangs on it
+        rates |= {stated, _rounded(stated / 2, 1), _rounded(2 * stated, 1)}
+    return sorted(rates)
 
 
 def _frontier(weights: Iterable[Floats], means: Iterable[Estimate]) -> Frontier:
