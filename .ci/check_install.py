@@ -26,6 +26,11 @@ assert re.search(r"published +0\.33", str(fc.study.run("variable-accuracy", repl
 readme = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
 example, shown = re.findall(r"```(?:python|text)\n(.*?)```", readme, re.DOTALL)
 with redirect_stdout(io.StringIO()) as printed:
-    exec(example, {})
+    try:
+        exec(example, {})
+    except ImportError as error:  # its last line saves a page, for which matplotlib is optional
+        assert "[plot]" in str(error)
+assert "<table>" in rule.summary()._repr_html_()
+assert Path(fc.__file__).parent.joinpath("_report", "templates", "page.css").exists()
 for passage in shown.split("\n\n"):
     assert passage.strip() in printed.getvalue(), passage

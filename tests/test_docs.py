@@ -103,10 +103,11 @@ def test_every_study_has_its_table_in_the_manual(monkeypatch):
     assert [name for name in studies if f"Study `{name}`, with" not in manual] == []
 
 
-def test_demo():
-    shown = example("demo.py").stdout
-    assert re.search(r"One life_years is worth .* \(95% interval", shown)
-    assert "give 'drug'" in shown and "'tree' does better than standard care" in shown
+def test_demo(tmp_path):
+    shown = example("demo.py", tmp_path / "page.html").stdout
+    assert re.search(r"life_years is worth .* \(95% interval", shown)
+    assert "give 'drug'" in shown
+    assert "<h2>Results paragraph</h2>" in (tmp_path / "page.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.slow

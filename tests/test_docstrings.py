@@ -15,7 +15,7 @@ from numpydoc.docscrape import NumpyDocString
 import fastcomp as fc
 
 BIBLIOGRAPHY = Path(__file__).parents[1] / "docs" / "bibliography.md"
-SUBMODULES = "", ".rule", ".inference", ".kernels", ".plot", ".study", ".study.designs"
+SUBMODULES = "", ".analysis", ".rule", ".inference", ".kernels", ".plot", ".study", ".study.designs"
 MODULES = [import_module(f"fastcomp{name}") for name in SUBMODULES]
 PUBLIC = {getattr(module, name): name for module in MODULES for name in module.__all__}
 FUNCTIONS = [each for each in PUBLIC if not inspect.isclass(each)]
@@ -50,6 +50,7 @@ def test_parameters_and_results_are_described(value):
         *ESTIMATORS,
         fc.Limit,
         fc.Pooled,
+        fc.analyze,
         fc.bootstrap,
         fc.diagnose,
         fc.evaluate,
@@ -58,6 +59,8 @@ def test_parameters_and_results_are_described(value):
         fc.simplify,
         fc.validate,
         fc.inference.Bootstrap.chance_best,
+        fc.inference.Evaluation.cost_effectiveness,
+        fc.plot.acceptability,
         *(getattr(fc.kernels, name) for name in fc.kernels.__all__),
     ],
     ids=lambda x: x.__qualname__,

@@ -9,12 +9,13 @@ from studies.replications import Study
 
 _RATES = 10_000, 25_000, 60_000
 _SPREADS = {"skewed": 1.0, "very skewed": 1.5}  # of the cost's logarithm
+_MODIFIERS = {"rare events": 0, "rare events, harming some": 0.5}  # of the odds ratio
 
 
 def _economy(stream, kind, n):
     """A drug adds years and multiplies a lognormal cost. Both outcomes are turned to be good."""
-    if kind == "rare events":
-        return fc.study.anticoagulation(n, 0.5, stream, harm="cost")
+    if kind in _MODIFIERS:
+        return fc.study.anticoagulation(n, _MODIFIERS[kind], stream, harm="cost")
     X = stream.normal(size=(n, 4))
     gained = (0.02 if kind == "weak effect" else 0.2) + 0.2 * X[:, 1]
     years = 0.5 * X[:, 0] + np.abs(X[:, 0]) * (kind == "bent")
@@ -120,7 +121,7 @@ STUDIES = {
             ("very skewed", 2000),
             ("weak effect", 1000),
             ("bent", 1000),
-            ("rare events", 4000),
+            *((kind, 4000) for kind in _MODIFIERS),
         ),
         300,
     ),

@@ -20,6 +20,7 @@ HERE = Path(__file__).resolve().parent
 ROOT = HERE.parents[1]
 MODULES = {
     "fastcomp": "Estimators and functions",
+    "fastcomp.analysis": "The report",
     "fastcomp.inference": "Results",
     "fastcomp.plot": "Plots",
     "fastcomp.study": "Simulations",

@@ -28,9 +28,7 @@ from fastcomp.inference._scores import Scores
 FIGURES = "predicted baseline", "baseline", "predicted", "effect", "se", "low", "high"
 
 
-def _figures(
-    fifth: Scores, k: int, event: Event | None, n_seen: Floats
-) -> Iterator[tuple[Any, ...]]:
+def _figures(fifth: Scores, k: int, event: Event | None, n_seen: Any) -> Iterator[tuple[Any, ...]]:
     """Yield a fifth's figures for each arm against the reference, from one outcome's scores.
 
     `n_seen` is how many of its patients in each arm have that outcome. With few there are none.
