@@ -1,6 +1,6 @@
 """Time `analyze` beside the separate calls that it replaces, and write the table into the manual.
 
-    python3 run.py python benches/one_call.py
+python3 run.py python benches/one_call.py
 """
 
 import time

@@ -162,6 +162,7 @@ def test_options_and_survival_take_the_names_of_columns(tmp_path):
             "'age' is the time",
         ),
         ({"groups": "hospital"}, "groups names the column 'hospital'"),
+        ({"covariates": ["age", "egfr"], "subgroups": ["sex"]}, "'sex'. Add it to covariates"),
         ({"folds": 3}, "no option 'folds'"),
         ({"lower_is_better": "cost"}, "no lower_is_better"),
         ({"compare": {"tree": "treatment"}}, "called 'tree'"),
@@ -186,3 +187,25 @@ def test_there_is_one_progress_bar(capsys):
 def test_one_seed_gives_one_page_whatever_the_threads_and_after_a_pickle(tmp_path):
     first, second = (analyze(FRAME[:600], n_jobs=n_jobs) for n_jobs in (1, 2))
     assert page_of(first, tmp_path) == page_of(pickle.loads(pickle.dumps(second)), tmp_path)
+
+
+def test_where_overlap_fails_the_tree_is_for_those_who_have_it(tmp_path):
+    frame = registry(3000).assign(ward=np.arange(3000) % 3).astype({"ward": str})
+    frame["ward"] = frame.ward.map({"0": "east", "1": "west", "2": "day case"})
+    frame.loc[frame.ward == "day case", "treatment"] = "control"
+    frame["life_years"] += (frame.treatment == "drug") * np.where(frame.ward == "east", 1, -1)
+    report = analyze(frame, covariates=[*COVARIATES, "ward"])
+    members = report.value.population
+    assert 1500 < report.tree.to_frame().patients.sum() == members.sum() <= 2000
+    assert "Do not use it where ward is 'day case'" in " ".join(str(report).split())
+    assert "overlap_population" in [finding.code for finding in report.tree.findings]
+    data = frame[[*COVARIATES, "ward"]], frame.treatment, frame[list(OUTCOMES)]
+    value = fc.evaluate(
+        report.rule, *data, population=members, compare={"tree": report.tree}, n_repeats=2
+    )
+    assert_allclose(report.value.gain, value.gain)
+
+
+def test_patient_specific_weights_give_a_gain_in_about_the_last_outcomes_units():
+    gains = [analyze(FRAME, x)._study.value.gain[0] for x in (None, ["age"])]
+    assert gains[1] == pytest.approx(gains[0], rel=0.3)

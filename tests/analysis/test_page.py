@@ -51,6 +51,7 @@ def test_nothing_describes_a_handful_of_patients(tmp_path):
     assert rows["ward[north]"][1:] == ["<10", "", ""]
     assert [rows[f"ward[{x}]"][1] for x in ("east", "west")].count("not shown") == 1
     assert rows["dose"][1] in ("not shown", "0 (0.0%)")
+    assert rows_of(report._study.outcomes)["cost"][1].endswith("(not shown)")
     assert on_drug[7] in report.value.influential_rows
     assert not re.search(r"row \d|731\.5|4,?321,?987", page + str(report))
 

@@ -10,6 +10,7 @@ from scipy.stats import norm
 
 import fastcomp as fc
 from fastcomp._runtime.evidence import confidence_above_zero, margins
+from fastcomp.inference._estimate import Estimate
 from fastcomp.inference._evaluate.cost_effectiveness import _dominated_by
 
 COVARIATES = ["age", "weight", "severity", "egfr", "diabetes"]
@@ -204,3 +205,19 @@ def test_on_lindner_the_gain_is_in_dollars_and_the_ratio_is_of_deaths(real_data)
     assert 4000 < value.gain[0] < 9000
     row = value.effects.to_frame().iloc[0]
     assert row["ratio of"] == 0 and 0.1 < row["risk ratio"] < 0.4
+
+
+def test_an_interval_stops_at_zero_and_not_at_one_patients_cost():
+    rng = np.random.default_rng(0)
+    x, arms, years = rng.normal(size=80), rng.integers(2, size=80), rng.normal(5, 1, 80)
+    cost = 1234 + rng.lognormal(6, 2.2, 80)
+    value = evaluate(({"x": x}, arms, {"life_years": years, "cost": cost}))
+    assert value.tradeoff.to_frame()["low of cost"].min() == 0
+    assert cost.min() not in value.interval("outcomes")[0]
+
+
+def test_a_patient_who_counts_in_one_repeat_skews_the_mean_by_their_share():
+    influences = np.tile([1.0, -1] * 50, (4, 1))
+    influences[0, 0] = 40
+    estimate = Estimate.of(np.zeros(4), influences, np.zeros(4), None, np.inf)
+    assert estimate.skewness == pytest.approx((40 / 4) ** 3 / estimate.error**3, rel=1e-3)

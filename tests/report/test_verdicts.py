@@ -238,7 +238,8 @@ def test_a_risk_ratio_ignores_how_the_event_is_coded(trial, usual, event):
         for each in (found, expected)
     ]
     assert_allclose(*ratios, rtol=1e-6)
-    assert f"for death = {event}" in text(found.effects)
+    assert found.effects.to_frame()["ratio of"][0] == event
+    assert (f"for death = {event}" in text(found.effects)) == (event != 1)
 
 
 def test_an_arm_without_events_has_an_unbounded_risk_ratio(trial):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fastcomp._runtime.arrays import Bools, Floats, Ints
+from fastcomp._runtime.limits import SMALLEST_CELL
 
 
 def fixed_values(outcome: Floats, arms: Ints) -> Floats | None:
@@ -40,3 +41,18 @@ def rare_events(outcome: Floats, arms: Ints) -> Bools | None:
     values, counts = np.unique(outcome, return_counts=True)
     usual = len(values) == 2 or counts.max() > 0.9 * len(outcome)
     return outcome != values[counts.argmax()] if usual else None
+
+
+def natural_limits(outcome: Floats) -> tuple[float, float]:
+    """Return what an outcome's mean cannot be below or above, without giving away an extreme.
+
+    An extreme that many patients share is a floor or a ceiling. Otherwise only zero can be one.
+    """
+    low, high = float(outcome.min()), float(outcome.max())
+    if two_values(outcome):
+        return low, high
+    if np.count_nonzero(outcome == low) < SMALLEST_CELL:
+        low = 0 if low >= 0 else -np.inf
+    if np.count_nonzero(outcome == high) < SMALLEST_CELL:
+        high = 0 if high <= 0 else np.inf
+    return low, high

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -25,7 +26,8 @@ from fastcomp._report.text import block_text
 from fastcomp._report.tree import drawing
 from fastcomp._report.weights import directions_sentence, rate_sentence
 from fastcomp._runtime.cautions import Finding, listing, merged, series, with_ends, with_named_ends
-from fastcomp.analysis._study import TREE, Study
+from fastcomp.analysis._study import Study
+from fastcomp.analysis._trees import TREE, scope_of
 
 MOST_WORDS = 400
 _FEW_RATES = 5  # in the short form's table
@@ -43,10 +45,19 @@ def for_sharing(finding: Finding) -> Finding:
     """Return a caution that points to no patient's row."""
     if finding.code != "dominant_patients":
         return finding
-    message = (
-        "The evaluation's influential_rows has their rows, which should be checked for errors."
-    )
-    return Finding(finding.code, f"{CAUTIONS[finding.code].meaning} {message}")
+    message = re.sub(r"(?<=[:;] )row \d+ makes", "one makes", finding.message)
+    return Finding(finding.code, message.replace("rows count from 0", "see influential_rows"))
+
+
+def _outcomes_sentence(study: Study) -> str:
+    """Return what any censored outcome measures, and which way each outcome is better."""
+    schema = study.fitted.schema
+    timed = [
+        f"The outcome {name} is the {endpoint.text}."
+        for k, name in enumerate(schema.outcomes)
+        if (endpoint := schema.endpoint(k))
+    ]
+    return " ".join([*timed, directions_sentence(schema.outcomes, schema.signs)])
 
 
 def weights_sentence(study: Study) -> str:
@@ -54,7 +65,7 @@ def weights_sentence(study: Study) -> str:
     fitted, withheld = study.fitted, study.context.withheld
     if withheld:
         why = "the arms were randomised" if study.context.randomised else _REASONS[withheld.code]
-        return f"Clinicians' weights are withheld, because {why}. So the rule depends on the rate."
+        return f"Clinicians' weights are withheld, because {why}. So no one rule is advised."
     n_rates = len(fitted.schema.outcomes) - 1
     if fitted.settings.stated and n_rates > 1:
         return "The weights were stated."
@@ -94,7 +105,8 @@ def tree_sentence(study: Study) -> str:
         )
     asked = dict.fromkeys(question.column for path, _ in leaves(tree.root) for question, _ in path)
     gain = with_ends(*study.value.difference(TREE, STANDARD_CARE))
-    return f"A tree on {series(list(asked))} has a net benefit of {gain} over standard care."
+    text = f"A tree on {series(list(asked))} has a net benefit of {gain} over standard care."
+    return f"{text} {scope_of(tree)}".strip()
 
 
 def _population_sentence(study: Study) -> str:
@@ -130,13 +142,13 @@ def _spread_out(rows: Sequence[Record], count: int) -> list[Record]:
 
 
 def _doubts(study: Study) -> list[Finding]:
-    """Return each caution's first sentence if that names a column, and otherwise its meaning."""
+    """Return each caution's first sentence or, if that would not serve, its meaning."""
     moot = Trait.VOIDS_WEIGHTS | Trait.ASSUMES_CHOICE if study.context.withheld else Trait.NONE
     short = []
     for finding in sorted(merged(study.findings), key=lambda x: x.code in _ROUTINE):
         if finding.code != "overlap_population" and not has_trait(finding.code, moot):
             first = re.split(r"(?<=\.) (?=[A-Z])", for_sharing(finding).message)[0]
-            is_apt = re.search(r"\s\(?'", first) and len(first.split()) <= _LONGEST_DOUBT
+            is_apt = finding.code != "small_cells" and len(first.split()) <= _LONGEST_DOUBT
             short.append(Finding(finding.code, first if is_apt else CAUTIONS[finding.code].meaning))
     return short
 
@@ -154,11 +166,12 @@ def _confounding(study: Study) -> str:
 
 
 def _ranked_blocks(study: Study) -> Iterator[tuple[float, Block]]:
-    """Yield the short form's blocks in order, each after its rank. The highest rank goes first."""
+    """Yield the short form's blocks in order, each after its rank. The highest is the first to "
+    "go."""
     value, context = study.value, study.context
     rates = records(value.tradeoff)
     yield 0, _NO_VERDICT * bool(context.no_overlap)
-    yield 1, f"{directions_sentence(value.outcome_names, context.signs)} {weights_sentence(study)}"
+    yield 1, f"{_outcomes_sentence(study)} {weights_sentence(study)}"
     if study.has_verdict:
         yield 3, verdicts.rule_changes(value)
         yield 2, verdicts.limit_verdict(value, LEARNED_RULE, "it")
@@ -166,11 +179,15 @@ def _ranked_blocks(study: Study) -> Iterator[tuple[float, Block]]:
         yield 4, tree_sentence(study)
         if study.tree and (study.tree.substitutes or not isinstance(study.tree.root, Leaf)):
             yield 5, drawing(study.tree)
-        yield 7, unchanged_sentence(rates)
+        yield 7, unchanged_sentence(value, rates)
     elif not context.no_overlap:
-        yield 2, f"{rate_meaning(value)} {unchanged_sentence(rates)}".strip()
-        yield 2, printed_tradeoff(value, _spread_out(rates, _FEW_RATES), brief=True)
-    yield 8 if study.has_verdict else 5, printed(value.effects)
+        yield 2, f"{rate_meaning(value)} {unchanged_sentence(value, rates)}".strip()
+        # With more outcomes, those rules leave some out, and the effects say more.
+        table = printed_tradeoff(value, _spread_out(rates, _FEW_RATES), brief=True)
+        yield 2 if len(value.outcome_names) == 2 else 9, table
+    effects = printed(value.effects)
+    against_reference = effects.rows[: (len(context.arms) - 1) * len(value.outcome_names)]
+    yield 8 if study.has_verdict else 2.5, replace(effects, rows=against_reference)
     yield 1, _for_whom(study)
     yield 2, _confounding(study)
     yield 3, tables.balance_sentence(value, records(value.balance), if_poor=True)
@@ -230,7 +247,8 @@ def _rate_sentences(study: Study) -> Iterator[str]:
             f"At a rate of {rate_text(row['exchange rate'])}, the best rule gives {arm_text(arm)} "
             f"to {percent(row[f'share on {arm}'])} of patients, and its net benefit over standard "
             f"care is {with_ends(row['net benefit'], row['low'], row['high'])} in "
-            f"{benefit_unit(value)}."
+            f"{benefit_unit(value)}, or "
+            f"{with_ends(row['lead'], row['lead low'], row['lead high'])} over the best single arm."
         )
 
 
@@ -247,7 +265,7 @@ def results_paragraph(study: Study) -> str:
         return " ".join(filter(None, [*sentences, _NO_VERDICT]))
     sentences += [
         *_effect_sentences(study),
-        directions_sentence(value.outcome_names, context.signs),
+        _outcomes_sentence(study),
     ]
     sentences.append(weights_sentence(study))
     if study.has_verdict:
@@ -258,5 +276,5 @@ def results_paragraph(study: Study) -> str:
         sentences += [rule_verdict(study), tree_sentence(study)]
     else:
         sentences += _rate_sentences(study)
-    sentences += [unchanged_sentence(records(value.tradeoff)), _confounding(study)]
+    sentences += [unchanged_sentence(value, records(value.tradeoff)), _confounding(study)]
     return " ".join(filter(None, sentences))

@@ -52,6 +52,17 @@ class Frame:
     def column_or_values(self, option: str, given: Any) -> Any:
         return self.column(option, given) if isinstance(given, str) else given
 
+    def require_covariates(self, option: str, given: Any, covariates: list[str]) -> None:
+        """Refuse an option that names one of the frame's other columns."""
+        if isinstance(given, Mapping):
+            for entry in given.values():
+                self.require_covariates(option, entry, covariates)
+        elif isinstance(given, str | list | tuple):
+            others = set(self._source.names) - {*covariates, "constant", "covariates"}
+            for name in as_list(given):
+                if isinstance(name, str) and name in others:
+                    raise ValueError(f"{option} names the column {name!r}. Add it to covariates.")
+
     def _outcome(self, name: Any, entry: Any) -> Any:
         def part_of_survival(role: str, column: str) -> Any:
             if role != "entry":  # which, like an age, is known beforehand

@@ -29,6 +29,7 @@ from fastcomp.analysis import _answer
 from fastcomp.analysis._figures import draw_fifths, drawn
 from fastcomp.analysis._methods import methods_blocks
 from fastcomp.analysis._study import Study
+from fastcomp.analysis._trees import scope_of
 from fastcomp.plot._evaluation import draw_frontier, draw_overlap, note_on
 
 Blocks = Iterator[Block]
@@ -106,7 +107,9 @@ def _panel(study: Study, row: Record) -> Document:
     is_own = study.tree and rate == study.context.pricing.stated_rate
     tree = study.tree if study.tree and is_own else study.trees_by_rate[rate]
     table = Table("", ("mean", "under this rule", "standard care"), means)
-    return Document(rate_text(rate), [words, table, "Its tree:", tree_words.drawing(tree)])
+    return Document(
+        rate_text(rate), [words, table, "Its tree:", tree_words.drawing(tree), scope_of(tree)]
+    )
 
 
 def _slider(study: Study) -> Slider:
@@ -122,7 +125,7 @@ def _slider(study: Study) -> Slider:
 
 def _tradeoff(study: Study) -> Blocks:
     value, priced = study.value, study.context.pricing.outcome
-    yield f"{rate_meaning(value)} {unchanged_sentence(records(value.tradeoff))}"
+    yield f"{rate_meaning(value)} {unchanged_sentence(value, records(value.tradeoff))}"
     if study.trees_by_rate:
         yield _slider(study)
         yield (
@@ -153,9 +156,11 @@ def _tree(study: Study) -> Blocks:
     yield _answer.tree_sentence(study) * study.has_verdict
     if tree is None:
         return
-    yield tree_words.drawing(tree)
+    yield from (tree_words.drawing(tree), scope_of(tree))
     if not isinstance(tree.root, Leaf):
-        size = 1.9 * max(len(list(leaves(tree.root))), 3), 1.2 + 1.3 * tree.depth
+        box = max(1.9, 0.9 + 0.08 * max(map(len, study.value.outcome_names)))  # inches
+        height = 1.2 + tree.depth * (1 + 0.15 * len(study.value.outcome_names))
+        size = box * max(len(list(leaves(tree.root))), 3), height
         caption = "The tree, with the mean outcomes that the models predict in each leaf."
         yield drawn(lambda ax: plot.tree(Tree(tree), ax=ax), caption, size)
     yield from (tree_words.limit_sentence(tree), tree_words.outcomes_table(tree))
@@ -171,7 +176,7 @@ def _tree(study: Study) -> Blocks:
     yield (
         f"The gains are in {verdicts.weighted_sum(study.value)}. Depth zero is one arm for all. "
         "The deeper trees were grown again without each fold, and so can differ from one that is "
-        f"shown, which is grown on all {tree.patients:,} patients."
+        f"shown, which is grown on {tree.patients:,} patients."
     )
     yield from (x for x in tree_words.tree_findings(tree) if x.code == "unseen_value")
 

@@ -23,6 +23,7 @@ from fastcomp._runtime.limits import SMALLEST_CELL
 
 _MOST_LEVELS = 20  # a column with more, such as the hospital, gets one line
 _HIDDEN = "not shown"
+_DOMINANT = 0.9  # of a variance: that of one patient, whose value it would then give to within 5%
 
 
 def _is_small(count: int | np.integer) -> bool:
@@ -64,14 +65,15 @@ def _count(yes: Bools, weights: Floats) -> str:
     return f"{count:,} ({np.average(yes, weights=weights):.1%})"
 
 
-def _mean(values: Floats, weights: Floats, places: int) -> str:
+def _mean(values: Floats, weights: Floats, style: str) -> str:
     """Return a mean and a standard deviation, unless a few patients' values would show in them."""
     if len(values) < SMALLEST_CELL or usual_value(np.sort(values)) is not None:
         return _HIDDEN
     mean = np.average(values, weights=weights)
-    std = np.sqrt(np.cov(values, aweights=weights))
-    style = f"z{',' if abs(mean) >= 10_000 else ''}.{places}f"  # a year has no comma
-    return f"{mean:{style}} ({std:{style}})"
+    squares = weights * (values - mean) ** 2
+    if squares.max() > _DOMINANT * squares.sum():
+        return f"{mean:{style}} ({_HIDDEN})"
+    return f"{mean:{style}} ({np.sqrt(np.cov(values, aweights=weights)):{style}})"
 
 
 def _described(name: str, values: Floats, weights: Floats, arms: list[Bools]) -> list[str]:
@@ -86,7 +88,8 @@ def _described(name: str, values: Floats, weights: Floats, arms: list[Bools]) ->
         return [f"{name} = {rarer:g}", *(_count(x == rarer, mass) for x, mass in own)]
     spread = values[recorded].std() if len(distinct) > 1 else 1
     places = int(np.clip(2.5 - np.log10(spread), 0, 8))  # two or three figures of it
-    return [name, *(_mean(*each, places) for each in own)]
+    comma = "," if np.abs(distinct).max() >= 10_000 else ""  # a year has none
+    return [name, *(_mean(*each, f"z{comma}.{places}f") for each in own)]
 
 
 def _is_hidden(cell: str) -> bool:

@@ -11,7 +11,7 @@ from fastcomp._checks.evaluation import RANDOMISED
 from fastcomp._checks.table import Trait, has_trait
 from fastcomp._choice.interface import FoldFits
 from fastcomp._engine.tree_records import MAX_DEPTH
-from fastcomp._policy.tree.growing import Grower
+from fastcomp._nuisance.population import Population
 from fastcomp._policy.tree.records import FittedTree
 from fastcomp._report.evaluation.values import context_of
 from fastcomp._report.result import records
@@ -20,32 +20,23 @@ from fastcomp._runtime.blas import serial_blas
 from fastcomp._runtime.cautions import Finding, listing
 from fastcomp._runtime.seeds import resolve_seed
 from fastcomp._runtime.tasks import one_bar
-from fastcomp._simplify import Tree, leaf_size, simplify, tree_columns
+from fastcomp._simplify import Tree, simplify, tree_columns
 from fastcomp.analysis._columns import Frame
 from fastcomp.analysis._methods import settings_table
 from fastcomp.analysis._patients import baseline_table, flow_table, outcomes_table
 from fastcomp.analysis._result import Report
-from fastcomp.analysis._study import TREE, Study
-from fastcomp.analysis._trees import (
-    Depth,
-    candidate_trees,
-    chosen_depth,
-    giving_everyone,
-    judge_depths,
-    trees_by_rate,
-)
+from fastcomp.analysis._study import Study
+from fastcomp.analysis._trees import RESERVED, Depth, Trees, without_entrants
 from fastcomp.analysis._units import in_units, unit_factor
 from fastcomp.inference import Diagnosis, Evaluation, bootstrap, evaluate
 from fastcomp.inference._bootstrap.run import draw_intervals
 from fastcomp.inference._diagnose.comparison import compare_models
 from fastcomp.inference._diagnose.run import check_rule
-from fastcomp.inference._evaluate.policies import Comparison, policy_arms, policy_names
-from fastcomp.inference._evaluate.procedure import Options, cross_fitted
+from fastcomp.inference._evaluate.policies import Comparison, policy_arms
+from fastcomp.inference._evaluate.procedure import Options, Subject, cross_fitted
 from fastcomp.inference._evaluate.report import report
 from fastcomp.inference._evaluate.run import relearned_rule
-from fastcomp.inference._evaluate.trees import grower_of, tree_arms
 from fastcomp.inference._inputs import Applied, apply_rule, check_resampling
-from fastcomp.inference._scores import Scores
 from fastcomp.rule import LogitRule
 
 
@@ -63,7 +54,7 @@ _DEFAULTS = {
     **_defaults(bootstrap, "n_draws"),
     **_defaults(simplify, "depth", "columns", "min_leaf"),
 }
-_CANDIDATE = "tree of depth {}"
+_OF_COVARIATES = "utility", "habit", "contraindications", "subgroups", "benchmark", "columns"
 
 
 def _with_defaults(options: dict[str, Any]) -> dict[str, Any]:
@@ -84,10 +75,12 @@ def _evaluation_options(given: dict[str, Any], frame: Frame) -> Options:
         population = frame.column_or_values("population", population)
     if not isinstance(compare, Mapping):
         raise TypeError('compare must be a dictionary, such as {"guideline": "its column"}.')
-    if taken := {TREE, *map(_CANDIDATE.format, range(MAX_DEPTH + 1))}.intersection(compare):
+    if taken := RESERVED.intersection(compare):
         raise ValueError(
             f"The report's own tree is called {taken.pop()!r}. Rename yours in compare."
         )
+    if isinstance(options.propensity, str):
+        raise TypeError("propensity needs the chance of every arm: a number or a column for each.")
     compare = {name: frame.column_or_values("compare", x) for name, x in compare.items()}
     return replace(options, population=population, compare=compare, progress=None)
 
@@ -102,51 +95,23 @@ def _diagnosis(applied: Applied, cv: int, fold_fits: FoldFits) -> Diagnosis | No
 
 
 def _evaluation(
-    applied: Applied,
-    options: Options,
-    trees: dict[int, FittedTree],
-    grower: Grower,
-    fold_fits: FoldFits,
-) -> tuple[Evaluation, Scores, FittedTree | None, list[Depth]]:
+    subject: Subject, options: Options, trees: Trees
+) -> tuple[Evaluation, Population, FittedTree | None, list[Depth]]:
     """Return the evaluation with the one tree that it chooses, and the figures behind that."""
-    settings, schema = applied.fitted.settings, applied.fitted.schema
-    relearned = {_CANDIDATE.format(x): Tree(trees[x]) for x in trees if x or settings.limit}
-    names = policy_names(schema, relearned | options.compare)
-    single_arms = [names.index(f"all {arm}") for arm in schema.arms]
-    rows = {
-        depth: [names.index(name)] if (name := _CANDIDATE.format(depth)) in names else single_arms
-        for depth in trees
-    }
-
-    def reported(comparison: Comparison) -> list[int]:
-        chosen = [chosen_depth(judge_depths(comparison, rows)).row] if trees else []
-        return [j for j, name in enumerate(names) if name not in relearned] + chosen
-
-    subject = replace(relearned_rule(applied), fold_fits=fold_fits)
-    with_trees = replace(options, compare=relearned | options.compare)
-    scores, comparison, design, doubts = cross_fitted(subject, with_trees, reported)
+    scores, comparison, design, doubts = cross_fitted(subject, options, trees)
+    settings = subject.analysis.settings
     if design.randomised and settings.learns_weights and settings.withholds:
         doubts = doubts._replace(withheld=RANDOMISED)  # whatever chance has made the fit show
-    compared = {name: design.compared[name] for name in options.compare}
-    arms = {name: design.compared_arms[name] for name in options.compare}
-    tree, depths = None, []
-    if trees and not doubts.withheld:
-        depths = judge_depths(comparison.as_reported(scores), rows)
-        depth, row, *_ = chosen_depth(depths)
-        if row in single_arms:
-            tree = giving_everyone(single_arms.index(row), trees[0], grower)
-            given = tree_arms(tree, scores.cohort)
-            compared, arms = {TREE: given} | compared, {TREE: given} | arms
-        else:
-            tree = trees[depth]
-            compared, arms = (
-                {TREE: tree} | compared,
-                {TREE: design.compared_arms[names[row]]} | arms,
-            )
-    if trees:
-        comparison = Comparison(*scores.compare(policy_arms(scores, list(arms.values()))))
-    design = design._replace(compared=compared, compared_arms=arms)
-    return report(scores, comparison, design, doubts), scores, tree, depths
+    tree, judged = None, list(design.compared)
+    depths: list[Depth] = []
+    if not doubts.withheld:
+        tree, depths, design = trees.chosen(comparison.as_reported(scores), design)
+    design = without_entrants(design)
+    if list(design.compared) != judged:
+        comparison = Comparison(
+            *scores.compare(policy_arms(scores, [*design.compared_arms.values()]))
+        )
+    return report(scores, comparison, design, doubts), scores.population, tree, depths
 
 
 def _findings(value: Evaluation, *others: Any) -> tuple[Finding, ...]:
@@ -230,6 +195,8 @@ def analyze(
     given, table = _with_defaults(chosen), Frame(frame)
     sampling = {x: table.column_or_values(x, given[x]) for x in ("sample_weight", "groups")}
     data = table.data(treatment, covariates, outcomes)._replace(**sampling)
+    for option in _OF_COVARIATES:
+        table.require_covariates(option, given[option], data.X.names)
     given["lower_is_better"] = [name for name, entry in outcomes.items() if entry == "lower"]
     of_evaluation = _evaluation_options(given, table)
     resampling = check_resampling(
@@ -242,29 +209,28 @@ def analyze(
         step_until(0.05)
         rule = LogitRule(**{name: given[name] for name in _OF_ESTIMATOR}).fit(*data)
         applied = apply_rule(rule, data)
-        fitted, analysis = applied.fitted, applied.analysis
-        grower = grower_of(analysis, leaf_size(given["min_leaf"], len(analysis.cohort.X)))
-        trees = {} if applied.withheld else candidate_trees(fitted, grower, deepest, sources)
+        trees = Trees(applied, deepest, sources, given["min_leaf"])
         step_until(0.2)
         diagnosis = _diagnosis(applied, given["cv"], fold_fits)
         step_until(0.85)
-        value, scores, tree, depths = _evaluation(applied, of_evaluation, trees, grower, fold_fits)
+        subject = replace(relearned_rule(applied), fold_fits=fold_fits)
+        value, population, tree, depths = _evaluation(subject, of_evaluation, trees)
         step_until(1)
         context = context_of(value)
         draws = None if context.withheld else draw_intervals(applied, resampling)
         rates = records(value.tradeoff) if len(outcomes) == 2 else []
         study = Study(
             treatment=str(treatment),
-            fitted=fitted,
+            fitted=applied.fitted,
             value=in_units(value),
             draws=draws,
             diagnosis=None if context.randomised else diagnosis,
             tree=tree,
             depths=[x._replace(gain=unit_factor(value) * x.gain) for x in depths],
-            trees_by_rate=trees_by_rate(grower, context.pricing, rates, deepest, sources),
-            flow=flow_table(scores.population, len(applied.tables["X"])),
-            baseline=baseline_table(scores.population, records(value.balance)),
-            outcomes=outcomes_table(scores.population),
+            trees_by_rate=trees.by_rate(context.pricing, rates),
+            flow=flow_table(population, len(applied.tables["X"])),
+            baseline=baseline_table(population, records(value.balance)),
+            outcomes=outcomes_table(population),
             settings=settings_table(given, chosen),
             findings=_findings(value, diagnosis, draws),
         )

@@ -12,8 +12,6 @@ from fastcomp._runtime.cautions import Finding, series
 from fastcomp.analysis._trees import Depth
 from fastcomp.inference import Bootstrap, Diagnosis, Evaluation
 
-TREE = "tree"  # its name among the policies
-
 
 @dataclass(frozen=True)
 class Study:

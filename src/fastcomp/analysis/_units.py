@@ -1,7 +1,7 @@
 """Put a composite in a reader's units.
 
 Learned weights sum to one, so a gain in them means little. The report instead gives the last
-outcome that counts a weight of one, as it has in the trade-off.
+outcome that counts a mean weight of one, as it has in the trade-off.
 """
 
 from __future__ import annotations
@@ -20,9 +20,9 @@ from fastcomp.inference import Evaluation
 
 def unit_factor(value: Evaluation) -> float:
     context = context_of(value)
-    if context.has_units or context.weights is None:
+    if context.has_units or context.mean_weights is None:
         return 1.0
-    return float(1 / context.weights[context.weights > 0][-1])
+    return float(1 / context.mean_weights[context.mean_weights > 0][-1])
 
 
 def _scaled(result: TableResult, factor: float, is_composite: Callable[[Record], bool]) -> Table:
@@ -37,7 +37,7 @@ def _scaled(result: TableResult, factor: float, is_composite: Callable[[Record],
 def in_units(value: Evaluation) -> Evaluation:
     """Return the evaluation with every figure that the report shows of the composite rescaled."""
     context, factor = context_of(value), unit_factor(value)
-    if context.has_units or context.weights is None:
+    if context.has_units or context.mean_weights is None:
         return value
     factors = np.append(np.ones(len(value.outcome_names)), factor)
     rankings = [
@@ -57,7 +57,7 @@ def in_units(value: Evaluation) -> Evaluation:
         subgroups=subgroups,
         _paired_se=value._paired_se * factors,
         _context=context._replace(
-            weights=factor * context.weights,
+            weights=None if context.weights is None else factor * context.weights,
             has_units=True,
             stds=context.stds * factors,
             rankings=tuple(rankings),

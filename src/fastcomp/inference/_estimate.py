@@ -41,6 +41,16 @@ def unit_sums(terms: Floats, groups: Ints | None) -> Floats:
     return np.reshape(sums, (*terms.shape[:-1], -1))
 
 
+def pooled_third(thirds: Floats) -> Any:
+    """Return the third cumulant of a mean over repeats, from each repeat's own (R, ...).
+
+    It is nearly all a few patients', and their influence on that mean is the mean of their
+    influences. So it is the cube roots that are averaged. Otherwise one patient who followed a rule
+    in one repeat would make it seem more skewed than any sum can be.
+    """
+    return np.cbrt(thirds).mean(axis=0) ** 3
+
+
 def clusters(cohort: Cohort) -> Ints | None:
     return cohort.groups if cohort.clustered else None
 
@@ -117,7 +127,7 @@ class Estimate:
     @property
     def skewness(self) -> Any:
         """That of the estimate, which is the patients' over the root of their number."""
-        return self._third.mean(axis=0) / (self.error**3 + TINY)
+        return pooled_third(self._third) / (self.error**3 + TINY)
 
     @property
     def variance(self) -> Any:
@@ -144,10 +154,10 @@ class Estimate:
 
     @property
     def third_cumulants(self) -> Floats:
-        """Those (m, m) of a vector of m estimates. Entry i, j has estimate i twice, and j once."""
+        """Each repeat's (R, m, m), for m estimates. Entry i, j has estimate i twice, and j once."""
         terms = unit_sums(self.influences, self.groups)
-        thirds = np.mean(terms**2 @ terms.swapaxes(1, 2), axis=0)
-        return thirds + np.diag(self.added_third.mean(axis=0))
+        added = self.added_third[..., None] * np.eye(terms.shape[1])
+        return terms**2 @ terms.swapaxes(1, 2) + added
 
     def interval(self, level: float = CONFIDENCE) -> tuple[Any, Any]:
         """Return the ends of the Wald interval, lengthened towards any longer tail."""
@@ -173,7 +183,7 @@ class Estimate:
         """Return it alone, with zero for a value or a variance that is only rounding error."""
         value = without_noise(self.value, scales)[None]
         variance = without_noise(self.variance, ROUNDING * scales**2)[None]
-        third = self._third.mean(axis=0) * (variance > 0)
+        third = pooled_third(self._third) * (variance > 0)
         none = np.zeros((*value.shape, 0))
         return Estimate(value, none, variance, third, self.is_event[:1], None, self.dof)
 

@@ -74,6 +74,7 @@ class Quantities(NamedTuple):
     scales: Floats  # (K,): what standardises the outcomes for a rule's weights
     event_squares: Floats  # (m,): the mean square size of one rare event, or zero if it has none
     is_event: Bools  # (m,): it has two values, or is a sum of outcomes that have
+    limits: Floats  # (2, K): within which each outcome's mean must lie
 
 
 class _Mean(NamedTuple):
@@ -349,12 +350,12 @@ class Scores:
         return alone, replace(pairs, added_third=thirds)
 
     def within_limits(self, means: Estimate) -> Estimate:
-        """Return means (..., m) with none beyond every value seen, such as a negative rate.
+        """Return means (..., m) with none beyond its floor or its ceiling, such as a negative rate.
 
         The true mean is almost surely within those limits, so this only brings an estimate nearer.
         """
-        observed, values = self.quantities.recorded[OUTCOMES], means.value[..., OUTCOMES]
-        moves = values.clip(observed.min(axis=1), observed.max(axis=1)) - values
+        values = means.value[..., OUTCOMES]
+        moves = values.clip(*self.quantities.limits) - values
         of_composite = moves @ (self.member_shares[0] @ self.quantities.weights)
         return means + np.concatenate([moves, of_composite[..., None]], axis=-1)
 

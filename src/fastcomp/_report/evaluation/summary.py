@@ -84,7 +84,9 @@ def describe_evaluation(value: PolicyValues, own: Tables, findings: Sequence[Fin
     blocks[0] = f"{blocks[0]} {directions_sentence(value.outcome_names, context.signs)}"
     blocks.append("" if narrowed else context.who)
     if not context.no_overlap:
-        blocks.append(f"{rate_meaning(value)} {unchanged_sentence(records(own.tradeoff))}".strip())
+        blocks.append(
+            f"{rate_meaning(value)} {unchanged_sentence(value, records(own.tradeoff))}".strip()
+        )
     if context.withheld or context.rates_named:
         blocks.append(printed(own.tradeoff))
     if not context.no_overlap:

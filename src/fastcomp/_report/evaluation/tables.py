@@ -74,7 +74,10 @@ def _with_ratios(table: Table, headers: Sequence[str], lines: list[tuple[Any, ..
     if not any(ratios):
         return Table(table.title, headers, lines)
     rows = [(*line, ratio) for line, ratio in zip(lines, ratios, strict=True)]
-    return Table(table.title, (*headers, "risk ratio"), rows)
+    title = (
+        f"{table.title.removesuffix('.')}. A risk ratio is of the rarer value: 1, unless stated."
+    )
+    return Table(title, (*headers, "risk ratio"), rows)
 
 
 def printed_effects(table: Table) -> Table:

@@ -68,8 +68,9 @@ class Context(NamedTuple):
     signs: Floats
     stds: Floats  # (K + 1,): of the outcomes and the composite
     scales: Floats  # (K,): what standardises the outcomes for the trade-off's weights
-    limits: Floats  # (2, K): each outcome's least and greatest value
+    limits: Floats  # (2, K): each outcome's floor and ceiling
     weights: Floats | None  # in the user's units, if they are constant and are not withheld
+    mean_weights: Floats | None  # over the patients, whether or not they are constant
     has_units: bool  # they were stated or are prices, and so do not merely sum to one
     dof: float
     withheld: Finding | None  # why the composite and the learned rule's figures are NaN
@@ -132,7 +133,7 @@ class PolicyValues:
         Returns
         -------
         low, high : array
-            The ends. Those of an outcome stay within the range of its observed values.
+            The ends. Those of an outcome stay within any floor or ceiling that its values have.
         """
         estimate = getattr(self, one_of("name", name, ("value", "gain", "outcomes")))
         skewness = {

@@ -117,8 +117,12 @@ def rule_changes(value: PolicyValues) -> str:
 def weighted_sum(value: PolicyValues) -> str:
     """Return words for the composite. If its scale means something, they are its formula."""
     context = value._context
-    if not context.has_units or context.weights is None:
+    if not context.has_units:
         return "the weighted sum of the outcomes"
+    if context.weights is None:
+        return (
+            f"each patient's weighted sum (in which {value.outcome_names[-1]} counts 1 on average)"
+        )
     terms: list[str] = []
     for name, sign, x in zip(value.outcome_names, context.signs, context.weights, strict=True):
         is_typed = np.isclose(x, float(f"{x:.6g}"), rtol=ROUNDING, atol=0)

@@ -39,7 +39,7 @@ def _figures(fifth: Scores, k: int, event: Event | None, n_seen: Any) -> Iterato
         means = Estimate.stack([own.mean(x)[0] for x in (arm, 0)]) if own else None
         figures: Any = [np.nan] * len(FIGURES)
         if own and means and np.isfinite(means.error).all():
-            limits = own.quantities.recorded.min(), own.quantities.recorded.max()
+            limits = own.quantities.limits[:, k]
             means = means + (means.value.clip(*limits) - means.value)
             expected = np.sum(own.predicted[:, 0, [arm, 0]] * own.member_shares[:, None], axis=2)
             treated, untreated = expected.mean(axis=0).tolist()

@@ -18,6 +18,7 @@ from fastcomp._report.evaluation.values import STANDARD_CARE, PolicyValues
 from fastcomp._runtime.arrays import Bools, Floats
 from fastcomp._runtime.evidence import margins
 from fastcomp._runtime.tolerances import ROUNDING, TINY
+from fastcomp.inference._estimate import pooled_third
 from fastcomp.inference._scores import OUTCOMES, Arms, Scores
 
 _HEADERS = (
@@ -31,7 +32,7 @@ class Spread(NamedTuple):
     """How the errors in a policy's increments go together. It has no patient's values."""
 
     covariance: Floats  # (K, K)
-    third_cumulants: Floats  # (K, K)
+    third_cumulants: Floats  # (R, K, K)
     is_event: Bools  # (K,)
 
 
@@ -50,7 +51,7 @@ def _fieller(
     """
     from scipy.optimize import brentq
 
-    covariance, thirds = (x[np.ix_(pair, pair)] for x in spread[:2])
+    covariance, thirds = (x[..., pair, :][..., pair] for x in spread[:2])
     if not np.isfinite(covariance).all():
         return -np.inf, np.inf, np.nan, np.nan
     scales = np.hypot(increments, np.sqrt(np.diag(covariance)))
@@ -62,7 +63,7 @@ def _fieller(
         """Return how far zero lies outside the net benefit's interval, at the rate tan(angle)."""
         weights = np.stack([np.sin(angles), -np.cos(angles)], axis=-1) / scales
         error = np.sqrt(np.maximum(np.sum(weights @ covariance * weights, axis=-1), 0))
-        skewness = np.sum(weights**2 @ thirds * weights, axis=-1) / (error**3 + TINY)
+        skewness = pooled_third(np.sum(weights**2 @ thirds * weights, axis=-1)) / (error**3 + TINY)
         below, above = margins(level, dof, error, skewness)
         benefit = weights @ increments
         return np.maximum(benefit - below, -benefit - above) - ROUNDING

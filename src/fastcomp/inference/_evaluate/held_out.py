@@ -13,7 +13,7 @@ import numpy as np
 
 from fastcomp._choice.interface import Analysis, FoldFits, learn
 from fastcomp._data.cohort import Cohort
-from fastcomp._data.outcome_values import rare_events, two_values
+from fastcomp._data.outcome_values import natural_limits, rare_events, two_values
 from fastcomp._nuisance.cross_fit import Fold, HeldOut
 from fastcomp._nuisance.outcomes.basis import Designs
 from fastcomp._nuisance.population import Population
@@ -77,7 +77,9 @@ class Models:
         is_event = np.array([two_values(outcome) is not None for outcome in cohort.outcomes.T])
         is_event = np.append(is_event, is_event[weights.any(axis=0)].all())
         squares = np.append(squares, cohort.mean(weights**2) @ squares)
-        return Quantities(recorded, weights, cohort.std(recorded.T), scales, squares, is_event)
+        limits = np.transpose([natural_limits(outcome) for outcome in cohort.outcomes.T])
+        stds = cohort.std(recorded.T)
+        return Quantities(recorded, weights, stds, scales, squares, is_event, limits)
 
     def predict(self, fold: Fold) -> HeldOut:
         """Fit every model without a fold, and predict for its patients."""

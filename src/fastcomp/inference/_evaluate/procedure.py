@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
-from dataclasses import dataclass, field
-from typing import Any
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -41,7 +41,7 @@ from fastcomp._runtime.tasks import default_progress
 from fastcomp._simplify import Tree
 from fastcomp.inference._evaluate.arguments import read_policies, read_population, read_rates
 from fastcomp.inference._evaluate.held_out import AsFitted, Models
-from fastcomp.inference._evaluate.policies import Comparison, policy_arms, relearned
+from fastcomp.inference._evaluate.policies import Comparison, policy_arms, policy_names, relearned
 from fastcomp.inference._evaluate.report import Design, Doubts, report
 from fastcomp.inference._evaluate.result import Evaluation
 from fastcomp.inference._evaluate.trees import Relearned
@@ -145,15 +145,19 @@ def _check_models(options: Options) -> None:
             raise ValueError("Known chances need no model. Drop propensity_model, or propensity.")
 
 
-def cross_fitted(
-    subject: Subject,
-    options: Options,
-    reported: Callable[[Comparison], list[int] | slice] = lambda _: slice(None),
-) -> tuple[Scores, Comparison, Design, Doubts]:
-    """Return the scores, from which every table follows, and what else a report needs.
+class Contest(Protocol):
+    """Further trees, which are grown for whatever the population is, of which one is reported."""
 
-    The repeats go on until the policies that are to be `reported` have settled.
-    """
+    def entrants(self, population: Population) -> dict[str, Relearned]: ...
+
+    def reported(self, comparison: Comparison, names: Sequence[str]) -> list[int]:
+        """Return the policies that must settle before the repeats can stop."""
+
+
+def cross_fitted(
+    subject: Subject, options: Options, contest: Contest | None = None
+) -> tuple[Scores, Comparison, Design, Doubts]:
+    """Return the scores, from which every table follows, and what else a report needs."""
     _check_models(options)
     cv = whole_number("cv", options.cv, 2)
     clip = number_between("clip", options.clip, 0, 0.5)
@@ -188,10 +192,25 @@ def cross_fitted(
     scores: list[Scores] = []
     comparisons = []
     given: list[Any] = []
-    made = cross_fit(cohort, models.predict, Folds(cv, seed, most), threads)
-    with default_progress(options.progress), closing(made):
-        stacked = (held | {"propensities": propensity.stacked(held)} for held in made)
-        target, cross_fits = _settle_population(target, stacked)
+    with default_progress(options.progress), ExitStack() as running:
+
+        def cross_fits_with(entrants: dict[str, Relearned]) -> Iterator[HeldOut]:
+            running.close()
+            predict = replace(models, trees=trees | entrants).predict
+            made = cross_fit(cohort, predict, Folds(cv, seed, most), threads)
+            running.enter_context(closing(made))
+            return (held | {"propensities": propensity.stacked(held)} for held in made)
+
+        entrants, supposed = contest.entrants(target) if contest else {}, target.members
+        target, cross_fits = _settle_population(target, cross_fits_with(entrants))
+        if (
+            contest
+            and (target.members != supposed).any()
+            and (entrants := contest.entrants(target))
+        ):
+            cross_fits = cross_fits_with(entrants)  # on the same folds, so with the same overlap
+        compared |= {name: entrant.tree for name, entrant in entrants.items()}
+        names = policy_names(cohort.schema, compared)
         splits = [split_by(cohort, source, target.members) for source in subgroup_columns]
         for held in cross_fits:
             if not scores:
@@ -201,7 +220,8 @@ def cross_fitted(
             given.append([held.get(f"tree {name}", arms) for name, arms in compared.items()])
             comparisons.append(scores[-1].compare(policy_arms(scores[-1], given[-1])))
             comparison = Comparison.repeated(comparisons)
-            if len(scores) >= fewest and comparison.has_settled(reported(comparison)):
+            reported = contest.reported(comparison, names) if contest else slice(None)
+            if len(scores) >= fewest and comparison.has_settled(reported):
                 break
 
     findings += [Finding("model_columns", note) for note in propensity.notes]

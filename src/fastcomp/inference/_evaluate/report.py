@@ -215,8 +215,9 @@ def report(scores: Scores, comparison: Comparison, design: Design, doubts: Doubt
         signs=schema.signs,
         stds=quantities.stds,
         scales=quantities.scales,
-        limits=np.array([cohort.outcomes.min(axis=0), cohort.outcomes.max(axis=0)]),
+        limits=quantities.limits,
         weights=np.abs(quantities.weights[0]) if is_shared else None,
+        mean_weights=None if withheld else np.abs(cohort.mean(quantities.weights)),
         has_units=design.stated,
         dof=population.dof,
         withheld=withheld,
@@ -252,7 +253,9 @@ def report(scores: Scores, comparison: Comparison, design: Design, doubts: Doubt
         **_policy_figures(scores, comparison, design.compared, withheld),
         _context=context,
     )
-    of_rates = f"{whose} {rate_meaning(values)} {unchanged_sentence(by_rate.records)}".strip()
+    of_rates = (
+        f"{whose} {rate_meaning(values)} {unchanged_sentence(values, by_rate.records)}".strip()
+    )
     shown_rates = printed_tradeoff(values, by_rate.records)
     return Evaluation(
         **vars(values),

@@ -155,9 +155,8 @@ def tradeoff(
         means = means.alone()[OUTCOMES]
         all_means.append(means)
         benefits.append([net.value, net.error, net.skewness])
-        limits = cohort.outcomes.min(axis=0), cohort.outcomes.max(axis=0)
         by_outcome = standardised, weights / weights.sum(), means.value, means.error
-        ends = np.clip(means.interval(), *limits)
+        ends = np.clip(means.interval(), *quantities.limits)
         rows.append(
             [
                 *np.ravel(by_outcome).tolist(),
