@@ -113,7 +113,8 @@ def test_many_arms_outcomes_and_cautions_still_print_in_400_words(tmp_path):
         report = analyze(frame, utility, covariates, outcomes, missing="fill", n_repeats=1)
         assert 200 < len(str(report).split()) <= 400
         assert "These figures are for" in str(report)
-        assert page_of(report, tmp_path).count("Caution:") == len({x.code for x in report.findings})
+        in_full = page_of(report, tmp_path).partition("<h2>Cautions")[2]
+        assert in_full.count("Caution:") == len({x.code for x in report.findings})
 
 
 @pytest.mark.parametrize("convert", [pl.from_pandas, pa.Table.from_pandas, dict])

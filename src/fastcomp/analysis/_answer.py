@@ -32,8 +32,8 @@ from fastcomp.analysis._trees import TREE, scope_of
 MOST_WORDS = 400
 _FEW_RATES = 5  # in the short form's table
 _LONGEST_DOUBT = 45  # words
-_ROUTINE = "small_cells", "filled_values", "dropped_columns"  # these cautions come last
-_NO_VERDICT = "No verdict is possible, for overlap fails and every figure is extrapolated."
+_ROUTINE = "small_cells", "filled_values", "dropped_columns"
+NO_VERDICT = "No verdict is possible, for overlap fails and every figure is extrapolated."
 _REASONS = {
     "weights_unidentified": "these data do not identify them",
     "negative_weight": "the choices point to a negative weight",
@@ -42,9 +42,11 @@ _REASONS = {
 
 
 def for_sharing(finding: Finding) -> Finding:
-    """Return a caution that points to no patient's row."""
+    """Return a caution in the terms of `analyze`, and without any patient's row."""
     if finding.code != "dominant_patients":
-        return finding
+        return replace(
+            finding, message=finding.message.replace("lower_is_better", "the directions")
+        )
     message = re.sub(r"(?<=[:;] )row \d+ makes", "one makes", finding.message)
     return Finding(finding.code, message.replace("rows count from 0", "see influential_rows"))
 
@@ -101,8 +103,8 @@ def tree_sentence(study: Study) -> str:
     if isinstance(tree.root, Leaf):
         return (
             "No tree that tells patients apart did clearly better on held-out patients than one "
-            f"arm for all, which is {arm_text(tree.schema.arms[tree.root.arm])}."
-        )
+            f"arm for all, which is {arm_text(tree.schema.arms[tree.root.arm])}. {scope_of(tree)}"
+        ).strip()
     asked = dict.fromkeys(question.column for path, _ in leaves(tree.root) for question, _ in path)
     gain = with_ends(*study.value.difference(TREE, STANDARD_CARE))
     text = f"A tree on {series(list(asked))} has a net benefit of {gain} over standard care."
@@ -141,11 +143,17 @@ def _spread_out(rows: Sequence[Record], count: int) -> list[Record]:
     return [ordered[j] for j in np.unique(np.linspace(0, len(rows) - 1, count).round().astype(int))]
 
 
+def _urgency(finding: Finding) -> tuple[bool, bool]:
+    """Put what undermines the weights or the verdict first, and what is routine last."""
+    is_grave = has_trait(finding.code, Trait.BARS_VERDICT | Trait.ASSUMES_CHOICE)
+    return not is_grave, finding.code in _ROUTINE
+
+
 def _doubts(study: Study) -> list[Finding]:
     """Return each caution's first sentence or, if that would not serve, its meaning."""
     moot = Trait.VOIDS_WEIGHTS | Trait.ASSUMES_CHOICE if study.context.withheld else Trait.NONE
     short = []
-    for finding in sorted(merged(study.findings), key=lambda x: x.code in _ROUTINE):
+    for finding in sorted(merged(study.findings), key=_urgency):
         if finding.code != "overlap_population" and not has_trait(finding.code, moot):
             first = re.split(r"(?<=\.) (?=[A-Z])", for_sharing(finding).message)[0]
             is_apt = finding.code != "small_cells" and len(first.split()) <= _LONGEST_DOUBT
@@ -170,7 +178,7 @@ def _ranked_blocks(study: Study) -> Iterator[tuple[float, Block]]:
     "go."""
     value, context = study.value, study.context
     rates = records(value.tradeoff)
-    yield 0, _NO_VERDICT * bool(context.no_overlap)
+    yield 0, NO_VERDICT * bool(context.no_overlap)
     yield 1, f"{_outcomes_sentence(study)} {weights_sentence(study)}"
     if study.has_verdict:
         yield 3, verdicts.rule_changes(value)
@@ -198,8 +206,8 @@ def _ranked_blocks(study: Study) -> Iterator[tuple[float, Block]]:
 def short_answer(study: Study, on_page: bool = False) -> list[Block]:
     """Return the answer, for whom it is, and what to doubt. The least needed goes if it is long."""
     ranked = [(rank, block) for rank, block in _ranked_blocks(study) if block]
-    if on_page:  # which has every caution in full
-        return [block for _, block in ranked if not isinstance(block, Finding)]
+    if on_page:
+        return [block for _, block in ranked]
     codes = [block.code for _, block in ranked if isinstance(block, Finding)]
     closing = "The saved page has the rest. Cautions that are only there: {}."
     spare = MOST_WORDS - len(f"{study.title} = {closing} {listing(codes)}".split())
@@ -262,10 +270,10 @@ def results_paragraph(study: Study) -> str:
     if not context.randomised:
         sentences.append(tables.balance_sentence(value, records(value.balance)))
     if context.no_overlap:
-        return " ".join(filter(None, [*sentences, _NO_VERDICT]))
+        return " ".join(filter(None, [*sentences, NO_VERDICT]))
     sentences += [
-        *_effect_sentences(study),
         _outcomes_sentence(study),
+        *_effect_sentences(study),
     ]
     sentences.append(weights_sentence(study))
     if study.has_verdict:

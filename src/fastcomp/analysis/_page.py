@@ -153,10 +153,10 @@ def _tree(study: Study) -> Blocks:
     if study.context.withheld:
         yield "Without weights there is no one tree. State them, or set a limit, to get one."
         return
-    yield _answer.tree_sentence(study) * study.has_verdict
+    yield _answer.tree_sentence(study) if study.has_verdict else _answer.NO_VERDICT
     if tree is None:
         return
-    yield from (tree_words.drawing(tree), scope_of(tree))
+    yield tree_words.drawing(tree)
     if not isinstance(tree.root, Leaf):
         box = max(1.9, 0.9 + 0.08 * max(map(len, study.value.outcome_names)))  # inches
         height = 1.2 + tree.depth * (1 + 0.15 * len(study.value.outcome_names))

@@ -35,6 +35,7 @@ _MOST_COVARIATES = 20
 _WORST_AFTER = 12  # of those, chosen by their imbalance after weighting
 _BALANCE_ROOM = 66  # characters above its axes
 _CLEARANCE = 0.12  # a curve that spans less of the axes than this gets one label
+_MARK = 0.025  # the reach of a policy's mark, likewise
 _LINE_HEIGHT = 0.05  # of a label, as a share of the axes
 _SMALL_RATE = 0.01  # one below this reads better the other way round
 _MARKERS = "^v<>pP*hX"
@@ -57,30 +58,35 @@ def note_on(value: Evaluation) -> str:
     return _whose(value)
 
 
-def _label_points(ax: Axes, labels: list[str], points: np.ndarray) -> None:
-    """Label both ends, and then each point whose label stands clear of those before it."""
-    left, right = ax.get_xlim()
-    places = (points - [left, 0]) / [right - left, np.ptp(ax.get_ylim())]
+def _label_points(ax: Axes, labels: list[str], points: np.ndarray, marks: np.ndarray) -> None:
+    """Label both ends and then the other points, wherever that covers no mark or other label."""
+    corner, spans = np.transpose([(x, y - x) for x, y in (ax.get_xlim(), ax.get_ylim())])
+    places = (points - corner) / spans
     if np.hypot(*np.ptp(places, axis=0)) <= _CLEARANCE and len(labels) > 1:
         labels = ["all rates"]
-    rises = np.prod(points[-1] - points[0]) > 0
-    taken: list[Bbox] = []
+    rises = bool(np.prod(points[-1] - points[0]) > 0)
+    taken = [
+        Bbox([x - _MARK, x + _MARK]) for x in (marks - corner) / spans if not np.isnan(x).any()
+    ]
     for j in dict.fromkeys((0, len(labels) - 1, *range(1, len(labels) - 1))):
         label, (x, y) = labels[j], places[j]
-        width = (max(map(len, label.splitlines())) + 3) / (0.85 * room_of(ax))
-        height = _LINE_HEIGHT * (1.5 + label.count("\n"))
-        near_edge = x + width > 1
-        above = rises == near_edge  # so that the curve does not run through it
-        box = Bbox.from_bounds(x - width * near_edge, y - height * (not above), width, height)
-        if box.count_overlaps(taken):
+        width = (max(map(len, label.splitlines())) + 1) / (0.85 * room_of(ax))
+        height = _LINE_HEIGHT * (1.3 + label.count("\n"))
+        # It goes to either side, and above or below so that the curve does not run through it.
+        for to_left, above in ((False, not rises), (True, rises)):
+            left = x - _MARK - width if to_left else x + _MARK
+            box = Bbox.from_bounds(left, y if above else y - height, width, height)
+            if box.x0 > 0 and box.x1 < 1 and not box.count_overlaps(taken):
+                break
+        else:
             continue
         taken.append(box)
         ax.annotate(
             label,
             tuple(points[j]),
-            (-7 if near_edge else 7, 4 if above else -4),
+            (-7 if to_left else 7, 4 if above else -4),
             textcoords="offset points",
-            ha="right" if near_edge else "left",
+            ha="right" if to_left else "left",
             va="bottom" if above else "top",
             size="small",
             color="0.2",
@@ -204,7 +210,12 @@ def draw_frontier(
     if scales[1] / scales[0] < _SMALL_RATE and not context.rates_named:
         names.reverse()
         in_own_units = in_own_units[:, ::-1]
-    _label_points(ax, _rate_labels(in_own_units, names), means[order])
+    _label_points(
+        ax,
+        _rate_labels(in_own_units, names),
+        means[order],
+        policies[0, [0, *range(first, len(evaluation.policies))]],
+    )
     x_name, y_name = (f"mean {directed(schema, k)}" for k in shown)
     title = (
         f"cross-fitted, with {100 * level:g}% intervals; numbers are exchange rates, in {names[1]} "

@@ -121,4 +121,6 @@ def printed_cost_effectiveness(
         f"{100 * level:g}% interval, adjusted for skewness. That is unbounded if the change in "
         f"{effect} is not significant. Dominance is by the estimates alone."
     )
-    return Table(title, ("policy", effect, cost, "ICER", "dominance", "dominated by"), lines)
+    return Table(
+        title, ("policy", effect, cost, "ICER", "against standard care", "dominated by"), lines
+    )
