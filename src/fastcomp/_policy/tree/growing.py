@@ -142,9 +142,11 @@ class Grower:
         yes = self.answers(node.question)
         return np.append(self._sizes(node.yes, rows & yes), self._sizes(node.no, rows & ~yes))
 
+    def has_whole_leaves(self, node: Node, rows: Bools) -> bool:
+        return bool(self._sizes(node, rows).min() >= self.smallest_leaf)
+
     def is_allowed(self, node: Node, rows: Bools, least_reward: float) -> bool:
-        large_enough = self._sizes(node, rows).min() >= self.smallest_leaf
-        return bool(large_enough) and self._reward(node, rows) >= least_reward
+        return self._reward(node, rows) >= least_reward and self.has_whole_leaves(node, rows)
 
     def leaf(self, rows: Bools, arm: int | None = None) -> Leaf:
         """Return the leaf of these patients, with their best arm unless one is given."""
@@ -195,10 +197,13 @@ class Grower:
         """Return it with its threshold at the roundest number nearby that costs next to nothing."""
         values = self.recorded[node.question.column]
         ordered = np.sort(values[~np.isnan(values)])
-        least = self._reward(node, rows) - WORTH_A_ROUND_NUMBER * self.split_price
+        # The sides stay as they are, so only those who change sides move the reward.
+        advantages = (self.collected(node.yes) - self.collected(node.no)) * rows
+        least = advantages @ self.answers(node.question) - WORTH_A_ROUND_NUMBER * self.split_price
         for number in readable_thresholds(node.question.threshold or 0.0, ordered):
             moved = asking(node, threshold=number)
-            if self.is_allowed(moved, rows, least):
+            is_as_good = advantages @ self.answers(moved.question) >= least
+            if is_as_good and self.has_whole_leaves(moved, rows):
                 return moved
         return node
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator
@@ -26,6 +27,7 @@ def as_typed(value: float) -> float:
     return float(str(single)) if float(single) == value else value
 
 
+@functools.lru_cache(maxsize=64)  # a tree asks it of the same few, again and again
 def in_single_precision(threshold: float) -> float:
     """Return the value of a patient who is on the threshold, if it is stored as a float32."""
     single = float(_stored_as(np.float32, threshold))

@@ -88,7 +88,7 @@ class _Candidate:
         for number in readable_thresholds(float(ordered[gains.argmax() - 1]), ordered):
             moved = asking(node, threshold=number)
             is_as_good = gains[np.count_nonzero(grower.answers(moved.question)[among])] >= least
-            if is_as_good and grower.is_allowed(moved, rows, -np.inf):
+            if is_as_good and grower.has_whole_leaves(moved, rows):
                 yield moved
                 return
 
